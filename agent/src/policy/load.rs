@@ -1,0 +1,77 @@
+//! The admission rule: may one more thread start a job?
+
+/// What is known of the CPU on which a thread would run.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Seat {
+    /// No other running thread of the regulator is on it.
+    Vacant,
+    /// It is shared, or the kernel has yet to choose it.
+    Taken,
+}
+
+/// The counts that admission depends on.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Load {
+    /// How many threads should be runnable.
+    pub target: usize,
+    /// How many CPUs they may use.
+    pub cpus: usize,
+    /// Threads believed runnable.
+    pub running: usize,
+    /// Threads believed asleep in the middle of their work.
+    pub blocked: usize,
+    /// The most that may be running and blocked together.
+    pub ceiling: usize,
+}
+
+impl Load {
+    /// Runnable threads above the target.
+    pub fn excess(self) -> usize {
+        self.running.saturating_sub(self.target)
+    }
+
+    /// Runnable threads short of the target.
+    pub fn room(self) -> usize {
+        self.target.saturating_sub(self.running)
+    }
+
+    /// Whether the ceiling forbids another job.
+    pub fn is_capped(self) -> bool {
+        self.running + self.blocked >= self.ceiling
+    }
+
+    /// Whether an idle CPU is a loss, as it is when the target is meant to fill them all.
+    pub fn covers_cpus(self) -> bool {
+        self.target >= self.cpus
+    }
+
+    /// Whether a thread that is not counted in `self` may start a job.
+    ///
+    /// Threads that unblock can pile up on one CPU while another idles. A vacant CPU is then worth
+    /// a passing excess, which a thread on the crowded CPU ends by parking. Where nothing blocks,
+    /// the target is strict.
+    pub fn admits(self, seat: Seat) -> bool {
+        let fills_gap = seat == Seat::Vacant
+            && self.blocked > 0
+            && self.covers_cpus()
+            && self.running < 2 * self.target;
+        !self.is_capped() && (self.running < self.target || fills_gap)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_vacant_cpu_under_a_blocking_load_exceeds_the_target() {
+        let full = Load { target: 2, cpus: 2, running: 2, blocked: 1, ceiling: 16 };
+        assert!(full.admits(Seat::Vacant));
+        assert!(!full.admits(Seat::Taken));
+        assert!(!Load { blocked: 0, ..full }.admits(Seat::Vacant));
+        assert!(!Load { cpus: 3, ..full }.admits(Seat::Vacant));
+        assert!(!Load { running: 4, ..full }.admits(Seat::Vacant));
+        assert!(Load { running: 1, ..full }.admits(Seat::Taken));
+        assert!(!Load { running: 1, blocked: 15, ..full }.admits(Seat::Vacant));
+    }
+}

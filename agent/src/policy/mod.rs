@@ -1,0 +1,122 @@
+//! The policy: a sample and the time go in, a decision comes out. It reads no clock and touches no
+//! thread, so tests and the simulator drive the very code that the agent runs.
+
+mod growth;
+mod load;
+
+pub use growth::free_growth;
+pub use load::{Load, Seat};
+use std::time::Duration;
+
+/// The sampler may use one part in this many of a CPU.
+const COST_DIVISOR: u32 = 50;
+/// The interval doubles after this many samples without news, up to `MAX_DOUBLINGS` times.
+const QUIET_SAMPLES: u32 = 32;
+const MAX_DOUBLINGS: u32 = 4;
+
+/// The tunables that the policy reads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timing {
+    /// The shortest time between samples.
+    pub interval: Duration,
+    /// How long an excess must last before it is reported.
+    pub overcommit_delay: Duration,
+    /// How long a shortfall must last, with no thread waiting, before one is unparked.
+    pub undercommit_delay: Duration,
+}
+
+/// What the agent saw.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sample {
+    /// The counts, corrected by this sample.
+    pub load: Load,
+    /// Threads in any state.
+    pub threads: usize,
+    /// The most threads that there may be.
+    pub max_threads: usize,
+    /// Threads that wait for the application to wake them.
+    pub waiting: usize,
+    /// Threads that only the regulator releases.
+    pub parked: usize,
+    /// Whether work is known to be queued.
+    pub backlog: bool,
+    /// Units of work finished so far.
+    pub completed: u64,
+    /// Whether the sample called for action that nothing faster had taken.
+    pub news: bool,
+    /// The CPU time that the sample took.
+    pub cost: Duration,
+}
+
+impl Sample {
+    /// Whether a thread that blocks or unblocks now could call for action.
+    pub fn matters(&self) -> bool {
+        let busy = self.load.running + self.load.blocked;
+        self.backlog || busy > self.load.target || (self.parked > 0 && self.waiting == 0)
+    }
+}
+
+/// What to do about it.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Decision {
+    /// The new [`Load::ceiling`].
+    pub ceiling: usize,
+    /// Release one parked thread.
+    pub unpark: bool,
+    /// The excess has lasted through the delay.
+    pub overcommitted: bool,
+    /// When to sample again, or `None` if no thread's state can matter.
+    pub next: Option<Duration>,
+}
+
+/// Tells when a condition has held without a break for long enough.
+#[derive(Clone, Copy, Debug, Default)]
+struct Streak(Option<Duration>);
+
+impl Streak {
+    fn lasts(&mut self, holds: bool, now: Duration, delay: Duration) -> bool {
+        self.0 = holds.then(|| self.0.unwrap_or(now));
+        self.0.is_some_and(|since| now - since >= delay)
+    }
+}
+
+/// One regulator's memory of earlier samples.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    governor: growth::Governor,
+    over: Streak,
+    under: Streak,
+    quiet: u32,
+}
+
+impl Policy {
+    /// Decides. `now` never goes backwards.
+    pub fn decide(&mut self, now: Duration, sample: &Sample, timing: &Timing) -> Decision {
+        let load = sample.load;
+        let pressed = sample.backlog && load.room() > 0 && load.is_capped();
+        let ceiling = self.governor.update(now, sample, pressed);
+
+        let short = load.room() > 0 && sample.waiting == 0 && sample.parked > 0;
+        let unpark = self.under.lasts(short, now, timing.undercommit_delay);
+        if unpark {
+            self.under = Streak(Some(now));
+        }
+        let overcommitted = self.over.lasts(load.excess() > 0, now, timing.overcommit_delay);
+
+        let growing = pressed && ceiling < sample.max_threads;
+        let urgent = sample.news || growing || short || (load.excess() > 0 && !overcommitted);
+        let matters = sample.matters();
+        self.quiet = if urgent || !matters { 0 } else { self.quiet.saturating_add(1) };
+        let stretch = 1 << (self.quiet / QUIET_SAMPLES).min(MAX_DOUBLINGS);
+        let next = matters.then(|| (timing.interval * stretch).max(sample.cost * COST_DIVISOR));
+        Decision { ceiling, unpark, overcommitted, next }
+    }
+
+    /// Notes that a thread was waiting at some moment since the last sample.
+    pub fn saw_waiting(&mut self) {
+        self.under = Streak(None);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,155 @@
+//! The sampler: is this thread runnable, and where?
+
+use crate::stat::{RunState, Stat};
+use crate::sys::clock;
+use crate::sys::sched::{Cpu, Tid, gettid};
+use nix::sys::resource::{Resource, getrlimit};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// The process keeps at most this many `stat` files open, and at most a sixteenth of its fd limit.
+/// Other threads' files are opened for each read, which costs about three times as much.
+const MAX_KEPT_FILES: u64 = 256;
+/// Without `/proc`, a thread that gets no CPU time for this long is taken to be blocked.
+const BLIND_PATIENCE: Duration = Duration::from_millis(10);
+
+static KEPT_FILES: AtomicU64 = AtomicU64::new(0);
+
+/// An open `stat` file, counted against the budget.
+#[derive(Debug)]
+struct Kept(File);
+
+impl Drop for Kept {
+    fn drop(&mut self) {
+        KEPT_FILES.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Why `/proc` could not be read.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+pub enum Blindness {
+    /// No usable procfs.
+    #[error("/proc is missing, unreadable or belongs to another pid namespace")]
+    NoProc,
+    /// `EMFILE` or `ENFILE`.
+    #[error("no file descriptor is left to read /proc with")]
+    NoFds,
+}
+
+/// One look at a thread.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Observation {
+    /// Whether it is asleep.
+    pub blocked: bool,
+    /// Where it last ran, or why `blocked` is only a guess from its CPU clock.
+    pub cpu: Result<Cpu, Blindness>,
+}
+
+/// A handle from which any thread can observe the one that made it.
+#[derive(Debug)]
+pub struct Probe {
+    tid: Tid,
+    dir: Option<PathBuf>,
+    kept: OnceLock<Kept>,
+    /// The CPU time last seen, and when it last differed, in nanoseconds.
+    cpu_time: AtomicU64,
+    advanced_at: AtomicU64,
+}
+
+impl Probe {
+    /// A probe of the calling thread.
+    pub fn current() -> Self {
+        // The link gives our ids as this procfs numbers them, which `gettid` does not when it was
+        // mounted in an outer pid namespace.
+        let dir = fs::read_link("/proc/thread-self").ok().map(|ids| Path::new("/proc").join(ids));
+        let advanced_at = AtomicU64::new(clock::now().as_nanos() as u64);
+        Self { tid: gettid(), dir, kept: OnceLock::new(), cpu_time: AtomicU64::new(0), advanced_at }
+    }
+
+    /// The thread's id in its own pid namespace.
+    pub fn tid(&self) -> Tid {
+        self.tid
+    }
+
+    /// Reads another of the thread's `/proc` files, such as `comm`.
+    pub fn read(&self, file: &str) -> Option<Vec<u8>> {
+        fs::read(self.dir.as_ref()?.join(file)).ok()
+    }
+
+    /// Looks at the thread. Returns `None` if it has exited, or is stopped with the whole process.
+    pub fn observe(&self) -> Option<Observation> {
+        let mut line = [0; 1024];
+        let blindness = match self.read_stat(&mut line).map(|len| Stat::parse(&line[..len])) {
+            Ok(Some(Stat { state: RunState::Dead | RunState::Stopped, .. })) => return None,
+            Ok(Some(Stat { state, cpu, .. })) => {
+                return Some(Observation { blocked: state == RunState::Blocked, cpu: Ok(cpu) });
+            }
+            Err(error) => match error.raw_os_error() {
+                Some(libc::ESRCH) => return None,
+                Some(libc::EMFILE | libc::ENFILE) => Blindness::NoFds,
+                _ => Blindness::NoProc,
+            },
+            Ok(None) => Blindness::NoProc,
+        };
+        let (spent, now) = (clock::cpu_time(self.tid)?.as_nanos() as u64, clock::now());
+        if self.cpu_time.swap(spent, Relaxed) != spent {
+            self.advanced_at.store(now.as_nanos() as u64, Relaxed);
+        }
+        let quiet = now.saturating_sub(Duration::from_nanos(self.advanced_at.load(Relaxed)));
+        Some(Observation { blocked: quiet >= BLIND_PATIENCE, cpu: Err(blindness) })
+    }
+
+    fn read_stat(&self, line: &mut [u8]) -> io::Result<usize> {
+        if let Some(Kept(file)) = self.kept.get() {
+            return file.read_at(line, 0);
+        }
+        let file = File::open(self.dir.as_ref().ok_or(io::ErrorKind::NotFound)?.join("stat"))?;
+        let len = file.read_at(line, 0)?;
+        let budget = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft / 16);
+        let reserve = |kept| (kept < budget.min(MAX_KEPT_FILES)).then_some(kept + 1);
+        if KEPT_FILES.fetch_update(Relaxed, Relaxed, reserve).is_ok() {
+            let _ = self.kept.set(Kept(file));
+        }
+        Ok(len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::sync::mpsc;
+    use std::thread;
+
+    fn eventually(condition: impl Fn() -> bool) {
+        let deadline = clock::now() + Duration::from_secs(30);
+        while !condition() {
+            assert!(clock::now() < deadline, "timed out");
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    #[test]
+    fn follows_a_thread_from_running_to_blocked_to_gone() {
+        let (probes, probe) = mpsc::channel();
+        let (release, held) = mpsc::channel::<()>();
+        let body = move || {
+            let me = Probe::current();
+            assert!(!me.observe().unwrap().blocked);
+            probes.send((me, Probe { dir: None, ..Probe::current() })).unwrap();
+            held.recv().unwrap_err();
+        };
+        let thread = thread::Builder::new().name(") R (\n".into()).spawn(body).unwrap();
+        let (sighted, blind) = probe.recv().unwrap();
+        eventually(|| sighted.observe().is_some_and(|seen| seen.blocked && seen.cpu.is_ok()));
+        let guess = Observation { blocked: true, cpu: Err(Blindness::NoProc) };
+        eventually(|| blind.observe() == Some(guess));
+        drop(release);
+        thread.join().unwrap();
+        eventually(|| sighted.observe().is_none() && blind.observe().is_none());
+    }
+}

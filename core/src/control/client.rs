@@ -1,0 +1,225 @@
+//! The client's side of the page. It trusts nothing in it, and never waits without a limit.
+
+use super::discover::ProcDir;
+use super::mapping::Mapping;
+use super::page::{self, Page, Phase, Signal, Topic};
+use super::report::{Answer, Request};
+use super::{Change, ControlError, Pid, PoolId, PoolStatus, ThreadStatus, printable};
+use nix::fcntl::{FcntlArg, fcntl};
+use pwqr_agent::stat::RunState;
+use serde::de::DeserializeOwned;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+/// How long a process has to answer.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// How often a wait checks that the process can still answer, and rings again.
+const RECHECK: Duration = Duration::from_millis(10);
+/// How long the application gets to rewrite a damaged header.
+const REPAIR: Duration = Duration::from_millis(250);
+
+/// A process that publishes pools. It stays bound to that process, whatever reuses its pid.
+#[derive(Debug)]
+pub struct Process {
+    dir: ProcDir,
+    link: String,
+    mapping: Mapping,
+}
+
+impl Process {
+    /// Finds and checks the process's page.
+    pub fn open(pid: Pid) -> Result<Self, ControlError> {
+        let dir = ProcDir::open(pid)?;
+        let (file, link) = dir.find_page()?;
+        let mapping =
+            Mapping::open(file, page::BYTES).map_err(|why| ControlError::BadPage(pid, why))?;
+        let process = Self { dir, link, mapping };
+        process.page()?;
+        Ok(process)
+    }
+
+    /// Its pid.
+    pub fn pid(&self) -> Pid {
+        self.dir.pid
+    }
+
+    /// Its command name, unescaped.
+    pub fn command(&self) -> Result<String, ControlError> {
+        Ok(self.dir.stat()?.1)
+    }
+
+    /// The user and group that may open it. Fails once it has exited or dropped its last pool.
+    pub fn owner(&self) -> Result<(u32, u32), ControlError> {
+        self.check_alive()?;
+        self.dir.owner()
+    }
+
+    /// A fresh snapshot of each pool and regulator, oldest first.
+    pub fn pools(&self) -> Result<Vec<PoolStatus>, ControlError> {
+        self.ask(Topic::Pools)
+    }
+
+    /// The latest snapshot that was posted, which even a stopped process has. It lists the pools
+    /// rightly, but its numbers may be old.
+    pub fn last_pools(&self) -> Option<Vec<PoolStatus>> {
+        serde_json::from_slice(&self.page().ok()?.board(Topic::Pools).frame.read()?.1).ok()
+    }
+
+    /// A fresh snapshot of the pool with this name, or of the oldest.
+    pub fn pool(&self, name: Option<&str>) -> Result<PoolStatus, ControlError> {
+        let (mut pools, pid) = (self.pools()?, self.pid());
+        match (pools.iter().position(|pool| name.is_none_or(|name| name == pool.name)), name) {
+            (Some(index), _) => Ok(pools.swap_remove(index)),
+            (None, None) => Err(ControlError::NoPool(pid)),
+            (None, Some(name)) => Err(ControlError::NoSuchPool {
+                pid,
+                name: name.into(),
+                known: pools.into_iter().map(|pool| pool.name).collect(),
+            }),
+        }
+    }
+
+    /// A fresh snapshot of one pool's threads.
+    pub fn threads(&self, pool: PoolId) -> Result<Vec<ThreadStatus>, ControlError> {
+        self.ask::<BTreeMap<PoolId, _>>(Topic::Threads)?
+            .remove(&pool)
+            .ok_or(ControlError::NoPool(self.pid()))
+    }
+
+    /// Sets a tunable, and returns once the application has applied or refused the edit. An edit
+    /// that it has not taken up in time is withdrawn.
+    pub fn set(&self, pool: PoolId, key: &str, value: &str) -> Result<Change, ControlError> {
+        let (page, pid, deadline) = (self.page()?, self.pid(), Instant::now() + PATIENCE);
+        self.check_running()?;
+        let (index, _lock) = self.claim_mailbox(deadline)?;
+        let mailbox = page.mailbox(index);
+        let posted = Phase::Posted.with(RandomState::new().hash_one(deadline) as u32);
+        let request = Request { pool, key: key.into(), value: value.into() };
+        if !mailbox.request.write(posted, &serde_json::to_vec(&request).unwrap_or_default()) {
+            let key = crate::settings::excerpt(key);
+            return Err(ControlError::Invalid(format!(
+                "{key:?} cannot be set to a value of {} bytes",
+                value.len()
+            )));
+        }
+        mailbox.state.set(posted);
+        let answer = self.wait(page, mailbox.state, deadline, || {
+            mailbox.answer.read().filter(|(stamp, _)| *stamp == posted)
+        });
+        mailbox.state.change(posted, Phase::Empty.with(0));
+        match serde_json::from_slice(&answer?.1) {
+            Ok(Answer::Applied(change)) => Ok(change),
+            Ok(Answer::Invalid(why)) => Err(ControlError::Invalid(printable(&why))),
+            Ok(Answer::Forbidden(why)) => Err(ControlError::Forbidden(printable(&why))),
+            Ok(Answer::NoPool) => Err(ControlError::NoPool(pid)),
+            Err(_) => Err(ControlError::BadPage(pid, "its answer is malformed")),
+        }
+    }
+
+    /// The page, once its header is right.
+    fn page(&self) -> Result<Page<'_>, ControlError> {
+        let (words, pid, deadline) = (self.mapping.words(), self.pid(), Instant::now() + REPAIR);
+        loop {
+            let error = match (page::version(words), Page::new(words)) {
+                (Some(page::VERSION), Some(page)) => return Ok(page),
+                (Some(newer), _) if newer > page::VERSION => ControlError::NewerLayout(pid, newer),
+                (_, None) => ControlError::BadPage(pid, "it is too short"),
+                _ => ControlError::BadPage(pid, "its header is wrong"),
+            };
+            // A wake writes nothing, so it cannot harm a layout that we do not know.
+            let Some(page) = Page::new(words).filter(|_| Instant::now() < deadline) else {
+                return Err(error);
+            };
+            page.doorbell().wake();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn check_alive(&self) -> Result<RunState, ControlError> {
+        let (state, _) = self.dir.stat()?;
+        if self.dir.is_page(&self.link) { Ok(state) } else { Err(ControlError::NoPool(self.pid())) }
+    }
+
+    fn check_running(&self) -> Result<(), ControlError> {
+        match self.check_alive()? {
+            RunState::Stopped => Err(ControlError::Stopped(self.pid())),
+            _ => Ok(()),
+        }
+    }
+
+    fn ask<T: DeserializeOwned>(&self, topic: Topic) -> Result<T, ControlError> {
+        let page = self.page()?;
+        let board = page.board(topic);
+        let mut ticket = board.asked.increment();
+        let (_, json) = self.wait(page, board.answered, Instant::now() + PATIENCE, || {
+            let covers = |stamp: u32, ticket: u32| stamp.wrapping_sub(ticket) < 1 << 16;
+            let idle = board.asked.get() == board.answered.get();
+            let answer = board.frame.read().filter(|(stamp, _)| covers(*stamp, ticket));
+            if answer.is_none() && idle {
+                ticket = board.asked.increment(); // The question or the answer was overwritten.
+                page.ring();
+            }
+            answer
+        })?;
+        let why = if json.is_empty() {
+            "the snapshot does not fit in it"
+        } else {
+            "its snapshot is malformed"
+        };
+        serde_json::from_slice(&json).map_err(|_| ControlError::BadPage(self.pid(), why))
+    }
+
+    /// Rings, and waits on `signal` until `answer` gives one.
+    fn wait<T>(
+        &self,
+        page: Page<'_>,
+        signal: Signal<'_>,
+        deadline: Instant,
+        mut answer: impl FnMut() -> Option<T>,
+    ) -> Result<T, ControlError> {
+        for round in 0u32.. {
+            page.ring();
+            let seen = signal.get();
+            if let Some(answer) = answer() {
+                return Ok(answer);
+            }
+            signal.wait(seen, Some(RECHECK));
+            if let Some(answer) = answer() {
+                return Ok(answer);
+            }
+            self.check_running()?;
+            if Instant::now() >= deadline {
+                break;
+            }
+            // A page that never stops changing would make this loop spin.
+            std::thread::sleep(Duration::from_micros(round.min(1000).into()));
+        }
+        Err(ControlError::Unresponsive(self.pid()))
+    }
+
+    /// Locks a free mailbox for as long as the returned file is open.
+    fn claim_mailbox(&self, deadline: Instant) -> Result<(usize, File), ControlError> {
+        // A lock belongs to an open file description, so each edit needs its own.
+        let path = format!("/proc/self/fd/{}", self.mapping.file.as_raw_fd());
+        let file = File::options()
+            .write(true)
+            .open(path)
+            .map_err(|error| ControlError::from_io(self.pid(), error))?;
+        while Instant::now() < deadline {
+            let locked = |&index: &usize| {
+                let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
+                let byte =
+                    libc::flock { l_type, l_whence, l_start: index as _, l_len: 1, l_pid: 0 };
+                fcntl(&file, FcntlArg::F_OFD_SETLK(&byte)).is_ok()
+            };
+            if let Some(index) = (0..page::MAILBOXES).find(locked) {
+                return Ok((index, file));
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Err(ControlError::Unresponsive(self.pid()))
+    }
+}

@@ -1,0 +1,158 @@
+//! Finding a process's page through `/proc`.
+
+use super::mapping::PROC_NAME;
+use super::publisher::THREAD_NAME;
+use super::{ControlError, Process};
+use nix::fcntl::{OFlag, openat, readlinkat};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::stat::Mode;
+use pwqr_agent::stat::{RunState, Stat};
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::PathBuf;
+
+/// A process id, in the caller's pid namespace.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Pid(pub u32);
+
+impl std::fmt::Display for Pid {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Every process that publishes pools, in order of pid, or why it cannot be opened. Each one that
+/// is kept holds two file descriptors.
+pub fn scan() -> io::Result<impl Iterator<Item = (Pid, Result<Process, ControlError>)>> {
+    let entries = fs::read_dir("/proc")?.flatten();
+    let mut pids: Vec<Pid> =
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid)).collect();
+    pids.sort_unstable();
+    Ok(pids.into_iter().filter(|&pid| has_threads(pid)).filter_map(|pid| {
+        match Process::open(pid) {
+            Err(ControlError::NoProcess(_) | ControlError::NoPool(_)) => None,
+            Err(ControlError::PermissionDenied(_)) if !has_publisher(pid) => None,
+            opened => Some((pid, opened)),
+        }
+    }))
+}
+
+/// A publisher has at least two threads, and this is far cheaper than reading its maps.
+fn has_threads(pid: Pid) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    fs::metadata(format!("/proc/{pid}/task")).is_ok_and(|dir| dir.nlink() != 3)
+}
+
+/// Thread names are readable by anyone.
+fn has_publisher(pid: Pid) -> bool {
+    let mut tasks = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    tasks.any(|task| {
+        fs::read(task.path().join("comm"))
+            .is_ok_and(|name| name.trim_ascii_end() == THREAD_NAME.as_bytes())
+    })
+}
+
+/// An open `/proc/<pid>`. It names one process for good: after that one exits every lookup fails,
+/// even if the pid is used again.
+#[derive(Debug)]
+pub(super) struct ProcDir {
+    pub pid: Pid,
+    dir: OwnedFd,
+}
+
+impl ProcDir {
+    pub fn open(pid: Pid) -> Result<Self, ControlError> {
+        let dir = File::open(format!("/proc/{pid}"))
+            .map_err(|error| ControlError::from_io(pid, error))?;
+        Ok(Self { pid, dir: dir.into() })
+    }
+
+    fn file(&self, name: &str, flags: OFlag) -> Result<File, ControlError> {
+        let fd = openat(&self.dir, name, flags | OFlag::O_CLOEXEC, Mode::empty());
+        fd.map(File::from).map_err(|errno| ControlError::from_io(self.pid, errno))
+    }
+
+    fn io<T>(&self, result: io::Result<T>) -> Result<T, ControlError> {
+        result.map_err(|error| ControlError::from_io(self.pid, error))
+    }
+
+    /// The state and name of a process that is alive.
+    pub fn stat(&self) -> Result<(RunState, String), ControlError> {
+        let mut line = [0; 1024];
+        let len = self.io(self.file("stat", OFlag::O_RDONLY)?.read(&mut line))?;
+        match Stat::parse(&line[..len]) {
+            Some(stat) if stat.state != RunState::Dead => {
+                Ok((stat.state, String::from_utf8_lossy(stat.name).into()))
+            }
+            _ => Err(ControlError::NoProcess(self.pid)),
+        }
+    }
+
+    /// The owner of the `fd` directory, which is root for a process that is not dumpable.
+    pub fn owner(&self) -> Result<(u32, u32), ControlError> {
+        let stat = nix::sys::stat::fstatat(&self.dir, "fd", nix::fcntl::AtFlags::empty());
+        stat.map(|stat| (stat.st_uid, stat.st_gid))
+            .map_err(|errno| ControlError::from_io(self.pid, errno))
+    }
+
+    /// Whether `link`, such as `fd/5`, names a page. Never `stat`: the file could be on a mount
+    /// that the caller itself is serving.
+    pub fn is_page(&self, link: &str) -> bool {
+        readlinkat(&self.dir, link).is_ok_and(|target| target == PROC_NAME)
+    }
+
+    /// Opens the memfd that the process has mapped, and names its link. A forked child has the
+    /// descriptor of its parent's, but not the mapping.
+    pub fn find_page(&self) -> Result<(File, String), ControlError> {
+        use std::os::unix::fs::MetadataExt;
+        let mut inodes = Vec::new();
+        for line in BufReader::new(self.file("maps", OFlag::O_RDONLY)?).split(b'\n') {
+            let line = self.io(line)?;
+            let fields = line.strip_suffix(PROC_NAME.as_bytes()).map(String::from_utf8_lossy);
+            inodes.extend(
+                fields.and_then(|fields| fields.split_whitespace().nth(4)?.parse::<u64>().ok()),
+            );
+        }
+        if !inodes.is_empty() {
+            for entry in self.io(fs::read_dir(own_link(&self.dir).join("fd")))?.flatten() {
+                let link = format!("fd/{}", entry.file_name().to_string_lossy());
+                if self.is_page(&link)
+                    && let Some(file) = self.open_memfd(&link)?
+                    && inodes.contains(&self.io(file.metadata())?.ino())
+                {
+                    return Ok((file, link));
+                }
+            }
+        }
+        self.stat()?;
+        Err(ControlError::NoPool(self.pid))
+    }
+
+    /// The process may swap the descriptor for a device or a FIFO at any moment, so take hold of
+    /// the path first, and open it only if it is on the mount that holds ordinary memfds.
+    fn open_memfd(&self, link: &str) -> Result<Option<File>, ControlError> {
+        let path = match self.file(link, OFlag::O_PATH) {
+            Err(ControlError::NoProcess(_)) => return Ok(None),
+            other => other?,
+        };
+        let ours =
+            self.io(memfd_create("pwqr-client", MFdFlags::MFD_CLOEXEC).map_err(Into::into))?;
+        if self.io(mount_id(&path))? != self.io(mount_id(&ours))? {
+            return Ok(None);
+        }
+        // Non-blocking, or a lease on the file could hold up the open.
+        let flags = OFlag::O_RDWR | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+        self.io(nix::fcntl::open(&own_link(&path), flags, Mode::empty()).map_err(Into::into))
+            .map(|fd| Some(fd.into()))
+    }
+}
+
+fn own_link(fd: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", fd.as_raw_fd()).into()
+}
+
+fn mount_id(fd: &impl AsRawFd) -> io::Result<Option<String>> {
+    let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.as_raw_fd()))?;
+    Ok(info.lines().find(|line| line.starts_with("mnt_id:")).map(String::from))
+}

@@ -1,0 +1,58 @@
+//! The memfd behind the page, and its mapping as atomic words.
+#![allow(unsafe_code)]
+
+use memmap2::{MmapOptions, MmapRaw};
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::resource::{Resource, getrlimit};
+use std::fs::File;
+use std::io;
+use std::sync::atomic::AtomicU32;
+
+/// How the memfd appears in `/proc/<pid>/maps` and `/proc/<pid>/fd`.
+pub(super) const PROC_NAME: &str = "/memfd:pwqr (deleted)";
+
+const SIZE_SEALS: SealFlag = SealFlag::F_SEAL_SHRINK.union(SealFlag::F_SEAL_GROW);
+
+#[derive(Debug)]
+pub(super) struct Mapping {
+    map: MmapRaw,
+    pub file: File,
+}
+
+impl Mapping {
+    /// A new, zeroed and sealed memfd, which a forked child does not map.
+    pub fn create(bytes: usize) -> io::Result<Self> {
+        // Exceeding the limit would raise SIGXFSZ.
+        if getrlimit(Resource::RLIMIT_FSIZE)?.0 < bytes as _ {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        let file =
+            File::from(memfd_create("pwqr", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+        file.set_len(bytes as u64)?;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(SIZE_SEALS | SealFlag::F_SEAL_SEAL))?;
+        let mapping = Self::open(file, bytes).map_err(io::Error::other)?;
+        mapping.map.advise(memmap2::Advice::DontFork)?;
+        Ok(mapping)
+    }
+
+    /// Maps at most `limit` bytes of a file, which must be unable to shrink under the mapping.
+    pub fn open(file: File, limit: usize) -> Result<Self, &'static str> {
+        let seals = fcntl(&file, FcntlArg::F_GET_SEALS).map(SealFlag::from_bits_truncate);
+        if !seals.is_ok_and(|seals| seals.contains(SIZE_SEALS)) {
+            return Err("it is not sealed");
+        }
+        let bytes = file.metadata().map_err(|_| "its size cannot be read")?.len().min(limit as u64);
+        let map = MmapOptions::new()
+            .len(bytes as usize)
+            .map_raw(&file)
+            .map_err(|_| "it cannot be mapped")?;
+        Ok(Self { map, file })
+    }
+
+    pub fn words(&self) -> &[AtomicU32] {
+        // SAFETY: the mapping is page-aligned, writable, lives as long as `self`, and is backed
+        // throughout by a file that cannot shrink. Atomics allow writes by other processes.
+        unsafe { std::slice::from_raw_parts(self.map.as_mut_ptr().cast(), self.map.len() / 4) }
+    }
+}

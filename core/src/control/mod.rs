@@ -1,0 +1,34 @@
+//! Watching and retuning the pools of another process, as `pwqrctl` does.
+//!
+//! An application publishes its pools in a sealed memfd, the *shared page*. A client needs the
+//! permission to read that process's `/proc/<pid>/fd`: the same user, or root.
+//!
+//! ```
+//! use pwqr_core::control::{Pid, Process};
+//!
+//! let pool = pwqr_core::Pool::builder().name("img").build()?;
+//! let process = Process::open(Pid(std::process::id()))?;
+//! let status = process.pool(Some("img"))?;
+//! process.set(status.id, "concurrency", "3")?;
+//! assert_eq!(pool.concurrency(), 3);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod client;
+mod discover;
+mod error;
+mod listing;
+mod mapping;
+mod page;
+mod publisher;
+mod report;
+
+pub use crate::settings::{Applies, TUNABLES, Tunable};
+pub use crate::stats::{GAUGES, Gauge, GaugeKind};
+pub use client::Process;
+pub use discover::{Pid, scan};
+pub use error::ControlError;
+pub(crate) use listing::Listing;
+#[cfg(fuzzing)]
+pub use page::fuzz_page;
+pub use report::{Change, PoolId, PoolStatus, Setting, ThreadStatus, printable};

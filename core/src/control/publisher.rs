@@ -1,0 +1,180 @@
+//! The application's side of the page: a thread that sleeps until a client rings.
+//!
+//! It is not the agent, so that nothing written to the page can delay or wedge regulation.
+
+use super::listing::published;
+use super::mapping::Mapping;
+use super::page::{self, Mailbox, Page, Phase, Topic};
+use super::report::{Answer, Change, PoolId, PoolStatus, Request, Setting};
+use super::{GAUGES, TUNABLES, Tunable};
+use crate::regulator::Shared;
+use crate::settings::Source;
+use crate::{Access, SettingError};
+use pwqr_agent::sys::sched::{self, Class};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+/// Clients find the processes that they may not read by this name.
+pub(super) const THREAD_NAME: &str = "pwqr-control";
+/// However hard clients ring, the thread works for one part in this many of the time, after a
+/// first `BURST` of work.
+const DUTY_DIVISOR: u32 = 10;
+const BURST: Duration = Duration::from_millis(20);
+
+struct Desk {
+    mapping: Mapping,
+    stale: AtomicBool,
+    stopping: AtomicBool,
+}
+
+pub(super) struct Publisher {
+    desk: Arc<Desk>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Publisher {
+    pub fn start() -> io::Result<Self> {
+        let desk = Arc::new(Desk {
+            mapping: Mapping::create(page::BYTES)?,
+            stale: false.into(),
+            stopping: false.into(),
+        });
+        desk.page().write_header();
+        let theirs = desk.clone();
+        Ok(Self { desk, thread: Some(sched::spawn_masked(THREAD_NAME, move || theirs.serve())?) })
+    }
+
+    /// Posts the list of pools unasked, so that it is there even if the process is then stopped.
+    pub fn refresh(&self) {
+        self.desk.stale.store(true, Ordering::SeqCst);
+        self.desk.page().ring();
+    }
+
+    pub fn set_class(&self, class: Class) -> nix::Result<()> {
+        self.thread.as_ref().map_or(Ok(()), |thread| class.apply(thread))
+    }
+}
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
+        let Some(thread) = self.thread.take() else { return };
+        self.desk.stopping.store(true, Ordering::SeqCst);
+        thread.thread().unpark();
+        // One ring could be undone by a write to the page.
+        while !thread.is_finished() {
+            self.desk.page().ring();
+            std::thread::sleep(Duration::from_micros(20));
+        }
+        let _ = thread.join();
+    }
+}
+
+impl Desk {
+    fn page(&self) -> Page<'_> {
+        Page::new(self.mapping.words()).expect("created at full size")
+    }
+
+    fn serve(&self) {
+        let page = self.page();
+        let mut paid_up = Instant::now();
+        loop {
+            let rung = page.doorbell().get();
+            if self.stopping.load(Ordering::SeqCst) {
+                return;
+            }
+            let cpu_time = pwqr_agent::sys::clock::own_cpu_time();
+            page.write_header();
+            (0..page::MAILBOXES).for_each(|index| answer(page.mailbox(index)));
+            post(page, Topic::Pools, self.stale.swap(false, Ordering::SeqCst));
+            post(page, Topic::Threads, false);
+
+            let cost = pwqr_agent::sys::clock::own_cpu_time().saturating_sub(cpu_time);
+            paid_up = paid_up.max(Instant::now()) + cost.min(BURST * 2) * DUTY_DIVISOR;
+            if let Some(debt) =
+                paid_up.checked_duration_since(Instant::now() + BURST * DUTY_DIVISOR)
+            {
+                std::thread::park_timeout(debt);
+            }
+            page.doorbell().wait(rung, None);
+        }
+    }
+}
+
+fn post(page: Page<'_>, topic: Topic, unasked: bool) {
+    let board = page.board(topic);
+    let asked = board.asked.get();
+    if asked == board.answered.get() && !unasked {
+        return;
+    }
+    let pools = published();
+    let json = match topic {
+        Topic::Pools => serde_json::to_vec(
+            &pools.iter().map(|(&id, pool)| status(id, pool)).collect::<Vec<_>>(),
+        ),
+        Topic::Threads => serde_json::to_vec(
+            &pools.iter().map(|(id, pool)| (id, pool.threads())).collect::<BTreeMap<_, _>>(),
+        ),
+    };
+    // An empty frame says that the snapshot does not fit.
+    if !board.frame.write(asked, &json.unwrap_or_default()) {
+        board.frame.write(asked, &[]);
+    }
+    board.answered.set(asked);
+}
+
+fn status(id: PoolId, pool: &Shared) -> PoolStatus {
+    let (stats, settings) = (pool.stats(), pool.hub.read(|book| book.settings.clone()));
+    let tunables = TUNABLES.iter().filter(|row| settings.mode.lacks(row).is_none()).map(|row| {
+        let held = settings.get(row.key);
+        let cap = held.cap.map(|cap| cap.to_string());
+        (
+            row.name.into(),
+            Setting { value: held.value.to_string(), source: held.source.name().into(), cap },
+        )
+    });
+    PoolStatus {
+        id,
+        name: pool.label.clone(),
+        mode: settings.mode.name().into(),
+        read_only: settings.access == Access::ReadOnly,
+        gauges: GAUGES.iter().map(|gauge| (gauge.name.into(), (gauge.read)(&stats))).collect(),
+        tunables: tunables.collect(),
+        signal: stats.signal,
+        degraded: stats.degraded,
+        queue_wait: stats.queue_wait,
+        run_time: stats.run_time,
+    }
+}
+
+fn answer(mailbox: Mailbox<'_>) {
+    let state = mailbox.state.get();
+    if state != Phase::Posted.with(state) {
+        return;
+    }
+    let request = mailbox.request.read().filter(|(stamp, _)| *stamp == state);
+    let Some(request) = request.and_then(|(_, json)| serde_json::from_slice(&json).ok()) else {
+        return;
+    };
+    if mailbox.state.change(state, Phase::Taken.with(state)) {
+        mailbox.answer.write(state, &serde_json::to_vec(&apply(&request)).unwrap_or_default());
+        mailbox.state.change(Phase::Taken.with(state), Phase::Answered.with(state));
+        mailbox.state.wake();
+    }
+}
+
+fn apply(Request { pool, key, value }: &Request) -> Answer {
+    let Some(pool) = published().remove(pool) else { return Answer::NoPool };
+    let change = Tunable::find(key).and_then(|row| {
+        let (old, _) = pool.set(key, value, Source::Live)?;
+        Ok(Change { key: row.name.into(), old: old.to_string(), new: row.normalize(value)? })
+    });
+    match change {
+        Ok(change) => Answer::Applied(change),
+        Err(error @ SettingError::Forbidden { .. }) => Answer::Forbidden(error.to_string()),
+        Err(error) => Answer::Invalid(error.to_string()),
+    }
+}

@@ -1,0 +1,151 @@
+//! What travels in the page, as JSON. Gauges and tunables go by name, and a missing field takes its
+//! default, so adding either needs no new layout.
+
+use crate::Histogram;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// Names a pool within its process. A later pool has a higher one, and none is used twice.
+#[derive(
+    Clone, Copy, Debug, Default, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize,
+)]
+pub struct PoolId(pub(super) u64);
+
+/// One pool or regulator at one moment. Its text comes from another process: pass it through
+/// [`printable`] before it reaches a terminal.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PoolStatus {
+    /// Its identity.
+    pub id: PoolId,
+    /// Its name, unique within the process.
+    pub name: String,
+    /// `regulated`, `fixed` or `dynamic` for a pool, or `regulator`.
+    pub mode: String,
+    /// Whether it refuses all live edits.
+    pub read_only: bool,
+    /// The real-time signal in use.
+    pub signal: Option<i32>,
+    /// Each reason for which it works less well than it should.
+    pub degraded: Vec<String>,
+    /// The values of [`GAUGES`](super::GAUGES), by name.
+    pub gauges: BTreeMap<String, u64>,
+    /// Those of [`TUNABLES`](super::TUNABLES) that it has, by name.
+    pub tunables: BTreeMap<String, Setting>,
+    /// How long sampled jobs waited in the queue.
+    pub queue_wait: Histogram,
+    /// How long sampled jobs ran.
+    pub run_time: Histogram,
+}
+
+impl PoolStatus {
+    /// A gauge's value, or 0 if the application is too old to have it.
+    pub fn gauge(&self, name: &str) -> u64 {
+        self.gauges.get(name).copied().unwrap_or(0)
+    }
+
+    /// A gauge or tunable as text. `concurrency` is both, and gives the gauge: always a number.
+    pub fn value(&self, name: &str) -> Option<String> {
+        let tunable = || self.tunables.get(name).map(|setting| printable(&setting.value));
+        self.gauges.get(name).map(u64::to_string).or_else(tunable)
+    }
+
+    /// The status as the one flat JSON object that `pwqrctl` and the file tree show.
+    pub fn to_json(&self, pid: super::Pid) -> serde_json::Value {
+        let mut json = serde_json::json!({
+            "pid": pid.0,
+            "name": self.name,
+            "mode": self.mode,
+            "read-only": self.read_only,
+            "signal": self.signal,
+            "degraded": self.degraded,
+            "tunables": self.tunables,
+        });
+        for (name, histogram) in [("queue-wait", &self.queue_wait), ("run-time", &self.run_time)] {
+            let micros = |q| histogram.quantile(q).map(|time| time.as_micros() as u64);
+            json[name] = serde_json::json!({ "samples": histogram.count(), "p50-us": micros(0.5), "p99-us": micros(0.99) });
+        }
+        for (name, &value) in &self.gauges {
+            if json.get(name).is_none() {
+                json[name] = value.into();
+            }
+        }
+        json
+    }
+}
+
+/// A tunable's state.
+#[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Setting {
+    /// Its value, as it would be typed.
+    pub value: String,
+    /// `default`, `builder`, `file`, `environment`, `application` or `live`.
+    pub source: String,
+    /// The most that a live edit may set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cap: Option<String>,
+}
+
+/// One regulated thread at one moment.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct ThreadStatus {
+    /// Its id in the process's own pid namespace.
+    pub tid: u32,
+    /// Its name.
+    pub name: String,
+    /// `running`, `blocked`, `waiting`, `quarantined`, `parked` or `stopped`.
+    pub state: String,
+    /// The CPU that it last ran on.
+    pub cpu: u32,
+    /// How long it has been in its job, or for a regulator since it last waited.
+    pub job_ms: Option<u64>,
+    /// The kernel function or system call that it is blocked in.
+    pub blocked_in: Option<String>,
+}
+
+/// An applied edit.
+#[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Change {
+    /// The tunable.
+    pub key: String,
+    /// Its value before.
+    pub old: String,
+    /// Its value now.
+    pub new: String,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub(super) struct Request {
+    pub pool: PoolId,
+    pub key: String,
+    pub value: String,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Answer {
+    Applied(Change),
+    Invalid(String),
+    Forbidden(String),
+    NoPool,
+}
+
+/// Text with everything escaped that could move a cursor, start a line or reorder what is shown.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => shown.extend(c.escape_unicode()),
+            c if c.is_control() => shown.extend(c.escape_default()),
+            c => shown.push(c),
+        }
+    }
+    shown
+}

@@ -1,0 +1,49 @@
+//! A thread pool for Linux that keeps a target number of threads *runnable*, whether or not its
+//! jobs block. When a job blocks, a spare thread takes over its CPU; when too many threads run,
+//! the surplus parks. Jobs need no annotations.
+//!
+//! ```
+//! use pwqr_core::Pool;
+//!
+//! let pool = Pool::builder().name("img").build()?;
+//! pool.execute(|| std::thread::sleep(std::time::Duration::from_millis(5)))?;
+//! assert_eq!(pool.spawn(|| 6 * 7).join()?, 42);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! | you have | use |
+//! |---|---|
+//! | closures to run | [`Pool`] |
+//! | threads and a job loop of your own | [`Regulator`] |
+//! | long jobs that should give way | [`checkpoint`], [`preemptible`] |
+//! | real-time threads that share data | [`sync`] |
+//! | another process to watch or retune | [`control`], or the `pwqrctl` command |
+
+mod builder;
+pub mod control;
+mod error;
+mod histogram;
+mod lock;
+mod pool;
+mod regulator;
+mod settings;
+mod stats;
+pub mod sync;
+
+pub use builder::{Access, Builder};
+pub use error::{BuildError, JoinError, Panic, Rejected, SettingError, SubmitError, WaitError};
+pub use histogram::Histogram;
+pub use pool::{Dispatch, JoinHandle, Pool, Priority, Scope, ScopedJoinHandle, ThreadPriority};
+pub use regulator::{
+    Pace, Pacer, RegisterError, Registration, Regulator, SignalDelivery, Wakeup, blocking,
+    checkpoint, preemptible,
+};
+pub use stats::Stats;
+
+/// Entry points for the fuzz targets.
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzz {
+    pub use crate::control::fuzz_page as page;
+    pub use crate::settings::fuzz_settings as settings;
+}

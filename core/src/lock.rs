@@ -1,0 +1,89 @@
+//! The lock that pwqr's own state is under: a plain one, or in a real-time pool one that inherits
+//! priority, so that a preempted submitter cannot hold up a worker.
+
+use crate::sync::{PiCondvar, PiMutex, PiMutexGuard};
+use pwqr_agent::shim;
+use std::ops::{Deref, DerefMut};
+use std::sync::PoisonError;
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Locking {
+    Plain,
+    Inheriting,
+}
+
+/// A mutex with one condition variable. No user code runs under it, so it is never poisoned.
+pub(crate) enum Lock<T> {
+    Plain(shim::Mutex<T>, shim::Condvar),
+    Inheriting(PiMutex<T>, PiCondvar),
+}
+
+pub(crate) enum Guard<'a, T> {
+    Plain(shim::MutexGuard<'a, T>, &'a shim::Condvar),
+    Inheriting(PiMutexGuard<'a, T>, &'a PiCondvar),
+}
+
+impl<T> Lock<T> {
+    pub fn new(locking: Locking, value: T) -> Self {
+        match locking {
+            Locking::Plain => Self::Plain(shim::Mutex::new(value), shim::Condvar::new()),
+            Locking::Inheriting => Self::Inheriting(PiMutex::new(value), PiCondvar::new()),
+        }
+    }
+
+    pub fn lock(&self) -> Guard<'_, T> {
+        match self {
+            Self::Plain(mutex, changed) => {
+                Guard::Plain(mutex.lock().unwrap_or_else(PoisonError::into_inner), changed)
+            }
+            Self::Inheriting(mutex, changed) => Guard::Inheriting(mutex.lock(), changed),
+        }
+    }
+
+    pub fn notify_all(&self) {
+        match self {
+            Self::Plain(_, changed) => changed.notify_all(),
+            Self::Inheriting(_, changed) => changed.notify_all(),
+        }
+    }
+}
+
+impl<T> Guard<'_, T> {
+    /// Sleeps until [`Lock::notify_all`], the timeout, or for no reason.
+    pub fn wait(self, timeout: Option<Duration>) -> Self {
+        match (self, timeout) {
+            (Self::Plain(guard, on), None) => {
+                Self::Plain(on.wait(guard).unwrap_or_else(PoisonError::into_inner), on)
+            }
+            (Self::Plain(guard, on), Some(time)) => Self::Plain(
+                on.wait_timeout(guard, time).unwrap_or_else(PoisonError::into_inner).0,
+                on,
+            ),
+            (Self::Inheriting(guard, on), None) => Self::Inheriting(on.wait(guard), on),
+            (Self::Inheriting(guard, on), Some(time)) => {
+                Self::Inheriting(on.wait_timeout(guard, time).0, on)
+            }
+        }
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        match self {
+            Self::Plain(guard, _) => guard,
+            Self::Inheriting(guard, _) => guard,
+        }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        match self {
+            Self::Plain(guard, _) => guard,
+            Self::Inheriting(guard, _) => guard,
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! A pool's operating-system threads: starting them as the application would have, and joining them.
+
+use super::{Options, ThreadPriority};
+use nix::sys::signal::SigSet;
+use pwqr_agent::lock;
+use pwqr_agent::sys::sched;
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::thread::{self, JoinHandle, ThreadId};
+use std::{io, mem};
+
+#[derive(Default)]
+struct Threads {
+    started: u64,
+    live: HashMap<ThreadId, JoinHandle<()>>,
+    /// The last to retire. Each retiring thread joins the one before, so no other thread waits.
+    retired: Option<JoinHandle<()>>,
+}
+
+pub(super) struct Crew {
+    name: String,
+    priority: ThreadPriority,
+    stack_size: Option<usize>,
+    /// The builder's signal mask. The agent, which starts most workers, blocks everything.
+    mask: SigSet,
+    threads: Mutex<Threads>,
+    /// Held while joining, so that a second shutdown also returns only when all have exited.
+    joining: Mutex<()>,
+}
+
+impl Crew {
+    pub fn new(name: &str, options: &Options) -> Self {
+        Self {
+            name: name.into(),
+            priority: options.priority,
+            stack_size: options.stack_size,
+            mask: SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty()),
+            threads: Mutex::default(),
+            joining: Mutex::default(),
+        }
+    }
+
+    pub fn start(&self, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        let mut threads = lock(&self.threads);
+        let mut builder = thread::Builder::new().name(format!("{}-{}", self.name, threads.started));
+        if let Some(bytes) = self.stack_size {
+            builder = builder.stack_size(bytes);
+        }
+        let (mask, priority) = (self.mask, self.priority);
+        let handle = builder.spawn(move || {
+            // `build` has tried the priority. If it is refused now, running jobs still comes first.
+            let _ = priority.enter();
+            let _ = mask.thread_set_mask();
+            sched::share_affinity_of(nix::unistd::getpid());
+            body();
+        })?;
+        // The new thread may get no CPU to raise itself with while its elders run in real time.
+        priority.class().map(|class| class.apply(&handle));
+        threads.started += 1;
+        threads.live.insert(handle.thread().id(), handle);
+        Ok(())
+    }
+
+    pub fn contains(&self, thread: ThreadId) -> bool {
+        lock(&self.threads).live.contains_key(&thread)
+    }
+
+    /// The last act of a worker.
+    pub fn retire(&self) {
+        let mut threads = lock(&self.threads);
+        let Some(me) = threads.live.remove(&thread::current().id()) else { return };
+        let previous = threads.retired.replace(me);
+        drop(threads);
+        previous.map(JoinHandle::join);
+    }
+
+    /// Joins every thread. No more may be starting.
+    pub fn join(&self) {
+        let _joining = lock(&self.joining);
+        let Threads { live, retired, .. } = mem::take(&mut *lock(&self.threads));
+        // The caller may be a retired worker that is running its thread-local destructors.
+        let others = live
+            .into_values()
+            .chain(retired)
+            .filter(|other| other.thread().id() != thread::current().id());
+        others.for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,90 @@
+//! Options for submitting one job.
+
+use std::time::Duration;
+
+/// A job's class. A queued job starts only when no job of a higher class is queued.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub enum Priority {
+    /// Before all others.
+    High,
+    /// The class of [`Pool::execute`](crate::Pool::execute).
+    #[default]
+    Default,
+    /// After the default class.
+    Low,
+    /// When nothing else is queued.
+    Background,
+}
+
+/// How [`Pool::execute_with`](crate::Pool::execute_with) and
+/// [`Pool::spawn_with`](crate::Pool::spawn_with) submit a job. By default it goes to the back of
+/// the default class, and the caller waits while the queue is full.
+///
+/// ```
+/// use pwqr_core::{Dispatch, Pool, Priority};
+///
+/// let urgent = Dispatch::new().priority(Priority::High).no_sleep();
+/// assert_eq!(Pool::new()?.spawn_with(urgent, || 1)?.join()?, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+pub struct Dispatch {
+    pub(super) priority: Priority,
+    /// How long to wait for room; `None` is for ever.
+    pub(super) patience: Option<Duration>,
+    pub(super) front: bool,
+    pub(super) no_alloc: bool,
+    pub(super) no_queue: bool,
+}
+
+impl Dispatch {
+    /// The defaults.
+    pub const fn new() -> Self {
+        Self {
+            priority: Priority::Default,
+            patience: None,
+            front: false,
+            no_alloc: false,
+            no_queue: false,
+        }
+    }
+
+    /// The job's class.
+    pub const fn priority(self, priority: Priority) -> Self {
+        Self { priority, ..self }
+    }
+
+    /// Fail at once if the queue is full.
+    pub const fn no_sleep(self) -> Self {
+        self.timeout(Duration::ZERO)
+    }
+
+    /// Fail if the queue stays full for this long.
+    pub const fn timeout(self, timeout: Duration) -> Self {
+        Self { patience: Some(timeout), ..self }
+    }
+
+    /// Go ahead of the queued jobs of the same class.
+    pub const fn front(self) -> Self {
+        Self { front: true, ..self }
+    }
+
+    /// Neither allocate nor wait: fail unless an entry from
+    /// [`prepopulate`](crate::Builder::prepopulate) is free and the closure is at most three words.
+    /// Dynamic pools and `spawn_with` refuse this.
+    pub const fn no_alloc(self) -> Self {
+        Self { no_alloc: true, ..self }.no_sleep()
+    }
+
+    /// Fail unless the job gets a thread of its own at once, as jobs that wait for each other
+    /// need. Only [`dynamic`](crate::Builder::dynamic) pools accept this.
+    pub const fn no_queue(self) -> Self {
+        Self { no_queue: true, ..self }
+    }
+
+    /// Whether the job goes to the back of the default class.
+    pub(super) fn is_ordinary(self) -> bool {
+        self.priority == Priority::Default && !self.front
+    }
+}

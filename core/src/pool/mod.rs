@@ -1,0 +1,331 @@
+//! The pool: jobs, on threads that a regulator supplies.
+
+mod crew;
+mod dispatch;
+mod engine;
+mod handle;
+mod job;
+mod jobs;
+#[cfg(all(test, pwqr_loom))]
+mod models;
+mod options;
+mod queue;
+mod scope;
+mod spin;
+mod submit;
+mod tally;
+mod task;
+mod timing;
+mod worker;
+
+pub use dispatch::{Dispatch, Priority};
+pub use handle::JoinHandle;
+pub(crate) use options::Options;
+pub use options::ThreadPriority;
+pub use scope::{Scope, ScopedJoinHandle};
+
+use crate::settings::{Key, Mode, Source};
+use crate::{
+    BuildError, Builder, JoinError, Rejected, SettingError, Stats, SubmitError, WaitError,
+};
+use engine::{Engine, Queued};
+use handle::Home;
+use job::Outcome;
+use pwqr_agent::sys::fork::PerProcess;
+use std::sync::{Arc, Mutex};
+use std::thread::ThreadId;
+use std::time::{Duration, Instant};
+use task::{Joinable, Runner, Task};
+
+/// A thread pool that keeps a target number of threads runnable, whether or not its jobs block.
+///
+/// Share it by reference or in an [`Arc`]. Dropping it runs every accepted job, as
+/// [`shutdown`](Self::shutdown) does. A job's panic costs no thread.
+///
+/// ```
+/// use pwqr_core::Pool;
+/// use std::sync::{Arc, Barrier};
+///
+/// // Eight jobs that wait for each other finish on a pool that runs two at a time.
+/// let pool = Pool::builder().concurrency(2).build()?;
+/// let all = Arc::new(Barrier::new(8));
+/// for _ in 0..8 {
+///     let all = all.clone();
+///     pool.execute(move || _ = all.wait())?;
+/// }
+/// pool.wait_idle();
+/// assert_eq!(pool.stats().completed, 8);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Pool {
+    engine: Arc<Engine>,
+}
+
+/// Building.
+impl Pool {
+    /// A builder with the default settings.
+    pub fn builder() -> Builder<Self> {
+        Builder::new("pool", Mode::Regulated)
+    }
+
+    /// A pool with the default settings.
+    pub fn new() -> Result<Self, BuildError> {
+        Self::builder().build()
+    }
+
+    /// The process's shared pool, named `system`, for code that needs none of its own. It is
+    /// built at first use and never dropped; a forked child gets its own.
+    pub fn global() -> Result<&'static Self, BuildError> {
+        static GLOBAL: PerProcess<(std::sync::OnceLock<Pool>, Mutex<()>)> = PerProcess::new();
+        let (pool, building) = GLOBAL.get();
+        let _building = pool.get().is_none().then(|| pwqr_agent::lock(building));
+        match pool.get() {
+            Some(pool) => Ok(pool),
+            None => Self::builder().name("system").build().map(|built| pool.get_or_init(|| built)),
+        }
+    }
+}
+
+/// Submitting. While the queue is full, outside callers wait or are refused. The pool's own jobs
+/// are always accepted, so they cannot deadlock on the bound.
+impl Pool {
+    /// Queues a job, waiting for room if the queue is full.
+    #[inline]
+    pub fn execute(&self, job: impl FnOnce() + Send + 'static) -> Result<(), SubmitError> {
+        Ok(self.execute_with(Dispatch::new(), job)?)
+    }
+
+    /// Queues a job, or gives it back at once if the queue is full.
+    pub fn try_execute<F: FnOnce() + Send + 'static>(&self, job: F) -> Result<(), Rejected<F>> {
+        self.execute_with(Dispatch::new().no_sleep(), job)
+    }
+
+    /// Queues a job, or gives it back if the queue stays full for `timeout`.
+    pub fn execute_timeout<F: FnOnce() + Send + 'static>(
+        &self,
+        job: F,
+        timeout: Duration,
+    ) -> Result<(), Rejected<F>> {
+        self.execute_with(Dispatch::new().timeout(timeout), job)
+    }
+
+    /// Queues a job as `how` says, or gives it back.
+    #[inline]
+    pub fn execute_with<F: FnOnce() + Send + 'static>(
+        &self,
+        how: Dispatch,
+        job: F,
+    ) -> Result<(), Rejected<F>> {
+        self.engine.submit(how, job, |job| {
+            move || {
+                job();
+                Outcome::Returned
+            }
+        })
+    }
+
+    /// Queues a job whose result is wanted, waiting for room if the queue is full. If the pool
+    /// refuses the job, the handle says so.
+    pub fn spawn<F, T>(&self, job: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.spawn_with(Dispatch::new(), job).unwrap_or_else(|rejected| JoinHandle {
+            task: Arc::new(Task::<F, T>::failed(JoinError::Rejected(rejected.error()))),
+            home: Home::of(&self.engine),
+        })
+    }
+
+    /// Like [`spawn`](Self::spawn), as `how` says. Async code that must never wait for room uses
+    /// this with [`Dispatch::no_sleep`].
+    pub fn spawn_with<F, T>(&self, how: Dispatch, job: F) -> Result<JoinHandle<T>, Rejected<F>>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.try_spawn_erased(how, job, |task| task)
+    }
+
+    /// `erase` makes the task `'static`, which for a scoped job takes a promise.
+    fn try_spawn_erased<'a, F, T>(
+        &self,
+        how: Dispatch,
+        job: F,
+        erase: impl FnOnce(Arc<dyn Joinable<T> + 'a>) -> Arc<dyn Joinable<T>>,
+    ) -> Result<JoinHandle<T>, Rejected<F>>
+    where
+        F: FnOnce() -> T + Send + 'a,
+        T: Send + 'a,
+    {
+        if how.no_alloc {
+            return Err(Rejected {
+                error: SubmitError::Unsupported("a handle cannot be had with no_alloc"),
+                job,
+            });
+        }
+        let mut accepted = None;
+        self.engine.submit(how, job, |job| {
+            Runner::job(accepted.insert(erase(Arc::new(Task::new(job)))).clone())
+        })?;
+        Ok(JoinHandle {
+            task: accepted.expect("an accepted job was wrapped"),
+            home: Home::of(&self.engine),
+        })
+    }
+}
+
+/// Waiting and stopping.
+impl Pool {
+    /// Waits until no job is queued or running. In a forked child it returns at once.
+    ///
+    /// # Panics
+    ///
+    /// If called from one of the pool's own jobs, where it could never return.
+    pub fn wait_idle(&self) {
+        let waited = self.wait_for(|| self.engine.jobs.tally.wait_idle());
+        assert!(
+            waited != Err(WaitError::FromOwnJob),
+            "a job cannot wait for its own pool to be idle"
+        );
+    }
+
+    /// Waits for the jobs that were accepted before this call, and for no later one.
+    pub fn wait_dispatched(&self) -> Result<(), WaitError> {
+        self.wait_for(|| self.engine.jobs.tally.flush())
+    }
+
+    /// Starts no more jobs until [`resume`](Self::resume). Running jobs go on, and new ones are
+    /// still accepted. In a dynamic pool, jobs that were due a thread start first.
+    pub fn suspend(&self) {
+        if self.engine.mode == Mode::Dynamic && !self.engine.is_inherited() && !self.is_suspended()
+        {
+            let deadline = Instant::now() + Duration::from_secs(1);
+            let saturated = || {
+                self.engine.regulator.hub.read(|book| book.busy() >= book.target && book.backlog)
+            };
+            poll_until(|| {
+                self.engine.jobs.tally.queued() == 0 || saturated() || Instant::now() > deadline
+            });
+        }
+        self.engine.set_suspended(true);
+    }
+
+    /// [`suspend`](Self::suspend), and then waits until no job is running or the pool is resumed.
+    pub fn suspend_and_wait(&self) -> Result<(), WaitError> {
+        self.wait_for(|| {
+            self.suspend();
+            poll_until(|| {
+                self.engine.regulator.hub.read(|book| book.busy() == 0 || !book.is_suspended())
+            });
+        })
+    }
+
+    /// Starts jobs again.
+    pub fn resume(&self) {
+        self.engine.set_suspended(false);
+    }
+
+    /// Whether the pool is suspended, by the application or by an operator.
+    pub fn is_suspended(&self) -> bool {
+        self.engine.jobs.suspended.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
+    /// Refuses new jobs from outside, runs every accepted job and any that those submit, and joins
+    /// the threads. A suspended pool resumes for this. Called from one of the pool's own jobs, it
+    /// returns at once and the pool ends by itself.
+    pub fn shutdown(&self) {
+        self.engine.shut_down(Queued::Run);
+    }
+
+    /// Like [`shutdown`](Self::shutdown), but drops the jobs that have not started. Their handles
+    /// give [`JoinError::Cancelled`].
+    pub fn shutdown_now(&self) {
+        self.engine.shut_down(Queued::Cancel);
+    }
+
+    fn wait_for(&self, wait: impl FnOnce()) -> Result<(), WaitError> {
+        match () {
+            () if self.engine.is_inherited() => Err(WaitError::Inherited),
+            () if self.is_current() => Err(WaitError::FromOwnJob),
+            () => {
+                crate::blocking(wait);
+                Ok(())
+            }
+        }
+    }
+}
+
+/// For waits that are too rare to be worth a notification from the job loop.
+fn poll_until(done: impl Fn() -> bool) {
+    let mut pause = Duration::from_micros(50);
+    while !done() {
+        std::thread::sleep(pause);
+        pause = (2 * pause).min(Duration::from_millis(10));
+    }
+}
+
+/// Watching and tuning.
+impl Pool {
+    /// The name that operators see.
+    pub fn name(&self) -> &str {
+        &self.engine.regulator.label
+    }
+
+    /// The counts, from a sample taken now.
+    pub fn stats(&self) -> Stats {
+        self.engine.regulator.stats()
+    }
+
+    /// The target number of runnable threads.
+    pub fn concurrency(&self) -> usize {
+        self.engine.regulator.concurrency()
+    }
+
+    /// Sets the target, with 0 for automatic, and returns the old one. In a fixed pool this is the
+    /// number of threads.
+    pub fn set_concurrency(&self, threads: usize) -> Result<usize, SettingError> {
+        self.engine.regulator.set_concurrency(threads)
+    }
+
+    /// Sets how many threads to keep however idle the pool is.
+    pub fn set_min_threads(&self, threads: usize) -> Result<(), SettingError> {
+        self.set(Key::MinThreads.row().name, threads)
+    }
+
+    /// Sets the most threads that the pool may have. Surplus ones finish their jobs and exit.
+    pub fn set_max_threads(&self, threads: usize) -> Result<(), SettingError> {
+        self.set(Key::MaxThreads.row().name, threads)
+    }
+
+    /// Sets any live tunable by name, as in `set("idle-timeout", "5s")`.
+    pub fn set(&self, key: &str, value: impl ToString) -> Result<(), SettingError> {
+        self.engine.regulator.set(key, &value.to_string(), Source::Application).map(drop)
+    }
+
+    /// Whether the calling thread is one of this pool's.
+    pub fn is_current(&self) -> bool {
+        worker::is_in(&self.engine)
+    }
+
+    /// Whether `thread` is one of this pool's.
+    pub fn is_member(&self, thread: ThreadId) -> bool {
+        !self.engine.is_inherited() && self.engine.crew.contains(thread)
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if self.engine.is_inherited() {
+            // The jobs are the parent's: not even their destructors may run here.
+            std::mem::forget(self.engine.clone());
+        }
+        self.shutdown();
+    }
+}
+
+impl std::fmt::Debug for Pool {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Pool").field(&self.name()).finish()
+    }
+}

@@ -1,0 +1,174 @@
+//! The builder options that only pools have.
+
+use super::Pool;
+use super::engine::Engine;
+use crate::lock::Locking;
+use crate::settings::{Key, Mode};
+use crate::{BuildError, Builder};
+use pwqr_agent::sys::sched::{self, Class};
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+/// The scheduling priority of a pool's threads.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum ThreadPriority {
+    /// The process's own.
+    #[default]
+    Inherit,
+    /// A nice value, from -20 to 19.
+    Nice(i8),
+    /// `SCHED_FIFO`, from 1 to 98. pwqr's own threads run one level above the highest such pool,
+    /// and the pool's locks inherit priority.
+    RealTime(u8),
+}
+
+impl ThreadPriority {
+    pub(crate) fn locking(self) -> Locking {
+        if self.class().is_some() { Locking::Inheriting } else { Locking::Plain }
+    }
+
+    /// The real-time priority that the agent needs in order to preempt these threads.
+    pub(crate) fn for_services(self) -> Option<u8> {
+        if let Self::RealTime(priority) = self { Some(priority + 1) } else { None }
+    }
+
+    pub(super) fn class(self) -> Option<Class> {
+        if let Self::RealTime(priority) = self { Some(Class::Fifo(priority)) } else { None }
+    }
+
+    /// Gives the calling thread this priority.
+    pub(super) fn enter(self) -> nix::Result<()> {
+        match self {
+            Self::Inherit => Ok(()),
+            Self::Nice(nice) => sched::set_nice(nice),
+            Self::RealTime(priority) => Class::Fifo(priority).enter(),
+        }
+    }
+
+    /// Tries the priority on a scratch thread.
+    fn check(self) -> Result<(), BuildError> {
+        let highest = match self {
+            Self::Inherit => return Ok(()),
+            Self::Nice(-20..=19) => self,
+            Self::RealTime(priority @ 1..=98) => Self::RealTime(priority + 1),
+            _ => {
+                let allowed = "Nice(-20) to Nice(19), or RealTime(1) to RealTime(98)";
+                return Err(BuildError::Invalid(format!(
+                    "the thread priority cannot be {self:?}: expected {allowed}"
+                )));
+            }
+        };
+        let scratch = std::thread::Builder::new()
+            .spawn(move || highest.enter())
+            .map_err(BuildError::Thread)?;
+        scratch.join().expect("it cannot panic").map_err(|errno| BuildError::Priority(errno.into()))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Options {
+    pub priority: ThreadPriority,
+    pub(super) stack_size: Option<usize>,
+    pub(super) reserve: usize,
+    pub(super) fail_every: Option<NonZeroU64>,
+    instance: Option<u32>,
+    /// Why the options given so far exclude each other.
+    conflict: Option<String>,
+}
+
+impl Builder<Pool> {
+    /// How many threads to keep however idle the pool is. The default is 1.
+    pub fn min_threads(self, threads: usize) -> Self {
+        self.with_count(Key::MinThreads, threads)
+    }
+
+    /// The most threads that the pool may have. The default is 512.
+    pub fn max_threads(self, threads: usize) -> Self {
+        self.with_count(Key::MaxThreads, threads)
+    }
+
+    /// How many jobs may be queued before outside submitters wait. The default is 1,048,576.
+    pub fn max_queued(self, jobs: usize) -> Self {
+        self.with_count(Key::MaxQueued, jobs)
+    }
+
+    /// How long a spare thread stays idle before it exits. The default is 30 seconds.
+    pub fn idle_timeout(self, timeout: Duration) -> Self {
+        self.with_time(Key::IdleTimeout, timeout)
+    }
+
+    /// A pool of exactly this many threads, which are not replaced when they block. With one
+    /// thread, the jobs of each class run strictly in the order in which they were accepted.
+    pub fn fixed(self, threads: usize) -> Self {
+        self.in_mode(Mode::Fixed).concurrency(threads)
+    }
+
+    /// A [`fixed`](Self::fixed) pool whose size is 0 to 100 percent of the CPUs, at least one
+    /// thread, and follows them as they change.
+    pub fn fixed_percent(self, percent: u32) -> Self {
+        self.in_mode(Mode::Fixed).set(Key::Concurrency.row().name, format!("{percent}%"))
+    }
+
+    /// A pool that gives every job a thread of its own, up to `max_threads`, however many are
+    /// running. Further jobs wait in the queue.
+    pub fn dynamic(self, max_threads: usize) -> Self {
+        self.in_mode(Mode::Dynamic).max_threads(max_threads)
+    }
+
+    /// Allocates `min_alloc` queue entries for each class at the start, for
+    /// [`Dispatch::no_alloc`](crate::Dispatch::no_alloc), and bounds the queue at `max_alloc`.
+    pub fn prepopulate(mut self, min_alloc: usize, max_alloc: usize) -> Self {
+        if min_alloc > max_alloc {
+            self.pool.conflict =
+                Some(format!("min_alloc ({min_alloc}) cannot exceed max_alloc ({max_alloc})"));
+        }
+        self.pool.reserve = min_alloc;
+        self.max_queued(max_alloc)
+    }
+
+    /// The scheduling priority of the threads.
+    pub fn thread_priority(mut self, priority: ThreadPriority) -> Self {
+        self.pool.priority = priority;
+        self
+    }
+
+    /// The size of each thread's stack in bytes, in place of the standard library's default.
+    pub fn stack_size(mut self, bytes: usize) -> Self {
+        self.pool.stack_size = Some(bytes);
+        self
+    }
+
+    /// Tells several pools of one kind apart: the name becomes `name_instance`.
+    pub fn instance(mut self, instance: u32) -> Self {
+        self.pool.instance = Some(instance);
+        self
+    }
+
+    /// For testing an application's fallbacks: every `calls`th dispatch that would not wait fails
+    /// with [`SubmitError::Induced`](crate::SubmitError::Induced). With 0, none does.
+    pub fn fail_every(mut self, calls: u64) -> Self {
+        self.pool.fail_every = NonZeroU64::new(calls);
+        self
+    }
+
+    /// Starts the pool with its `min-threads` threads.
+    pub fn build(mut self) -> Result<Pool, BuildError> {
+        if let Some(conflict) = self.pool.conflict {
+            return Err(BuildError::Invalid(conflict));
+        }
+        self.pool.priority.check()?;
+        if let Some(instance) = self.pool.instance {
+            self.name = format!("{}_{instance}", self.name);
+        }
+        Engine::start(&self).map(|engine| Pool { engine })
+    }
+
+    fn in_mode(mut self, mode: Mode) -> Self {
+        if self.mode != Mode::Regulated && self.mode != mode {
+            self.pool.conflict = Some("a pool cannot be both fixed and dynamic".into());
+        }
+        self.mode = mode;
+        self
+    }
+}

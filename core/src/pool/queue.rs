@@ -1,0 +1,228 @@
+//! Where accepted jobs wait.
+//!
+//! Ordinary jobs go to a lock-free queue, or, when a job submits them, to its worker's own queue,
+//! from which idle workers steal. All others go to *lanes*, one per class, under a lock.
+
+use super::dispatch::{Dispatch, Priority};
+use super::job::Job;
+use super::tally::Cohort;
+use super::timing::Stamp;
+use crate::lock::{Guard, Lock, Locking};
+use crossbeam_deque::{Steal, Stealer, Worker};
+use crossbeam_queue::SegQueue;
+use crossbeam_utils::CachePadded;
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+/// A worker prefers its own jobs, then outside ones, then other workers'. Once in this many jobs
+/// each of the last two goes first, so that none starves.
+const FAIRNESS: u32 = 64;
+/// An empty lane keeps this many entries, or its reserve if that is more.
+const KEPT_ENTRIES: usize = 1024;
+/// The lanes that go before ordinary jobs. The default lane holds jobs dispatched to the front.
+const URGENT: u8 = 1 << Priority::High as u8 | 1 << Priority::Default as u8;
+
+pub(super) struct Entry {
+    pub job: Job,
+    pub queued_at: Option<Stamp>,
+    pub cohort: Option<Cohort>,
+}
+
+/// A worker's own queue.
+pub(super) struct Local {
+    jobs: Worker<Entry>,
+    stealer: Arc<Stealer<Entry>>,
+    /// Whether `stealer` is in [`Queue::stealers`], as it is whenever `jobs` is not empty.
+    listed: Cell<bool>,
+    pops: Cell<u32>,
+}
+
+impl Local {
+    pub fn new() -> Self {
+        let jobs = Worker::new_fifo();
+        Self {
+            stealer: Arc::new(jobs.stealer()),
+            jobs,
+            listed: Cell::new(false),
+            pops: Cell::new(0),
+        }
+    }
+}
+
+/// Which parts of the queue a pool uses.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Shape {
+    /// All of them.
+    Stealing,
+    /// No local queues, so that jobs start in order.
+    Ordered,
+    /// Lanes alone. They can be preallocated, and never spin on a preempted thread.
+    Locked,
+}
+
+/// The two `Relaxed` summaries are read after the gate's fences, like the queues themselves.
+pub(super) struct Queue {
+    shape: Shape,
+    reserve: usize,
+    /// Bit `n` is set while lane `n` has a job.
+    occupied: AtomicU8,
+    stealer_count: AtomicUsize,
+    shared: SegQueue<Entry>,
+    lanes: CachePadded<Lock<[VecDeque<Entry>; 4]>>,
+    stealers: CachePadded<Mutex<VecDeque<Arc<Stealer<Entry>>>>>,
+}
+
+#[derive(Clone, Copy)]
+enum Amount {
+    One,
+    Batch,
+}
+
+/// A locked lane.
+pub(super) struct Lane<'a> {
+    queue: &'a Queue,
+    lanes: Guard<'a, [VecDeque<Entry>; 4]>,
+    how: Dispatch,
+}
+
+impl Lane<'_> {
+    pub fn has_free_entry(&self) -> bool {
+        let lane = &self.lanes[self.how.priority as usize];
+        self.queue.reserve > 0 && lane.len() < lane.capacity()
+    }
+
+    pub fn push(mut self, entry: Entry) {
+        let lane = &mut self.lanes[self.how.priority as usize];
+        if self.how.front {
+            lane.push_front(entry)
+        } else {
+            lane.push_back(entry)
+        }
+        self.queue.occupied.fetch_or(1 << self.how.priority as u8, Relaxed);
+    }
+}
+
+impl Queue {
+    /// Fails if `reserve` entries for each class cannot be allocated.
+    pub fn new(
+        shape: Shape,
+        locking: Locking,
+        reserve: usize,
+    ) -> Result<Self, std::collections::TryReserveError> {
+        let mut lanes: [VecDeque<Entry>; 4] = Default::default();
+        lanes.iter_mut().try_for_each(|lane| lane.try_reserve_exact(reserve))?;
+        Ok(Self {
+            shape,
+            reserve,
+            occupied: AtomicU8::new(0),
+            stealer_count: AtomicUsize::new(0),
+            shared: SegQueue::new(),
+            lanes: Lock::new(locking, lanes).into(),
+            stealers: Default::default(),
+        })
+    }
+
+    pub fn lane(&self, how: Dispatch) -> Lane<'_> {
+        Lane { queue: self, lanes: self.lanes.lock(), how }
+    }
+
+    #[inline]
+    pub fn push(&self, entry: Entry, how: Dispatch, local: Option<&Local>) {
+        match (self.shape, local) {
+            (shape, _) if shape == Shape::Locked || !how.is_ordinary() => {
+                self.lane(how).push(entry)
+            }
+            (Shape::Stealing, Some(local)) => {
+                self.list(local);
+                local.jobs.push(entry);
+            }
+            _ => self.shared.push(entry),
+        }
+    }
+
+    #[inline]
+    pub fn pop(&self, local: &Local) -> Option<Entry> {
+        if self.occupied.load(Relaxed) & URGENT != 0
+            && let Some(entry) = self.pop_lanes(URGENT)
+        {
+            return Some(entry);
+        }
+        local.pops.set(local.pops.get().wrapping_add(1));
+        let out_of_turn = match local.pops.get() % FAIRNESS {
+            0 => self.shared.pop(),
+            1 => self.steal(local, Amount::One),
+            _ => None,
+        };
+        out_of_turn
+            .or_else(|| local.listed.get().then(|| local.jobs.pop()).flatten())
+            .or_else(|| self.shared.pop())
+            .or_else(|| self.steal(local, Amount::Batch))
+            .or_else(|| self.pop_lanes(u8::MAX))
+    }
+
+    pub fn any(&self) -> bool {
+        if !self.shared.is_empty() || self.occupied.load(Relaxed) != 0 {
+            return true;
+        }
+        // Jobs move between queues only under this lock, so none is missed on its way.
+        self.stealer_count.load(Relaxed) > 0 && {
+            let stealers = pwqr_agent::lock(&self.stealers);
+            stealers.iter().any(|stealer| !stealer.is_empty()) || !self.shared.is_empty()
+        }
+    }
+
+    /// Hands a worker's own jobs to the others, before it rests or exits.
+    pub fn abandon(&self, local: &Local) {
+        if local.listed.replace(false) {
+            let mut stealers = pwqr_agent::lock(&self.stealers);
+            std::iter::from_fn(|| local.jobs.pop()).for_each(|entry| self.shared.push(entry));
+            stealers.retain(|stealer| !Arc::ptr_eq(stealer, &local.stealer));
+            self.stealer_count.store(stealers.len(), Relaxed);
+        }
+    }
+
+    #[inline]
+    fn list(&self, local: &Local) {
+        if !local.listed.replace(true) {
+            let mut stealers = pwqr_agent::lock(&self.stealers);
+            stealers.push_back(local.stealer.clone());
+            self.stealer_count.store(stealers.len(), Relaxed);
+        }
+    }
+
+    fn steal(&self, local: &Local, amount: Amount) -> Option<Entry> {
+        if self.stealer_count.load(Relaxed) == usize::from(local.listed.get()) {
+            return None;
+        }
+        self.list(local);
+        let mut stealers = pwqr_agent::lock(&self.stealers);
+        for _ in 0..stealers.len() {
+            stealers.rotate_left(1);
+            let mut attempts = std::iter::repeat_with(|| match amount {
+                Amount::One => stealers[0].steal(),
+                Amount::Batch => stealers[0].steal_batch_and_pop(&local.jobs),
+            });
+            if let Some(Steal::Success(entry)) = attempts.find(|attempt| !attempt.is_retry()) {
+                return Some(entry);
+            }
+        }
+        None
+    }
+
+    fn pop_lanes(&self, among: u8) -> Option<Entry> {
+        if self.occupied.load(Relaxed) & among == 0 {
+            return None;
+        }
+        let mut lanes = self.lanes.lock();
+        let class = (self.occupied.load(Relaxed) & among).trailing_zeros() as usize;
+        let lane = lanes.get_mut(class)?;
+        let entry = lane.pop_front();
+        if lane.is_empty() {
+            self.occupied.fetch_and(!(1 << class), Relaxed);
+            lane.shrink_to(self.reserve.max(KEPT_ENTRIES));
+        }
+        entry
+    }
+}

@@ -1,0 +1,173 @@
+//! Jobs that borrow from the caller's stack.
+#![allow(unsafe_code)]
+
+use super::handle::{Home, JoinHandle};
+use super::task::{Joinable, Runnable, Task};
+use super::{Dispatch, Pool};
+use crate::JoinError;
+use pwqr_agent::lock;
+use std::marker::PhantomData;
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// Spawns jobs that may borrow anything that outlives the call to [`Pool::scope`].
+pub struct Scope<'scope, 'env: 'scope> {
+    pool: &'scope Pool,
+    /// Every task that may still hold something borrowed.
+    tasks: Mutex<Vec<Arc<dyn Runnable>>>,
+    /// The first failure that no handle reported.
+    failure: Mutex<Option<JoinError>>,
+    /// Both are invariant, as in `std::thread::Scope`.
+    lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
+}
+
+impl Pool {
+    /// Runs `body`, and then waits for every job that was spawned on its [`Scope`].
+    ///
+    /// ```
+    /// let pool = pwqr_core::Pool::new()?;
+    /// let mut rows = [[1, 2], [3, 4]];
+    /// pool.scope(|scope| {
+    ///     for row in &mut rows {
+    ///         scope.spawn(|| row.reverse());
+    ///     }
+    /// });
+    /// assert_eq!(rows, [[2, 1], [4, 3]]);
+    /// # Ok::<(), pwqr_core::BuildError>(())
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// Once all the jobs have ended: if `body` panicked, or if a job that was not joined panicked
+    /// or was refused by the pool.
+    pub fn scope<'env, R>(
+        &'env self,
+        body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> R,
+    ) -> R {
+        let scope = Scope {
+            pool: self,
+            tasks: Mutex::default(),
+            failure: Mutex::default(),
+            lifetimes: PhantomData,
+        };
+        let result = catch_unwind(AssertUnwindSafe(|| body(&scope)));
+        match (scope.finish(), result) {
+            (_, Err(payload)) => resume_unwind(payload),
+            (Some(JoinError::Panicked(panic)), _) => resume_unwind(panic.into_payload()),
+            (Some(error), _) => panic!("a scoped job did not run: {error}"),
+            (None, Ok(value)) => value,
+        }
+    }
+}
+
+impl<'scope> Scope<'scope, '_> {
+    /// Like [`Pool::spawn`], for a job that borrows.
+    pub fn spawn<F, T>(&'scope self, job: F) -> ScopedJoinHandle<'scope, T>
+    where
+        F: FnOnce() -> T + Send + 'scope,
+        T: Send + 'scope,
+    {
+        let erase = |task: Arc<dyn Joinable<T> + 'scope>| {
+            // SAFETY: only the closure and the result can borrow for 'scope. `finish` runs before
+            // 'scope ends and leaves the task with neither, so what outlives it is an empty shell.
+            unsafe { mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(task) }
+        };
+        let handle =
+            self.pool.try_spawn_erased(Dispatch::new(), job, erase).unwrap_or_else(|rejected| {
+                let task = Task::<F, T>::failed(JoinError::Rejected(rejected.error()));
+                JoinHandle { task: erase(Arc::new(task)), home: Home::of(&self.pool.engine) }
+            });
+        self.track(handle.task.clone());
+        ScopedJoinHandle { handle, scope: PhantomData }
+    }
+
+    fn track(&self, task: Arc<dyn Runnable>) {
+        let mut tasks = lock(&self.tasks);
+        // Before the list grows, let go of the tasks that only it still knows.
+        let mut forgotten = Vec::new();
+        if tasks.len() == tasks.capacity() {
+            forgotten.extend(tasks.extract_if(.., |task| Arc::strong_count(task) == 1));
+            let kept = tasks.len();
+            tasks.reserve(kept);
+        }
+        tasks.push(task);
+        drop(tasks);
+        self.discard(forgotten);
+    }
+
+    fn discard(&self, tasks: Vec<Arc<dyn Runnable>>) {
+        for task in tasks {
+            let dropped = catch_unwind(AssertUnwindSafe(|| task.discard()));
+            match dropped
+                .unwrap_or_else(|payload| Some(JoinError::Panicked(crate::Panic::new(payload))))
+            {
+                None | Some(JoinError::Taken | JoinError::Cancelled) => {}
+                Some(error) => {
+                    let mut first = lock(&self.failure);
+                    let later = if first.is_none() { first.replace(error) } else { Some(error) };
+                    drop(first);
+                    super::jobs::contain(|| drop(later));
+                }
+            }
+        }
+    }
+
+    /// Waits for every task and empties it. Never unwinds.
+    fn finish(&self) -> Option<JoinError> {
+        let home = Home::of(&self.pool.engine);
+        let mut done = Vec::new();
+        // In a forked child no worker exists that could run them.
+        while !home.origin.is_inherited() {
+            let batch = mem::take(&mut *lock(&self.tasks));
+            if !batch.is_empty() {
+                for task in &batch {
+                    while super::jobs::contain(|| home.wait(&**task, None)).is_none() {}
+                }
+                done.extend(batch);
+            } else if !done.is_empty() {
+                // Only now, since one job may join another. A result's destructor may spawn more.
+                self.discard(mem::take(&mut done));
+            } else {
+                return lock(&self.failure).take();
+            }
+        }
+        Some(JoinError::Inherited)
+    }
+}
+
+impl std::fmt::Debug for Scope<'_, '_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Scope").field(self.pool).finish()
+    }
+}
+
+/// A [`JoinHandle`] that cannot leave its [`Scope`].
+#[derive(Debug)]
+pub struct ScopedJoinHandle<'scope, T> {
+    handle: JoinHandle<T>,
+    scope: PhantomData<&'scope ()>,
+}
+
+impl<T> ScopedJoinHandle<'_, T> {
+    /// See [`JoinHandle::join`].
+    pub fn join(self) -> Result<T, JoinError> {
+        self.handle.join()
+    }
+
+    /// See [`JoinHandle::join_timeout`].
+    pub fn join_timeout(&mut self, timeout: Duration) -> Option<Result<T, JoinError>> {
+        self.handle.join_timeout(timeout)
+    }
+
+    /// See [`JoinHandle::is_finished`].
+    pub fn is_finished(&self) -> bool {
+        self.handle.is_finished()
+    }
+
+    /// See [`JoinHandle::cancel`].
+    pub fn cancel(&self) -> bool {
+        self.handle.cancel()
+    }
+}

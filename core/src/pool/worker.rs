@@ -1,0 +1,124 @@
+//! The job loop.
+
+use super::dispatch::Dispatch;
+use super::engine::Engine;
+use super::queue::Local;
+use super::spin::Spinner;
+use super::tally::Stripe;
+use crate::regulator::{Member, Membership, Search};
+use pwqr_agent::sys::sched::Cpu;
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+/// What a job needs of its worker in order to submit more jobs.
+pub(super) struct Worker {
+    engine: Arc<Engine>,
+    pub local: Local,
+    stripe: Cell<usize>,
+}
+
+thread_local! {
+    static WORKER: RefCell<Option<Worker>> = const { RefCell::new(None) };
+}
+
+/// Calls `body` with the calling thread's worker, if it is one of `engine`'s.
+#[inline]
+pub(super) fn with<R>(engine: &Engine, body: impl FnOnce(Option<&Worker>) -> R) -> R {
+    let mut body = Some(body);
+    let mut call = |worker: Option<&Worker>| body.take().expect("called once")(worker);
+    let ours = |worker: &&Worker| std::ptr::eq(&*worker.engine, engine);
+    WORKER.try_with(|slot| call(slot.borrow().as_ref().filter(ours))).unwrap_or_else(|_| call(None))
+}
+
+pub(super) fn is_in(engine: &Engine) -> bool {
+    with(engine, |worker| worker.is_some())
+}
+
+/// Names a pool without keeping it alive.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) struct PoolId(usize);
+
+impl PoolId {
+    pub fn of(engine: &Engine) -> Self {
+        Self(std::ptr::from_ref(engine).addr())
+    }
+
+    /// Whether the caller is one of the pool's workers, and the pool is starting jobs.
+    pub fn runs_here(self) -> bool {
+        let open = |Worker { engine, .. }: &Worker| {
+            let jobs = &engine.jobs;
+            Self::of(engine) == self
+                && !jobs.suspended.load(Ordering::Relaxed)
+                && !jobs.cancelling.load(Ordering::Relaxed)
+        };
+        WORKER.try_with(|slot| slot.borrow().as_ref().is_some_and(open)) == Ok(true)
+    }
+}
+
+pub(super) fn run(engine: Arc<Engine>, member: Arc<Member>) {
+    let membership = Membership::begin(engine.regulator.clone(), member.clone());
+    WORKER.set(Some(Worker { engine: engine.clone(), local: Local::new(), stripe: Cell::new(0) }));
+    WORKER.with_borrow(|worker| worker.as_ref().expect("just set").work(&member));
+    // Thread-local destructors that submit jobs are outsiders from here on.
+    WORKER.take();
+    membership.inspect(|membership| membership.end());
+    if !engine.is_inherited() {
+        engine.crew.retire();
+    }
+}
+
+impl Worker {
+    #[inline]
+    pub fn stripe(&self) -> &Stripe {
+        self.engine.jobs.tally.stripe(self.stripe.get())
+    }
+
+    fn work(&self, member: &Member) {
+        let (engine, hub) = (&*self.engine, &self.engine.regulator.hub);
+        let mut spinner = Spinner::default();
+        let mut shift = hub.report_for_work(member);
+        while let Some(search) = shift {
+            self.stripe.set(Cpu::current().0 as usize % engine.jobs.tally.stripes());
+            let search = self.run_jobs(member, search, &mut spinner);
+            if engine.is_inherited() {
+                return;
+            }
+            engine.jobs.queue.abandon(&self.local);
+            engine.ran_dry();
+            shift = spinner.sleep(|| hub.rest(member, search));
+        }
+    }
+
+    /// Runs jobs until there are none, or the regulator wants a word.
+    fn run_jobs(&self, member: &Member, search: Search, spinner: &mut Spinner) -> Option<Search> {
+        let (engine, hub, jobs) = (&*self.engine, &self.engine.regulator.hub, &*self.engine.jobs);
+        let mut search = Some(search);
+        loop {
+            let Some(entry) = jobs.queue.pop(&self.local) else {
+                engine.jobs.tally.ran_dry();
+                search = search.or_else(|| {
+                    spinner.is_worthwhile().then(|| hub.begin_search(engine.spinners))?
+                });
+                let may_spin = search.is_some() && engine.spinners > 0;
+                if may_spin && spinner.spin(|| jobs.queue.any()) && !hub.summons(member) {
+                    continue;
+                }
+                return search;
+            };
+            if jobs.suspended.load(Ordering::Relaxed) {
+                jobs.queue.push(entry, Dispatch::new().front(), None);
+                return search;
+            }
+            if let Some(search) = search.take() {
+                hub.found_work(search);
+            }
+            member.begin_stint();
+            jobs.dispose(entry, self.stripe());
+            member.end_stint();
+            if hub.summons(member) || engine.is_inherited() {
+                return None;
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Correcting the ledger from the scheduler: pick threads under the lock, read `/proc` without it,
+//! then apply what is still true.
+
+use super::hub::Desk;
+use super::ledger::State;
+use super::member::{Member, Stint};
+use pwqr_agent::sys::sched::Cpu;
+use smallvec::SmallVec;
+use std::sync::Arc;
+
+/// The most threads in each state that one survey reads. Larger sets are read in rotation, which
+/// bounds the cost of a sample whatever the size of the pool.
+const RUNNING_PER_SURVEY: usize = 256;
+const BLOCKED_PER_SURVEY: usize = 32;
+/// The same for a worker that is deciding about itself, where latency matters more.
+const BLOCKED_PER_CHECK: usize = 4;
+
+type Suspects = SmallVec<[(Arc<Member>, Stint); 8]>;
+
+fn suspect(member: &Arc<Member>) -> Option<(Arc<Member>, Stint)> {
+    member.stint().map(|stint| (member.clone(), stint))
+}
+
+impl Desk<'_> {
+    /// Samples the busy threads. Also says whether one was newly found blocked.
+    pub fn survey(mut self) -> (Self, bool) {
+        let mut suspects = self.next_in_rotation(State::Running, RUNNING_PER_SURVEY);
+        suspects.extend(self.next_in_rotation(State::Blocked, BLOCKED_PER_SURVEY));
+        self.observe(suspects)
+    }
+
+    /// Samples the threads that would keep a worker on `cpu` from starting a job.
+    pub fn check_neighbours(mut self, cpu: Cpu) -> Self {
+        let mut suspects: Suspects =
+            self.running().filter(|other| other.cpu() == cpu).filter_map(suspect).collect();
+        // With CPUs to spare, a thread that has unblocked may be running on any of them.
+        if !self.load().covers_cpus() {
+            suspects.extend(self.next_in_rotation(State::Blocked, BLOCKED_PER_CHECK));
+        }
+        self.observe(suspects).0
+    }
+
+    fn next_in_rotation(&mut self, state: State, limit: usize) -> Suspects {
+        let slots: SmallVec<[_; 8]> = self.ledger.oldest_first(state).take(limit).collect();
+        if self.count(state) > limit {
+            slots.iter().for_each(|&slot| self.ledger.set(slot, state));
+        }
+        slots.into_iter().filter_map(|slot| suspect(&self.ledger[slot].member)).collect()
+    }
+
+    fn observe(self, suspects: Suspects) -> (Self, bool) {
+        if suspects.is_empty() {
+            return (self, false);
+        }
+        let hub = self.hub;
+        drop(self);
+        let seen: SmallVec<[_; 8]> =
+            suspects.iter().map(|(member, _)| member.probe.get()?.observe()).collect();
+        let (mut desk, mut found_blocked) = (hub.desk(), false);
+        for ((member, stint), seen) in suspects.iter().zip(seen) {
+            let slot = member.slot;
+            let same =
+                desk.ledger.get(slot).is_some_and(|entry| Arc::ptr_eq(&entry.member, member));
+            let Some(seen) = seen.filter(|_| same && member.stint() == Some(*stint)) else {
+                continue;
+            };
+            desk.troubles.blind = seen.cpu.err();
+            match (desk.ledger.state(slot), seen.blocked) {
+                (State::Running, true) => {
+                    desk.set_state(slot, State::Blocked);
+                    found_blocked = true;
+                }
+                (State::Blocked, false) => desk.set_state(slot, State::Running),
+                (State::Running, false) => {}
+                _ => continue,
+            }
+            if let Ok(cpu) = seen.cpu {
+                member.set_cpu(cpu);
+            }
+        }
+        (desk, found_blocked)
+    }
+}

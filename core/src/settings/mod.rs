@@ -1,0 +1,233 @@
+//! The current value of each tunable, where it came from, and the rules between tunables.
+
+mod outside;
+mod table;
+#[cfg(test)]
+mod tests;
+mod value;
+
+pub(crate) use outside::{Assignment, read_outside};
+pub use table::{Applies, TUNABLES, Tunable};
+pub(crate) use table::{Key, excerpt};
+pub(crate) use value::{MAX_THREADS, Value};
+
+use crate::{Access, SettingError};
+use std::time::Duration;
+
+/// How threads are managed.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Mode {
+    /// A pool that replaces blocked threads.
+    Regulated,
+    /// A pool of exactly `concurrency` threads.
+    Fixed,
+    /// A pool with a thread for each job, up to `max-threads`.
+    Dynamic,
+    /// The application's own threads.
+    Regulator,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Regulated => "regulated",
+            Self::Fixed => "fixed",
+            Self::Dynamic => "dynamic",
+            Self::Regulator => "regulator",
+        }
+    }
+
+    /// Why this mode has no use for a tunable.
+    pub fn lacks(self, row: &Tunable) -> Option<&'static str> {
+        match (self, row.applies, row.key) {
+            (Self::Regulator, Applies::Pool, _) => {
+                Some("it belongs to pools, and this is a regulator")
+            }
+            (Self::Regulator, ..) => None,
+            (_, Applies::Regulator, _) => Some("it belongs to regulators, and this is a pool"),
+            (Self::Fixed, _, Key::MinThreads | Key::MaxThreads) => {
+                Some("a fixed pool has as many threads as its concurrency")
+            }
+            (Self::Dynamic, _, Key::Concurrency) => {
+                Some("a dynamic pool is limited by max-threads alone")
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Where a value came from, weakest first.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum Source {
+    Default,
+    Builder,
+    File,
+    Environment,
+    /// A call by the application after the start.
+    Application,
+    /// An operator's edit.
+    Live,
+}
+
+impl Source {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Default => "default",
+            Self::Builder => "builder",
+            Self::File => "file",
+            Self::Environment => "environment",
+            Self::Application => "application",
+            Self::Live => "live",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Setting {
+    pub value: Value,
+    pub source: Source,
+    /// The most that an operator may set.
+    pub cap: Option<Value>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub mode: Mode,
+    pub access: Access,
+    rows: Box<[Setting]>,
+}
+
+impl Settings {
+    pub fn new(mode: Mode, access: Access) -> Self {
+        let default =
+            |row: &Tunable| Setting { value: row.default, source: Source::Default, cap: None };
+        Self { mode, access, rows: TUNABLES.iter().map(default).collect() }
+    }
+
+    pub fn get(&self, key: Key) -> Setting {
+        self.rows[key as usize]
+    }
+
+    pub fn count(&self, key: Key) -> usize {
+        match self.get(key).value {
+            Value::Count(count) => count as usize,
+            other => unreachable!("{key:?} holds {other:?}"),
+        }
+    }
+
+    pub fn time(&self, key: Key) -> Duration {
+        match self.get(key).value {
+            Value::Time(time) => time,
+            other => unreachable!("{key:?} holds {other:?}"),
+        }
+    }
+
+    pub fn is_on(&self, key: Key) -> bool {
+        self.get(key).value == Value::Switch(true)
+    }
+
+    /// The concurrency as a number, on `capacity` CPUs.
+    pub fn target(&self, capacity: usize) -> usize {
+        match self.mode {
+            Mode::Dynamic => self.count(Key::MaxThreads),
+            _ => magnitude(self.get(Key::Concurrency).value, capacity).min(MAX_THREADS.into())
+                as usize,
+        }
+    }
+
+    /// Stores a value, leaving the rules between tunables to [`Settings::check`].
+    pub fn assign(&mut self, key: Key, value: Value, source: Source) -> Result<(), SettingError> {
+        if let Some(reason) = self.mode.lacks(key.row()) {
+            return Err(SettingError::Unavailable { key: key.row().name, reason });
+        }
+        let row = &mut self.rows[key as usize];
+        (row.value, row.source) = (value, source);
+        Ok(())
+    }
+
+    pub fn cap(&mut self, row: &Tunable, max: &str) -> Result<(), SettingError> {
+        self.rows[row.key as usize].cap = Some(row.parse(max)?);
+        Ok(())
+    }
+
+    /// Checks the rules between tunables, blaming the one that was set last.
+    pub fn check(&self, last: Option<Key>) -> Result<(), (Source, SettingError)> {
+        let refuse = |key: Key, allowed| {
+            let Setting { value, source, .. } = self.get(key);
+            Err((source, key.row().invalid(&value.to_string(), allowed)))
+        };
+        let (min, max) = (self.count(Key::MinThreads), self.count(Key::MaxThreads));
+        if min > max {
+            let stronger = self.get(Key::MinThreads).source > self.get(Key::MaxThreads).source;
+            return match last.map_or(stronger, |key| key == Key::MinThreads) {
+                true => refuse(Key::MinThreads, format!("at most max-threads, which is {max}")),
+                false => refuse(Key::MaxThreads, format!("at least min-threads, which is {min}")),
+            };
+        }
+        match self.get(Key::Concurrency).value {
+            Value::Percent(101..) if self.mode == Mode::Fixed => {
+                refuse(Key::Concurrency, "at most 100% in a fixed pool".into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Changes a tunable after the start, or refuses and changes nothing.
+    pub fn edit(
+        &mut self,
+        key: Key,
+        value: Value,
+        source: Source,
+        capacity: usize,
+    ) -> Result<(), SettingError> {
+        let row = key.row();
+        let forbid = |reason| {
+            Err(SettingError::Forbidden { key: row.name, value: value.to_string(), reason })
+        };
+        if source == Source::Live && self.access != Access::ReadWrite {
+            return forbid("the application made this pool read-only".into());
+        }
+        if let (Source::Live, Some(cap)) = (source, self.get(key).cap)
+            && magnitude(value, capacity) > magnitude(cap, capacity)
+        {
+            return forbid(format!("the application caps live edits at {cap}"));
+        }
+        let mut edited = self.clone();
+        edited.assign(key, value, source)?;
+        if !row.live {
+            return Err(SettingError::Unavailable {
+                key: row.name,
+                reason: "it is read only at the start",
+            });
+        }
+        edited.check(Some(key)).map_err(|(_, error)| error)?;
+        *self = edited;
+        Ok(())
+    }
+}
+
+/// A number by which two values of one tunable compare.
+fn magnitude(value: Value, capacity: usize) -> u128 {
+    match value {
+        Value::Auto => capacity as u128,
+        Value::Percent(percent) => (capacity as u128 * u128::from(percent) / 100).max(1),
+        Value::Count(count) => count.into(),
+        Value::Time(time) => time.as_nanos(),
+        Value::Switch(on) => on.into(),
+        Value::Word(_) => 0,
+    }
+}
+
+/// Whatever a value parser accepts must print as something that parses to the same value.
+#[cfg(any(test, fuzzing))]
+#[allow(missing_docs)]
+pub fn fuzz_settings(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    for row in TUNABLES {
+        if let Ok(value) = row.parse(&text) {
+            assert_eq!(row.parse(&value.to_string()), Ok(value));
+        }
+    }
+    let _ = Tunable::find(&text);
+    let _ = outside::parse_file("fuzz", bytes, &["pool"]);
+}

@@ -1,0 +1,170 @@
+//! The one table of tunables. The builder, the environment, the config file, `pwqrctl`, the file
+//! tree and the man page all come from it.
+
+use super::value::{Kind, MAX_THREADS, Value, tidy};
+use crate::SettingError;
+use std::time::Duration;
+
+/// What a tunable belongs to.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Applies {
+    /// Pools and regulators.
+    Both,
+    /// Pools.
+    Pool,
+    /// Regulators of the application's own threads.
+    Regulator,
+}
+
+/// The description of one setting.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Tunable {
+    /// Its name in files and commands.
+    pub name: &'static str,
+    /// What has it.
+    pub applies: Applies,
+    /// Whether it can change after the start.
+    pub live: bool,
+    /// What it does.
+    pub meaning: &'static str,
+    pub(crate) key: Key,
+    pub(crate) kind: Kind,
+    pub(crate) default: Value,
+}
+
+macro_rules! tunables {
+    ($($key:ident $name:literal, $applies:ident, live: $live:literal, $kind:expr, $default:expr, $meaning:literal;)*) => {
+        /// A row of [`TUNABLES`].
+        #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+        pub(crate) enum Key { $($key,)* }
+
+        /// Every tunable.
+        pub static TUNABLES: &[Tunable] = &[$(Tunable {
+            name: $name,
+            applies: Applies::$applies,
+            live: $live,
+            meaning: $meaning,
+            key: Key::$key,
+            kind: $kind,
+            default: $default,
+        },)*];
+    };
+}
+
+const fn us(micros: u64) -> Duration {
+    Duration::from_micros(micros)
+}
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+const fn s(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+tunables! {
+    Concurrency "concurrency", Both, live: true, Kind::Concurrency, Value::Auto,
+        "How many threads to keep runnable. Auto follows the online CPUs, the affinity mask and \
+         the cgroup quota, and a percentage is a share of those, at least 1. A number above the \
+         CPU count is obeyed. In a fixed pool it is the number of threads.";
+    MinThreads "min-threads", Pool, live: true, Kind::Count(0, MAX_THREADS), Value::Count(1),
+        "How many threads to keep however idle the pool is.";
+    MaxThreads "max-threads", Pool, live: true, Kind::Count(1, MAX_THREADS), Value::Count(512),
+        "The most threads that the pool may have. When it is lowered, surplus threads finish \
+         their jobs and exit.";
+    MaxQueued "max-queued", Pool, live: true, Kind::Count(1, u32::MAX as u64), Value::Count(1 << 20),
+        "How many jobs may be queued before submitters wait or are refused. The pool's own jobs \
+         may always submit.";
+    IdleTimeout "idle-timeout", Pool, live: true, Kind::Time(s(0), s(31_536_000)), Value::Time(s(30)),
+        "How long a thread above min-threads stays idle before it exits.";
+    Suspended "suspended", Pool, live: true, Kind::Switch, Value::Switch(false),
+        "While on, jobs are accepted but none starts. Running jobs finish.";
+    Sentinels "sentinels", Pool, live: true, Kind::Switch, Value::Switch(true),
+        "Whether idle-priority threads watch the CPUs while work is queued, so that a blocked \
+         worker is replaced at once and not at the next sample. They count in the load average.";
+    TimingInterval "timing-interval", Pool, live: true, Kind::Count(0, 1 << 20), Value::Count(32),
+        "One job in this many is timed for the queue-wait and run-time histograms; 0 times none.";
+    SampleInterval "sample-interval", Both, live: true, Kind::Time(us(100), s(1)), Value::Time(ms(1)),
+        "The shortest time between samples of the scheduler. It stretches up to 16 times while \
+         samples find nothing, and further if sampling would take over 2% of a CPU.";
+    Turn "turn", Both, live: true, Kind::Time(ms(1), s(1)), Value::Time(ms(10)),
+        "How often threads stopped in the middle of a job trade places with running ones.";
+    OvercommitDelay "overcommit-delay", Regulator, live: true, Kind::Time(s(0), s(60)), Value::Time(ms(2)),
+        "How long too many threads must run before the flag, the signal and the file descriptor \
+         say so, and the pause between such reports.";
+    UndercommitDelay "undercommit-delay", Regulator, live: true, Kind::Time(s(0), s(60)), Value::Time(ms(1)),
+        "How long too few threads must run, with none waiting, before a parked one is released.";
+    Signal "signal", Both, live: false, Kind::Signal, Value::Auto,
+        "The real-time signal raised on an excess. Auto takes the highest that the application \
+         neither handles nor blocks. Sending it to the process asks for a downsizing check. \
+         Without it, only preemptible regions stop working.";
+    SignalDelivery "signal-delivery", Regulator, live: false, Kind::Word(&["agent", "process"]), Value::Word("agent"),
+        "Who receives the signal: the agent's own thread, or the process, with the excess as the \
+         signal's value.";
+}
+
+/// How much of a refused key or value a message repeats.
+const QUOTED_CHARS: usize = 64;
+
+pub(crate) fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(QUOTED_CHARS) {
+        Some((end, _)) => format!("{}...", &text[..end]),
+        None => text.into(),
+    }
+}
+
+impl Key {
+    pub fn row(self) -> &'static Tunable {
+        &TUNABLES[self as usize]
+    }
+}
+
+impl Tunable {
+    /// Looks a tunable up, in any letter case and with `-` or `_`.
+    pub fn find(key: &str) -> Result<&'static Self, SettingError> {
+        match Self::nearest(key) {
+            (row, 0) => Ok(row),
+            (row, _) => Err(SettingError::UnknownKey { key: excerpt(key), nearest: row.name }),
+        }
+    }
+
+    /// The row whose name is closest to `key`, and the number of edits between them.
+    pub(crate) fn nearest(key: &str) -> (&'static Self, usize) {
+        let key = excerpt(&tidy(key)).replace('_', "-");
+        let distances = TUNABLES.iter().map(|row| (row, strsim::osa_distance(row.name, &key)));
+        // Part of a name is a better guess than an unrelated name of the same length.
+        let rank = |(row, edits): &(&Self, usize)| (*edits > 2, !row.name.contains(&key), *edits);
+        distances.min_by_key(rank).expect("the table is not empty")
+    }
+
+    /// The values that it takes, in words.
+    pub fn allowed(&self) -> String {
+        self.kind.allowed()
+    }
+
+    /// Its default, as it would be typed.
+    pub fn default_value(&self) -> String {
+        self.default.to_string()
+    }
+
+    /// The environment variable that sets it.
+    pub fn variable(&self) -> String {
+        format!("PWQR_{}", self.name.to_uppercase().replace('-', "_"))
+    }
+
+    /// Checks a value, and returns its usual spelling.
+    pub fn normalize(&self, value: &str) -> Result<String, SettingError> {
+        self.parse(value).map(|value| value.to_string())
+    }
+
+    pub(crate) fn parse(&self, text: &str) -> Result<Value, SettingError> {
+        self.kind.parse(text).ok_or_else(|| self.invalid(text.trim(), self.allowed()))
+    }
+
+    pub(crate) fn invalid(&self, value: &str, allowed: String) -> SettingError {
+        SettingError::Invalid { key: self.name, value: excerpt(value), allowed }
+    }
+}

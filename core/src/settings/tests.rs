@@ -1,0 +1,123 @@
+use super::outside::parse_file;
+use super::*;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+fn normalize(key: &str, value: &str) -> Result<String, SettingError> {
+    Tunable::find(key)?.normalize(value)
+}
+
+#[test]
+fn values_are_read_as_people_type_them() {
+    for (key, typed, meant) in [
+        ("concurrency", "\u{feff} 8\r\n", "8"),
+        ("CONCURRENCY", "AUTO", "auto"),
+        ("concurrency", "0", "auto"),
+        ("concurrency", "-3", "auto"),
+        ("concurrency", "50 %", "50%"),
+        ("Max_Queued", "1_000", "1000"),
+        ("sample_interval", "250us", "250us"),
+        ("sample-interval", "250 µs", "250us"),
+        ("overcommit-delay", "0.05S", "50ms"),
+        ("overcommit-delay", "0", "0s"),
+        ("idle-timeout", "2M", "120s"),
+        ("sentinels", "No", "off"),
+        ("signal", "SIGRTMAX-1", &(libc::SIGRTMAX() - 1).to_string()),
+        ("signal-delivery", "Process", "process"),
+    ] {
+        assert_eq!(normalize(key, typed).as_deref(), Ok(meant), "{key} = {typed:?}");
+    }
+}
+
+#[test]
+fn a_refusal_names_the_key_the_value_and_what_is_allowed() {
+    for (key, typed) in [
+        ("concurrency", "2.5"),
+        ("concurrency", ""),
+        ("concurrency", "8 9"),
+        ("concurrency", "16385"),
+        ("max-threads", "0"),
+        ("max-threads", "1,000"),
+        ("idle-timeout", "30"),
+        ("signal", "15"),
+    ] {
+        let allowed = Tunable::find(key).unwrap().allowed();
+        let expected = format!("{key} cannot be {typed:?}: expected {allowed}");
+        assert_eq!(normalize(key, typed).unwrap_err().to_string(), expected);
+    }
+}
+
+#[test]
+fn an_unknown_key_suggests_the_nearest() {
+    for (key, nearest) in
+        [("concurency", "concurrency"), ("maxthreads", "max-threads"), ("idle", "idle-timeout")]
+    {
+        assert_eq!(
+            Tunable::find(key).unwrap_err(),
+            SettingError::UnknownKey { key: key.into(), nearest }
+        );
+    }
+}
+
+#[test]
+fn a_refused_edit_changes_nothing() {
+    let mut settings = Settings::new(Mode::Regulated, Access::ReadWrite);
+    settings.cap(Key::Concurrency.row(), "4").unwrap();
+    let before = format!("{settings:?}");
+    for (key, value) in [
+        (Key::MinThreads, Value::Count(513)),
+        (Key::Concurrency, Value::Count(5)),
+        (Key::Concurrency, Value::Auto),
+        (Key::Signal, Value::Auto),
+        (Key::OvercommitDelay, Value::Time(Duration::ZERO)),
+    ] {
+        settings.edit(key, value, Source::Live, 8).unwrap_err();
+        assert_eq!(format!("{settings:?}"), before);
+    }
+    settings.edit(Key::Concurrency, Value::Count(5), Source::Application, 8).unwrap();
+    settings.edit(Key::Concurrency, Value::Percent(30), Source::Live, 8).unwrap();
+    assert_eq!([1, 8, 100].map(|cpus| settings.target(cpus)), [1, 2, 30]);
+}
+
+#[test]
+fn a_file_reads_the_same_in_any_encoding() {
+    let text = "[pools.img]\r\nConcurrency = 3\r\n[pools.other]\r\nconcurrency = 9\r\n";
+    let wide: Vec<u8> =
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [text.into(), format!("\u{feff}{text}").into_bytes(), wide] {
+        let read = parse_file("f", &bytes, &["img"]).unwrap();
+        assert!(matches!(
+            read[..],
+            [Assignment { key: Key::Concurrency, value: Value::Count(3), .. }]
+        ));
+    }
+}
+
+#[test]
+fn a_mistake_anywhere_in_a_file_is_reported() {
+    for (text, expected) in [
+        ("\nturn = 5ms", "line 2, \"turn = 5ms\""),
+        ("[pools.other]\nturn = 5", "pool \"other\": turn cannot be \"5\""),
+        ("[img]\nturn = '5ms'", "a pool's section is [pools.NAME]"),
+        ("max_threads = 1\nmax-threads = 2", "max-threads is set twice"),
+    ] {
+        let message = parse_file("f", text.as_bytes(), &["img"]).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+}
+
+#[test]
+fn defaults_are_in_range() {
+    for row in TUNABLES {
+        assert_eq!(row.parse(&row.default_value()), Ok(row.default));
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn accepted_values_survive_printing(text in "[-+ ]?[0-9]{1,22}(\\.[0-9]{1,3})? ?(%|s|ms|us|ns|h|y)?|\\PC{0,12}") {
+        fuzz_settings(text.as_bytes());
+    }
+}

@@ -1,0 +1,81 @@
+//! The one table of gauges. [`Stats`], the shared page, the file tree, the metrics and the man
+//! pages all come from it.
+
+use crate::Histogram;
+
+/// How a gauge's value moves.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum GaugeKind {
+    /// Up and down.
+    Level,
+    /// Only up.
+    Counter,
+}
+
+/// The description of one number that a pool reports.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Gauge {
+    /// Its name in files and commands.
+    pub name: &'static str,
+    /// How it moves.
+    pub kind: GaugeKind,
+    /// What it counts.
+    pub meaning: &'static str,
+    pub(crate) read: fn(&Stats) -> u64,
+}
+
+macro_rules! gauges {
+    ($($field:ident: $type:ty, $name:literal, $kind:ident, $meaning:literal;)*) => {
+        /// A snapshot of a pool or regulator. A regulator has no jobs, so its job counts are zero.
+        #[derive(Clone, Debug, Default)]
+        #[non_exhaustive]
+        pub struct Stats {
+            $(#[doc = $meaning] pub $field: $type,)*
+            /// How long sampled jobs waited in the queue.
+            pub queue_wait: Histogram,
+            /// How long sampled jobs ran.
+            pub run_time: Histogram,
+            /// The real-time signal in use, if any.
+            pub signal: Option<i32>,
+            /// Each reason for which regulation or publishing works less well than it should.
+            pub degraded: Vec<String>,
+        }
+
+        /// Every gauge.
+        pub static GAUGES: &[Gauge] = &[$(Gauge {
+            name: $name,
+            kind: GaugeKind::$kind,
+            meaning: $meaning,
+            read: |stats| stats.$field as u64,
+        },)*];
+    };
+}
+
+gauges! {
+    concurrency: usize, "concurrency", Level, "The target number of runnable threads, with auto and percentages worked out.";
+    running: usize, "running", Level, "Threads on a CPU or waiting for one.";
+    blocked: usize, "blocked", Level, "Threads asleep in the middle of their work.";
+    waiting: usize, "waiting", Level, "Idle threads that new work would wake.";
+    quarantined: usize, "quarantined", Level, "Waiting threads that would exceed the target if woken. A pool parks these instead.";
+    parked: usize, "parked", Level, "Spare threads, which the regulator releases when there is room.";
+    stopped: usize, "stopped", Level, "Those of the parked threads that were stopped in the middle of a job.";
+    threads: usize, "threads", Level, "Threads in any state.";
+    busy: usize, "busy", Level, "Threads that are running, blocked or stopped.";
+    peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
+    ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while more threads complete more jobs, or while none complete.";
+    capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
+    queued: usize, "queued", Level, "Jobs accepted and not yet started.";
+    peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs for each submitter.";
+    submitted: u64, "submitted", Counter, "Jobs accepted.";
+    completed: u64, "completed", Counter, "Jobs that ran to their end or panicked.";
+    panicked: u64, "panicked", Counter, "Jobs that panicked.";
+    cancelled: u64, "cancelled", Counter, "Jobs that left the queue without running.";
+    rejected: u64, "rejected", Counter, "Jobs that were not accepted.";
+    threads_started: u64, "threads-started", Counter, "Threads started or registered.";
+    threads_retired: u64, "threads-retired", Counter, "Threads that exited or unregistered.";
+    spawn_failures: u64, "spawn-failures", Counter, "Attempts to start a thread that failed. Each is retried.";
+    signals: u64, "signals", Counter, "Real-time signals raised.";
+    checks: u64, "checks", Counter, "Downsizing checks asked for by sending the signal from outside.";
+}
