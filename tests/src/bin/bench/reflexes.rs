@@ -1,0 +1,184 @@
+//! How quickly pwqr reacts, and what it costs when there is little to do.
+
+use crate::Figures;
+use crate::pools::{Executor, cpus};
+use pwqr_core::Pool;
+use pwqr_tests::load::{compute, quantile};
+use pwqr_tests::tasks;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Barrier, Mutex, RwLock};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+const MS: Duration = Duration::from_millis(1);
+
+pub fn percentiles(mut times: Vec<f64>) -> Figures {
+    vec![("p50 µs", quantile(&mut times, 0.5)), ("p99 µs", quantile(&mut times, 0.99))]
+}
+
+pub fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
+
+fn until(done: impl Fn() -> bool) {
+    while !done() {
+        sleep(MS / 10);
+    }
+}
+
+/// Every worker computes for 3 ms and then blocks, with a job queued behind them: the time from the
+/// first block until that job starts.
+pub fn handover(pool: &str, hinted: bool) -> Figures {
+    let pool = Executor::new(pool).pwqr();
+    let trial = |_| {
+        let (blocked, started) = (Mutex::new(Vec::new()), Mutex::new(None));
+        let block = || {
+            compute(3 * MS);
+            blocked.lock().unwrap().push(Instant::now());
+            if hinted { pwqr_core::blocking(|| sleep(10 * MS)) } else { sleep(10 * MS) }
+        };
+        pool.scope(|scope| {
+            (0..cpus()).for_each(|_| _ = scope.spawn(block));
+            scope.spawn(|| *started.lock().unwrap() = Some(Instant::now()));
+        });
+        micros(started.into_inner().unwrap().unwrap() - blocked.into_inner().unwrap()[0])
+    };
+    percentiles((0..100).map(trial).collect())
+}
+
+/// Sixteen blocked jobs a CPU wake at once, over a backlog of 1 ms jobs. Each then has 1 ms of work
+/// left, which it cannot drop: the time from the end of the last until the target is met.
+pub fn shed(pool: &str) -> Figures {
+    let pool = Executor::new(pool).pwqr();
+    let trial = |_| {
+        let sleepers = 16 * cpus();
+        let (gate, in_jobs, left) = (Barrier::new(sleepers + 1), AtomicUsize::new(0), AtomicUsize::new(sleepers));
+        let (last_ended, met, beyond) = (Mutex::new(None), Mutex::new(None), AtomicUsize::new(0));
+        let leave = || {
+            if in_jobs.fetch_sub(1, SeqCst) <= cpus() + 1 && left.load(SeqCst) == 0 {
+                met.lock().unwrap().get_or_insert_with(Instant::now);
+            }
+        };
+        let sleeper = || {
+            in_jobs.fetch_add(1, SeqCst);
+            gate.wait();
+            compute(MS);
+            *last_ended.lock().unwrap() = Some(Instant::now());
+            left.fetch_sub(1, SeqCst);
+            leave();
+        };
+        let filler = || {
+            if met.lock().unwrap().is_none() {
+                let others = in_jobs.fetch_add(1, SeqCst) - left.load(SeqCst).min(sleepers);
+                beyond.fetch_max(others + 1, SeqCst);
+                compute(MS);
+                leave();
+            }
+        };
+        pool.scope(|scope| {
+            (0..sleepers).for_each(|_| _ = scope.spawn(sleeper));
+            until(|| in_jobs.load(SeqCst) == sleepers);
+            (0..500).for_each(|_| _ = scope.spawn(filler));
+            sleep(5 * MS);
+            gate.wait();
+        });
+        micros(met.into_inner().unwrap().unwrap() - last_ended.into_inner().unwrap().unwrap())
+    };
+    percentiles((0..20).map(trial).collect())
+}
+
+/// Eight jobs of ten seconds run at concurrency 8: the time from `set_concurrency(1)` until the
+/// kernel shows one of them runnable.
+pub fn downsize(signalled: bool) -> Figures {
+    let pool = Pool::builder().concurrency(8).build().unwrap();
+    let (started, done, began) = (AtomicUsize::new(0), AtomicBool::new(false), Instant::now());
+    let crunch = |step: fn()| {
+        started.fetch_add(1, SeqCst);
+        while !done.load(SeqCst) && began.elapsed() < Duration::from_secs(10) {
+            step();
+        }
+    };
+    let runnable = || tasks::named("pool-").iter().filter(|task| task.runnable).count();
+    pool.scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| if signalled { pwqr_core::preemptible(|| crunch(|| ())) } else { crunch(pwqr_core::checkpoint) });
+        }
+        until(|| started.load(SeqCst) == 8);
+        let trial = |_| {
+            pool.set_concurrency(8).unwrap();
+            until(|| runnable() == 8);
+            sleep(20 * MS);
+            let asked = Instant::now();
+            pool.set_concurrency(1).unwrap();
+            until(|| runnable() <= 1);
+            micros(asked.elapsed())
+        };
+        let times = (0..20).map(trial).collect();
+        done.store(true, SeqCst);
+        percentiles(times)
+    })
+}
+
+pub fn idle(pool: &str) -> Figures {
+    let pool = Executor::new(pool);
+    (0..100).for_each(|_| pool.execute(|| sleep(MS)));
+    sleep(300 * MS);
+    let before = tasks::sleeps_of_others();
+    sleep(2000 * MS);
+    vec![("wake-ups/s", tasks::sleeps_of_others().saturating_sub(before) as f64 / 2.0)]
+}
+
+/// One empty job a millisecond. The submitter's own time is included.
+pub fn trickle(pool: &str) -> Figures {
+    let pool = Executor::new(pool);
+    let (before, began) = (tasks::cpu_time(""), Instant::now());
+    for _ in 0..1000 {
+        pool.execute(|| ());
+        sleep(MS);
+    }
+    vec![("% of a CPU", 100.0 * (tasks::cpu_time("") - before).div_duration_f64(began.elapsed()))]
+}
+
+/// 10,000 jobs that each hold one mutex for 1 ms.
+pub fn convoy(pool: &str) -> Figures {
+    static LOCK: Mutex<()> = Mutex::new(());
+    static DONE: AtomicU64 = AtomicU64::new(0);
+    let (pool, began) = (Executor::new(pool), Instant::now());
+    for _ in 0..10_000 {
+        pool.execute(|| {
+            let _held = LOCK.lock();
+            sleep(MS);
+            DONE.fetch_add(1, SeqCst);
+        });
+    }
+    let mut peak = 0;
+    while DONE.load(SeqCst) < 10_000 {
+        peak = peak.max(tasks::number("status", "Threads"));
+        sleep(20 * MS);
+    }
+    vec![("peak threads", peak as f64), ("seconds", began.elapsed().as_secs_f64())]
+}
+
+/// The agent's cost with this many threads blocked, the io load running, and 1,024 fds allowed.
+pub fn sampler(blocked: usize) -> Figures {
+    static GATE: RwLock<()> = RwLock::new(());
+    static ARRIVED: AtomicUsize = AtomicUsize::new(0);
+    nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, 1024, 1024).unwrap();
+    let (fds, began) = (tasks::open_fds(), Instant::now());
+    let pool = Box::leak(Box::new(Pool::builder().max_threads(8192).stack_size(128 << 10).build().unwrap()));
+    std::mem::forget(GATE.write());
+    (0..blocked).for_each(|_| pool.execute(|| _ = (ARRIVED.fetch_add(1, SeqCst), GATE.read())).unwrap());
+    until(|| ARRIVED.load(SeqCst) == blocked);
+    let ramp = began.elapsed();
+    (0..5000 * cpus() as u64).for_each(|n| pool.execute(move || _ = pwqr_tests::load::IO.run(n)).unwrap());
+    let agent = tasks::named("pwqr-agent")[0].tid;
+    let spent = || pwqr_agent::sys::clock::cpu_time(agent).unwrap();
+    let (before, done) = (spent(), pool.stats().completed);
+    sleep(2000 * MS);
+    vec![
+        ("agent % of a CPU", 100.0 * (spent() - before).as_secs_f64() / 2.0),
+        ("open fds", (tasks::open_fds() - fds) as f64),
+        ("jobs/s", (pool.stats().completed - done) as f64 / 2.0),
+        ("ms to start them", ramp.as_secs_f64() * 1e3),
+    ]
+}
