@@ -106,13 +106,15 @@ impl Sentinels {
         self.post(cpu).inspect(|post| post.deputy.set(slot));
     }
 
-    /// Notes that a spare starts work on `cpu`, and has that CPU watched if its sentinel exists.
-    pub fn occupy(&self, cpu: Cpu) {
-        let Some(post) = self.post(cpu) else { return };
+    /// Notes that a spare starts work on `cpu`, and asks the agent to have that CPU watched if it
+    /// is not. Returns whether the CPU is left without a deputy.
+    pub fn occupy(&self, cpu: Cpu) -> bool {
+        let Some(post) = self.post(cpu) else { return false };
         post.starts.fetch_add(1, Relaxed);
-        if self.wanted.load(Relaxed) && !post.armed.load(Relaxed) {
+        if self.wanted.load(Relaxed) && !post.armed.load(Relaxed) && self.denied().is_none() {
             self.agent.raise();
         }
+        post.deputy.get().is_none() && self.denied().is_none()
     }
 
     /// Why sentinels cannot run here.
@@ -157,6 +159,8 @@ impl Sentinels {
             }
             return;
         }
+        // The default slack would double the shortest pause.
+        let _ = nix::sys::prctl::set_timerslack(1);
         let post = &self.posts[cpu.0 as usize];
         let mut pause = MIN_PAUSE;
         // Someone who changes our affinity ends the watch; the agent posts a new one if it may.

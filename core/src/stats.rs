@@ -67,7 +67,7 @@ gauges! {
     ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while more threads complete more jobs, or while none complete.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
     queued: usize, "queued", Level, "Jobs accepted and not yet started.";
-    peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs for each submitter.";
+    peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs, or 512 for each CPU where jobs submit jobs.";
     submitted: u64, "submitted", Counter, "Jobs accepted.";
     completed: u64, "completed", Counter, "Jobs that ran to their end or panicked.";
     panicked: u64, "panicked", Counter, "Jobs that panicked.";

@@ -13,9 +13,16 @@ pub struct Cgroup {
 impl Cgroup {
     /// Moves this process into new cgroups below its own, until the value is dropped.
     pub fn enter() -> io::Result<Self> {
-        let dirs = pwqr_agent::cgroup::directories(&fs::read("/proc/self/cgroup")?, &fs::read("/proc/self/mountinfo")?);
-        let delegates = |dir: &Path| fs::read_to_string(dir.join("cgroup.subtree_control")).is_ok_and(|on| on.split_whitespace().any(|name| name == "cpu"));
-        let parent = dirs.iter().find(|dir| dir.join("cpu.cfs_quota_us").exists() || delegates(dir));
+        let dirs = pwqr_agent::cgroup::directories(
+            &fs::read("/proc/self/cgroup")?,
+            &fs::read("/proc/self/mountinfo")?,
+        );
+        let delegates = |dir: &Path| {
+            fs::read_to_string(dir.join("cgroup.subtree_control"))
+                .is_ok_and(|on| on.split_whitespace().any(|name| name == "cpu"))
+        };
+        let parent =
+            dirs.iter().find(|dir| dir.join("cpu.cfs_quota_us").exists() || delegates(dir));
         let parent = parent.ok_or_else(|| io::Error::other("no cgroup has the CPU controller"))?;
         let home = dirs.iter().find(|dir| dir.starts_with(parent)).unwrap_or(parent).clone();
         let outer = parent.join(format!("pwqr-test-{}", std::process::id()));

@@ -19,9 +19,14 @@ pub fn artifact(file: &str) -> PathBuf {
     BUILD.call_once(|| {
         let profile = dir.file_name().filter(|name| *name != "debug").unwrap_or("dev".as_ref());
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--workspace", "--lib", "--bins", "--examples", "--profile"]).arg(profile);
+        cargo
+            .current_dir(env!("CARGO_MANIFEST_DIR"))
+            .args(["build", "--workspace", "--lib", "--bins", "--examples", "--profile"])
+            .arg(profile);
         // Build scripts watch these, and would run again if they saw this package's values.
-        for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+        for (name, _) in std::env::vars().filter(|(name, _)| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
             cargo.env_remove(name);
         }
         let output = cargo.arg("--target-dir").arg(dir.parent().unwrap()).output().unwrap();

@@ -18,7 +18,11 @@ pub fn all() -> Vec<Task> {
         let line = fs::read(entry.path().join("stat")).ok()?;
         let stat = Stat::parse(&line).filter(|stat| stat.state != RunState::Dead)?;
         let tid = Tid::from_raw(entry.file_name().to_str()?.parse().ok()?);
-        Some(Task { tid, name: String::from_utf8_lossy(stat.name).into(), runnable: stat.state == RunState::Runnable })
+        Some(Task {
+            tid,
+            name: String::from_utf8_lossy(stat.name).into(),
+            runnable: stat.state == RunState::Runnable,
+        })
     };
     fs::read_dir("/proc/self/task").unwrap().flatten().filter_map(read).collect()
 }
@@ -34,7 +38,9 @@ pub fn cpu_time(prefix: &str) -> Duration {
 /// The first number of a line in `/proc/self/<file>`, such as `VmRSS` in `status`.
 pub fn number(file: &str, key: &str) -> u64 {
     let text = fs::read_to_string(format!("/proc/self/{file}")).unwrap_or_default();
-    let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next());
+    let value = text
+        .lines()
+        .find_map(|line| line.strip_prefix(key)?.strip_prefix(':')?.split_whitespace().next());
     value.map_or(0, |value| value.parse().unwrap())
 }
 

@@ -49,12 +49,10 @@ impl Load {
     ///
     /// Threads that unblock can pile up on one CPU while another idles. A vacant CPU is then worth
     /// a passing excess, which a thread on the crowded CPU ends by parking. Where nothing blocks,
-    /// the target is strict.
+    /// no excess ever begins.
     pub fn admits(self, seat: Seat) -> bool {
-        let fills_gap = seat == Seat::Vacant
-            && self.blocked > 0
-            && self.covers_cpus()
-            && self.running < 2 * self.target;
+        let fills_gap =
+            seat == Seat::Vacant && (self.blocked > 0 || self.excess() > 0) && self.covers_cpus();
         !self.is_capped() && (self.running < self.target || fills_gap)
     }
 }
@@ -69,8 +67,8 @@ mod tests {
         assert!(full.admits(Seat::Vacant));
         assert!(!full.admits(Seat::Taken));
         assert!(!Load { blocked: 0, ..full }.admits(Seat::Vacant));
+        assert!(Load { blocked: 0, running: 3, ..full }.admits(Seat::Vacant));
         assert!(!Load { cpus: 3, ..full }.admits(Seat::Vacant));
-        assert!(!Load { running: 4, ..full }.admits(Seat::Vacant));
         assert!(Load { running: 1, ..full }.admits(Seat::Taken));
         assert!(!Load { running: 1, blocked: 15, ..full }.admits(Seat::Vacant));
     }

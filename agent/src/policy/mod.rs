@@ -13,6 +13,9 @@ const COST_DIVISOR: u32 = 50;
 /// The interval doubles after this many samples without news, up to `MAX_DOUBLINGS` times.
 const QUIET_SAMPLES: u32 = 32;
 const MAX_DOUBLINGS: u32 = 4;
+/// With sentinels armed, news cancels only this many quiet samples. Some is to be expected from
+/// catching a handover under way; much of it means that the sentinels are starved.
+const GUARDED_NEWS: u32 = 12;
 
 /// The tunables that the policy reads.
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,6 +47,8 @@ pub struct Sample {
     pub completed: u64,
     /// Whether the sample called for action that nothing faster had taken.
     pub news: bool,
+    /// Whether sentinels are armed, which makes a little news no reason to hurry.
+    pub guarded: bool,
     /// The CPU time that the sample took.
     pub cost: Duration,
 }
@@ -104,10 +109,15 @@ impl Policy {
         let overcommitted = self.over.lasts(load.excess() > 0, now, timing.overcommit_delay);
 
         let growing = pressed && ceiling < sample.max_threads;
-        let urgent = sample.news || growing || short || (load.excess() > 0 && !overcommitted);
+        let urgent = growing || short || (load.excess() > 0 && !overcommitted);
         let matters = sample.matters();
-        self.quiet = if urgent || !matters { 0 } else { self.quiet.saturating_add(1) };
-        let stretch = 1 << (self.quiet / QUIET_SAMPLES).min(MAX_DOUBLINGS);
+        self.quiet = match sample.news {
+            _ if urgent || !matters => 0,
+            true if sample.guarded => self.quiet.saturating_sub(GUARDED_NEWS),
+            true => 0,
+            false => (self.quiet + 1).min(QUIET_SAMPLES * MAX_DOUBLINGS),
+        };
+        let stretch = 1 << (self.quiet / QUIET_SAMPLES);
         let next = matters.then(|| (timing.interval * stretch).max(sample.cost * COST_DIVISOR));
         Decision { ceiling, unpark, overcommitted, next }
     }

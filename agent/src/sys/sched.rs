@@ -18,7 +18,8 @@ impl Cpu {
     /// The CPU that the caller is on.
     #[inline]
     pub fn current() -> Self {
-        Self(nix::sched::sched_getcpu().unwrap_or(0) as u32)
+        // SAFETY: `sched_getcpu` has no precondition.
+        Self(unsafe { libc::sched_getcpu() }.max(0) as u32)
     }
 
     /// Confines the calling thread to this CPU.
@@ -26,6 +27,24 @@ impl Cpu {
         let mut only = CpuSet::new();
         only.set(self.0 as usize)?;
         sched_setaffinity(Tid::from_raw(0), &only)
+    }
+
+    /// Moves the calling thread to this CPU, if it may run there, and leaves its affinity as it was.
+    pub fn visit(self) {
+        let me = Tid::from_raw(0);
+        let allowed =
+            sched_getaffinity(me).ok().filter(|mask| mask.is_set(self.0 as usize) == Ok(true));
+        let Some(before) = allowed.filter(|_| self.pin().is_ok()) else { return };
+        if affinity(me).is_ok_and(|now| now != [self]) {
+            return; // Somebody has set another mask meanwhile, which stands.
+        }
+        // The kernel remembers the mask that was asked for. A thread that only its cpuset
+        // restricted must ask for every CPU, or it would not follow when the cpuset grows.
+        let mut every = CpuSet::new();
+        (0..CpuSet::count()).for_each(|cpu| _ = every.set(cpu));
+        if sched_setaffinity(me, &every).and_then(|()| sched_getaffinity(me)) != Ok(before) {
+            let _ = sched_setaffinity(me, &before);
+        }
     }
 }
 

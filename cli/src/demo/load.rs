@@ -13,7 +13,8 @@ pub struct Mix {
 }
 
 /// 1 ms of CPU a job, and half of the jobs sleep about 5 ms first.
-pub const IO: Mix = Mix { cpu: Duration::from_millis(1), sleep: Duration::from_millis(5), sleepers: 0.5 };
+pub const IO: Mix =
+    Mix { cpu: Duration::from_millis(1), sleep: Duration::from_millis(5), sleepers: 0.5 };
 
 /// A number in [0, 1) that depends only on `seed`, so that every pool gets the same jobs.
 pub fn uniform(seed: u64) -> f64 {
@@ -27,7 +28,8 @@ pub fn uniform(seed: u64) -> f64 {
 impl Mix {
     /// How long job `index` sleeps.
     pub fn nap(self, index: u64) -> Option<Duration> {
-        (uniform(2 * index) < self.sleepers).then(|| self.sleep.mul_f64(0.5 + uniform(2 * index + 1)))
+        (uniform(2 * index) < self.sleepers)
+            .then(|| self.sleep.mul_f64(0.5 + uniform(2 * index + 1)))
     }
 
     /// Runs job `index`, and returns its stretch.
@@ -38,7 +40,9 @@ impl Mix {
 }
 
 fn cpu_time() -> Duration {
-    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).expect("every thread has this clock")
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID)
+        .map(Duration::from)
+        .expect("every thread has this clock")
 }
 
 /// Uses this much CPU time.
@@ -60,7 +64,10 @@ pub fn stretch_of(work: impl FnOnce()) -> f64 {
 /// The value below which a share `q` of `values` lies, or NaN if there are none.
 pub fn quantile(values: &mut [f64], q: f64) -> f64 {
     values.sort_by(f64::total_cmp);
-    values.get((values.len().saturating_sub(1) as f64 * q).round() as usize).copied().unwrap_or(f64::NAN)
+    values
+        .get((values.len().saturating_sub(1) as f64 * q).round() as usize)
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 /// A measurement of fixed length over a queue that never runs dry.

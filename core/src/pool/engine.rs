@@ -11,6 +11,7 @@ use crate::regulator::Shared;
 use crate::settings::{Key, Mode, Source, Value};
 use crate::{BuildError, Builder};
 use pwqr_agent::capacity::Capacity;
+use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -99,7 +100,7 @@ impl Engine {
             // Not left to the workers, which may all be waiting for these jobs' handles.
             let local = Local::new();
             std::iter::from_fn(|| queue.pop(&local))
-                .for_each(|entry| self.jobs.dispose(entry, tally.stripe(0)));
+                .for_each(|entry| self.jobs.dispose(entry, tally.stripe(Cpu::current())));
             queue.abandon(&local);
             self.ran_dry();
         }

@@ -51,7 +51,7 @@ impl Jobs {
     }
 
     /// Runs a popped job, or drops it if the pool is cancelling.
-    #[inline]
+    #[inline(always)]
     pub fn dispose(&self, Entry { job, queued_at, cohort }: Entry, stripe: &Stripe) {
         self.tally.take(stripe);
         let outcome = if self.cancelling.load(Ordering::Relaxed) {

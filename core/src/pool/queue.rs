@@ -8,17 +8,22 @@ use super::job::Job;
 use super::tally::Cohort;
 use super::timing::Stamp;
 use crate::lock::{Guard, Lock, Locking};
-use crossbeam_deque::{Steal, Stealer, Worker};
-use crossbeam_queue::SegQueue;
+use crossbeam_deque::{Injector, Steal, Stealer, Worker};
 use crossbeam_utils::CachePadded;
+use pwqr_agent::sys::clock;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 /// A worker prefers its own jobs, then outside ones, then other workers'. Once in this many jobs
-/// each of the last two goes first, so that none starves.
+/// one of the last two goes first, so that none starves.
 const FAIRNESS: u32 = 64;
+/// A worker that collides with others at the shared queue this often within one timer tick is
+/// running tiny jobs, and takes them in batches for the rest of that tick. Longer jobs are taken
+/// one by one, so that none waits behind a job that blocks.
+const COLLISIONS: u32 = 3;
 /// An empty lane keeps this many entries, or its reserve if that is more.
 const KEPT_ENTRIES: usize = 1024;
 /// The lanes that go before ordinary jobs. The default lane holds jobs dispatched to the front.
@@ -36,7 +41,11 @@ pub(super) struct Local {
     stealer: Arc<Stealer<Entry>>,
     /// Whether `stealer` is in [`Queue::stealers`], as it is whenever `jobs` is not empty.
     listed: Cell<bool>,
+    /// Whether a batch has come in since [`Local::take_batched`].
+    batched: Cell<bool>,
     pops: Cell<u32>,
+    /// How many collisions there were, and in which tick.
+    collisions: Cell<(u32, Duration)>,
 }
 
 impl Local {
@@ -46,8 +55,16 @@ impl Local {
             stealer: Arc::new(jobs.stealer()),
             jobs,
             listed: Cell::new(false),
+            batched: Cell::new(false),
             pops: Cell::new(0),
+            collisions: Cell::default(),
         }
+    }
+
+    /// Whether jobs were moved here that another worker may have missed on their way.
+    #[inline]
+    pub fn take_batched(&self) -> bool {
+        self.batched.replace(false)
     }
 }
 
@@ -69,15 +86,9 @@ pub(super) struct Queue {
     /// Bit `n` is set while lane `n` has a job.
     occupied: AtomicU8,
     stealer_count: AtomicUsize,
-    shared: SegQueue<Entry>,
+    shared: Injector<Entry>,
     lanes: CachePadded<Lock<[VecDeque<Entry>; 4]>>,
     stealers: CachePadded<Mutex<VecDeque<Arc<Stealer<Entry>>>>>,
-}
-
-#[derive(Clone, Copy)]
-enum Amount {
-    One,
-    Batch,
 }
 
 /// A locked lane.
@@ -118,7 +129,7 @@ impl Queue {
             reserve,
             occupied: AtomicU8::new(0),
             stealer_count: AtomicUsize::new(0),
-            shared: SegQueue::new(),
+            shared: Injector::new(),
             lanes: Lock::new(locking, lanes).into(),
             stealers: Default::default(),
         })
@@ -128,7 +139,7 @@ impl Queue {
         Lane { queue: self, lanes: self.lanes.lock(), how }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&self, entry: Entry, how: Dispatch, local: Option<&Local>) {
         match (self.shape, local) {
             (shape, _) if shape == Shape::Locked || !how.is_ordinary() => {
@@ -142,31 +153,63 @@ impl Queue {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pop(&self, local: &Local) -> Option<Entry> {
-        if self.occupied.load(Relaxed) & URGENT != 0
-            && let Some(entry) = self.pop_lanes(URGENT)
+        local.pops.set(local.pops.get().wrapping_add(1));
+        if (self.occupied.load(Relaxed) & URGENT != 0 || local.pops.get().is_multiple_of(FAIRNESS))
+            && let Some(entry) = self.pop_out_of_turn(local)
         {
             return Some(entry);
         }
-        local.pops.set(local.pops.get().wrapping_add(1));
-        let out_of_turn = match local.pops.get() % FAIRNESS {
-            0 => self.shared.pop(),
-            1 => self.steal(local, Amount::One),
-            _ => None,
+        if local.listed.get()
+            && let Some(entry) = local.jobs.pop()
+        {
+            return Some(entry);
+        }
+        self.pop_shared(local).or_else(|| self.steal(local)).or_else(|| self.pop_lanes(u8::MAX))
+    }
+
+    fn pop_out_of_turn(&self, local: &Local) -> Option<Entry> {
+        self.pop_lanes(URGENT).or_else(|| match local.pops.get() % (2 * FAIRNESS) {
+            0 => self.steal(local),
+            _ => self.shared.steal().success(),
+        })
+    }
+
+    #[inline]
+    fn pop_shared(&self, local: &Local) -> Option<Entry> {
+        let (mut count, mut tick) = local.collisions.get();
+        if count >= COLLISIONS && tick != clock::coarse() {
+            count = 0;
+        }
+        let entry = loop {
+            let attempt = if count >= COLLISIONS && self.shape == Shape::Stealing {
+                self.pop_batch(local)
+            } else {
+                self.shared.steal()
+            };
+            match attempt {
+                Steal::Success(entry) => break Some(entry),
+                Steal::Empty => break None,
+                Steal::Retry if tick == clock::coarse() => count += 1,
+                Steal::Retry => (count, tick) = (1, clock::coarse()),
+            }
         };
-        out_of_turn
-            .or_else(|| local.listed.get().then(|| local.jobs.pop()).flatten())
-            .or_else(|| self.shared.pop())
-            .or_else(|| self.steal(local, Amount::Batch))
-            .or_else(|| self.pop_lanes(u8::MAX))
+        local.collisions.set((count, tick));
+        entry
+    }
+
+    fn pop_batch(&self, local: &Local) -> Steal<Entry> {
+        self.list(local);
+        local.batched.set(true);
+        self.shared.steal_batch_and_pop(&local.jobs)
     }
 
     pub fn any(&self) -> bool {
         if !self.shared.is_empty() || self.occupied.load(Relaxed) != 0 {
             return true;
         }
-        // Jobs move between queues only under this lock, so none is missed on its way.
+        // Stolen and abandoned jobs move under this lock, so none is missed on its way.
         self.stealer_count.load(Relaxed) > 0 && {
             let stealers = pwqr_agent::lock(&self.stealers);
             stealers.iter().any(|stealer| !stealer.is_empty()) || !self.shared.is_empty()
@@ -192,7 +235,7 @@ impl Queue {
         }
     }
 
-    fn steal(&self, local: &Local, amount: Amount) -> Option<Entry> {
+    fn steal(&self, local: &Local) -> Option<Entry> {
         if self.stealer_count.load(Relaxed) == usize::from(local.listed.get()) {
             return None;
         }
@@ -200,9 +243,9 @@ impl Queue {
         let mut stealers = pwqr_agent::lock(&self.stealers);
         for _ in 0..stealers.len() {
             stealers.rotate_left(1);
-            let mut attempts = std::iter::repeat_with(|| match amount {
-                Amount::One => stealers[0].steal(),
-                Amount::Batch => stealers[0].steal_batch_and_pop(&local.jobs),
+            let mut attempts = std::iter::repeat_with(|| match local.jobs.is_empty() {
+                false => stealers[0].steal(),
+                true => stealers[0].steal_batch_and_pop(&local.jobs),
             });
             if let Some(Steal::Success(entry)) = attempts.find(|attempt| !attempt.is_retry()) {
                 return Some(entry);

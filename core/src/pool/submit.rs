@@ -37,7 +37,7 @@ impl Submission {
 
 impl Engine {
     /// Submits `wrap(job)`, or hands `job` back untouched.
-    #[inline]
+    #[inline(always)]
     pub fn submit<F, W>(
         &self,
         how: Dispatch,
@@ -47,36 +47,33 @@ impl Engine {
     where
         W: FnOnce() -> Outcome + Send + 'static,
     {
-        worker::with(self, |worker| {
-            // Holding the lane from the check to the push keeps the free entry free.
-            let lane = (how.no_alloc && !self.is_inherited()).then(|| self.jobs.queue.lane(how));
-            let no_entry =
-                lane.as_ref().is_some_and(|lane| !Job::fits::<W>() || !lane.has_free_entry());
-            let Ticket { number, cohort, depth } = match self.admit(how, no_entry, worker) {
-                Ok(ticket) => ticket,
-                Err(error) => {
-                    self.jobs.mishaps.rejected.fetch_add(1, Relaxed);
-                    return Err(Rejected { error, job });
-                }
-            };
-            let entry = Entry {
-                job: Job::new(wrap(job)),
-                queued_at: self.jobs.timing.stamp(number),
-                cohort,
-            };
-            match lane {
-                Some(lane) => lane.push(entry),
-                None => self.jobs.queue.push(entry, how, worker.map(|worker| &worker.local)),
+        let worker = worker::current(self);
+        let worker = worker.as_deref();
+        // Holding the lane from the check to the push keeps the free entry free.
+        let lane = (how.no_alloc && !self.is_inherited()).then(|| self.jobs.queue.lane(how));
+        let no_entry =
+            lane.as_ref().is_some_and(|lane| !Job::fits::<W>() || !lane.has_free_entry());
+        let Ticket { number, cohort, depth } = match self.admit(how, no_entry, worker) {
+            Ok(ticket) => ticket,
+            Err(error) => {
+                self.jobs.mishaps.rejected.fetch_add(1, Relaxed);
+                return Err(Rejected { error, job });
             }
-            self.regulator.hub.notify();
-            if let Some(depth) = depth.filter(|&depth| depth > OVERLOAD && !how.no_alloc) {
-                self.warn_of_overload(depth);
-            }
-            Ok(())
-        })
+        };
+        let queued_at = self.jobs.timing.stamp(number);
+        let entry = Entry { job: Job::new(wrap(job)), queued_at, cohort };
+        match lane {
+            Some(lane) => lane.push(entry),
+            None => self.jobs.queue.push(entry, how, worker.map(|worker| &worker.local)),
+        }
+        self.regulator.hub.notify();
+        if let Some(depth) = depth.filter(|&depth| depth > OVERLOAD && !how.no_alloc) {
+            self.warn_of_overload(depth);
+        }
+        Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn admit(
         &self,
         how: Dispatch,

@@ -14,6 +14,7 @@ use crate::lock::{Guard, Lock, Locking};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
 use pwqr_agent::shim::{AtomicBool, AtomicU32, AtomicU64, seq_cst_order};
+use pwqr_agent::sys::sched::Cpu;
 use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
@@ -21,8 +22,9 @@ use std::time::{Duration, Instant};
 /// that accepting and closing are ordered by one word.
 const CLOSED: u64 = 1;
 const ONE_JOB: u64 = 2;
-/// The most jobs accepted between two looks at the queue's length.
+/// The most jobs accepted between two looks at the queue's length, from outside and on one CPU.
 const STRIDE: u64 = 64;
+const WORKER_STRIDE: u64 = 512;
 
 /// What a waiter wants to hear of; a bit in [`Tally::listeners`].
 #[derive(Clone, Copy)]
@@ -97,7 +99,7 @@ impl Tally {
     pub fn new(stripes: usize, locking: Locking) -> Self {
         Self {
             door: Default::default(),
-            stripes: (0..stripes).map(|_| Default::default()).collect(),
+            stripes: (0..stripes.next_power_of_two()).map(|_| Default::default()).collect(),
             listeners: AtomicU32::new(0),
             flushing: AtomicBool::new(false),
             waits: Lock::new(locking, Waits::default()).into(),
@@ -105,12 +107,8 @@ impl Tally {
     }
 
     #[inline]
-    pub fn stripe(&self, index: usize) -> &Stripe {
-        &self.stripes[index]
-    }
-
-    pub fn stripes(&self) -> usize {
-        self.stripes.len()
+    pub fn stripe(&self, cpu: Cpu) -> &Stripe {
+        &self.stripes[cpu.0 as usize & (self.stripes.len() - 1)]
     }
 
     pub fn set_limits(&self, max_queued: u64, max_threads: u64) {
@@ -122,12 +120,16 @@ impl Tally {
 
     /// Accepts a job. `worker` is the stripe of a submitter that is one of the pool's own jobs:
     /// neither the bound nor closing holds it up, since it is what drains the queue.
-    #[inline]
+    #[inline(always)]
     pub fn accept(&self, need: Need, worker: Option<&Stripe>) -> Result<Ticket, SubmitError> {
         // A submitter that misses `flushing` is concurrent with the flush, which may wait for it.
         if matches!(need, Need::Room(_)) && !self.flushing.load(Relaxed) {
             let number = match worker {
-                Some(stripe) if stripe.spawned.load(Relaxed) % STRIDE == STRIDE - 1 => None,
+                Some(stripe)
+                    if stripe.spawned.load(Relaxed) % WORKER_STRIDE == WORKER_STRIDE - 1 =>
+                {
+                    None
+                }
                 Some(stripe) => Some(stripe.spawned.fetch_add(1, SeqCst)),
                 None => self.pass_door(self.door.allowed.load(Relaxed)),
             };

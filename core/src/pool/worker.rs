@@ -6,8 +6,8 @@ use super::queue::Local;
 use super::spin::Spinner;
 use super::tally::Stripe;
 use crate::regulator::{Member, Membership, Search};
-use pwqr_agent::sys::sched::Cpu;
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -15,24 +15,22 @@ use std::sync::atomic::Ordering;
 pub(super) struct Worker {
     engine: Arc<Engine>,
     pub local: Local,
-    stripe: Cell<usize>,
+    member: Arc<Member>,
 }
 
 thread_local! {
-    static WORKER: RefCell<Option<Worker>> = const { RefCell::new(None) };
+    static WORKER: RefCell<Option<Rc<Worker>>> = const { RefCell::new(None) };
 }
 
-/// Calls `body` with the calling thread's worker, if it is one of `engine`'s.
+/// The calling thread's worker, if it is one of `engine`'s.
 #[inline]
-pub(super) fn with<R>(engine: &Engine, body: impl FnOnce(Option<&Worker>) -> R) -> R {
-    let mut body = Some(body);
-    let mut call = |worker: Option<&Worker>| body.take().expect("called once")(worker);
-    let ours = |worker: &&Worker| std::ptr::eq(&*worker.engine, engine);
-    WORKER.try_with(|slot| call(slot.borrow().as_ref().filter(ours))).unwrap_or_else(|_| call(None))
+pub(super) fn current(engine: &Engine) -> Option<Rc<Worker>> {
+    let ours = |worker: &&Rc<Worker>| std::ptr::eq(&*worker.engine, engine);
+    WORKER.try_with(|slot| slot.borrow().as_ref().filter(ours).cloned()).ok().flatten()
 }
 
 pub(super) fn is_in(engine: &Engine) -> bool {
-    with(engine, |worker| worker.is_some())
+    current(engine).is_some()
 }
 
 /// Names a pool without keeping it alive.
@@ -52,14 +50,15 @@ impl PoolId {
                 && !jobs.suspended.load(Ordering::Relaxed)
                 && !jobs.cancelling.load(Ordering::Relaxed)
         };
-        WORKER.try_with(|slot| slot.borrow().as_ref().is_some_and(open)) == Ok(true)
+        WORKER.try_with(|slot| slot.borrow().as_deref().is_some_and(open)) == Ok(true)
     }
 }
 
 pub(super) fn run(engine: Arc<Engine>, member: Arc<Member>) {
     let membership = Membership::begin(engine.regulator.clone(), member.clone());
-    WORKER.set(Some(Worker { engine: engine.clone(), local: Local::new(), stripe: Cell::new(0) }));
-    WORKER.with_borrow(|worker| worker.as_ref().expect("just set").work(&member));
+    let worker = Rc::new(Worker { engine: engine.clone(), local: Local::new(), member });
+    WORKER.set(Some(worker.clone()));
+    worker.work();
     // Thread-local destructors that submit jobs are outsiders from here on.
     WORKER.take();
     membership.inspect(|membership| membership.end());
@@ -71,15 +70,14 @@ pub(super) fn run(engine: Arc<Engine>, member: Arc<Member>) {
 impl Worker {
     #[inline]
     pub fn stripe(&self) -> &Stripe {
-        self.engine.jobs.tally.stripe(self.stripe.get())
+        self.engine.jobs.tally.stripe(self.member.cpu())
     }
 
-    fn work(&self, member: &Member) {
-        let (engine, hub) = (&*self.engine, &self.engine.regulator.hub);
+    fn work(&self) {
+        let (engine, hub, member) = (&*self.engine, &self.engine.regulator.hub, &*self.member);
         let mut spinner = Spinner::default();
         let mut shift = hub.report_for_work(member);
         while let Some(search) = shift {
-            self.stripe.set(Cpu::current().0 as usize % engine.jobs.tally.stripes());
             let search = self.run_jobs(member, search, &mut spinner);
             if engine.is_inherited() {
                 return;
@@ -112,6 +110,9 @@ impl Worker {
             }
             if let Some(search) = search.take() {
                 hub.found_work(search);
+            }
+            if self.local.take_batched() {
+                hub.notify();
             }
             member.begin_stint();
             jobs.dispose(entry, self.stripe());

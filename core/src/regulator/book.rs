@@ -20,6 +20,8 @@ pub(crate) struct Entry {
     pub verdict: Wakeup,
     /// It is `Stopped` in the signal handler, not at a checkpoint.
     pub preempted: bool,
+    /// The CPU that this idle worker should move to, as its deputy.
+    pub posting: Option<Cpu>,
 }
 
 /// How closely the agent is watching, least first.
@@ -59,6 +61,8 @@ pub(crate) struct Book {
     pub backlog: bool,
     /// The agent has been asked for a new thread.
     pub hiring: bool,
+    /// CPUs that need a deputy.
+    pub vacancies: Vec<Cpu>,
     /// Running threads that should stop so that stopped ones get a turn.
     pub rotation: usize,
     /// Waiters that were quarantined although their ticket had changed.
@@ -87,6 +91,7 @@ impl Book {
             overcommitted: false,
             backlog: false,
             hiring: false,
+            vacancies: Vec::new(),
             rotation: 0,
             stale_waiters: Vec::new(),
             watch: Watch::Off,
@@ -106,6 +111,7 @@ impl Book {
             member: Arc::new(Member::new(slot)),
             verdict: Wakeup::Woken,
             preempted: false,
+            posting: None,
         };
         let slot = self.ledger.insert(state, entry);
         self.totals.threads_started += 1;
@@ -176,6 +182,11 @@ impl Book {
         self.backlog && self.mode() == Mode::Regulated && !self.is_suspended()
     }
 
+    /// Whether a CPU that falls idle could be filled.
+    pub fn wants_sentinels(&self) -> bool {
+        self.wants_replacements() && self.settings.is_on(Key::Sentinels) && !self.load().is_capped()
+    }
+
     /// The counts as the policy takes them.
     pub fn sample(&self) -> Sample {
         Sample {
@@ -190,7 +201,7 @@ impl Book {
     }
 
     pub fn watch_needed(&self) -> Watch {
-        if self.wants_replacements() {
+        if self.wants_sentinels() {
             Watch::Backlog
         } else if self.sample().matters() || self.count(State::Stopped) > 0 {
             Watch::Sampling

@@ -164,6 +164,10 @@ impl Desk<'_> {
     /// Counts a sleeping thread as running, and wakes it.
     pub fn release(&mut self, slot: Slot) {
         self.set_state(slot, State::Running);
+        self.ring(slot);
+    }
+
+    pub fn ring(&mut self, slot: Slot) {
         self.calls.bells.push(slot);
     }
 

@@ -3,6 +3,7 @@
 
 mod book;
 mod current;
+mod deputies;
 mod gate;
 mod hub;
 mod ledger;

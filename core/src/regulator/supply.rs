@@ -6,15 +6,13 @@ use super::ledger::State;
 use super::member::Member;
 use crate::settings::{Key, Mode};
 use nix::errno::Errno;
-use pwqr_agent::bell::Slot;
 use pwqr_agent::policy::Seat;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 
-/// How many of the most recently idle workers are considered for a CPU's deputy.
-const DEPUTY_CANDIDATES: usize = 16;
-/// The last spare of a pool with a backlog outstays its idle timeout, or it would only be replaced.
+/// A spare on standby outstays its idle timeout, since it would only be replaced. It asks again
+/// after this long.
 const STANDBY_RECHECK: std::time::Duration = std::time::Duration::from_secs(1);
 
 /// Proof that a worker is counted as a searcher. It ends in [`Hub::found_work`] or [`Hub::rest`].
@@ -127,14 +125,12 @@ impl Desk<'_> {
         if self.backlog {
             gate.set_full();
         }
+        self.fill_vacancies();
         if !self.hiring && self.is_short_handed() {
             self.hiring = true;
             self.alert_agent();
         }
-        let wanted = self.wants_replacements()
-            && self.settings.is_on(Key::Sentinels)
-            && !self.load().is_capped();
-        self.hub.sentinels.brief(wanted, self.ledger.newest(State::Waiting));
+        self.hub.sentinels.brief(self.wants_sentinels(), self.ledger.newest(State::Waiting));
     }
 
     fn has_room(&self, seat: Seat) -> bool {
@@ -142,12 +138,10 @@ impl Desk<'_> {
     }
 
     fn is_short_handed(&self) -> bool {
-        let (threads, load) = (self.ledger.len(), self.load());
-        // Where jobs block, one spare stands by, so that the next block waits for no thread to start.
-        let standby = self.wants_replacements() && load.blocked > 0 && !load.is_capped();
-        let needed = self.count(State::Waiting) == 0
-            && self.backlog
-            && (self.has_room(Seat::Taken) || standby);
+        let threads = self.ledger.len();
+        let no_spare = self.count(State::Waiting) == 0 && self.backlog;
+        let needed = (no_spare && (self.has_room(Seat::Taken) || self.wants_standby()))
+            || !self.vacancies.is_empty();
         !self.closed && (threads < self.min_threads() || (needed && threads < self.max_threads()))
     }
 
@@ -160,8 +154,7 @@ impl Desk<'_> {
         loop {
             let cpu = Cpu::current();
             if self.ledger.state(slot) == State::Running {
-                member.set_cpu(cpu);
-                hub.sentinels.occupy(cpu);
+                self.take_seat(member, cpu);
                 return Some(Search(())); // Counted by whoever released us.
             }
             if self.closed || self.ledger.len() > self.max_threads() {
@@ -181,13 +174,18 @@ impl Desk<'_> {
                 }
             }
 
+            if let Some(posting) = self.ledger[slot].posting.take() {
+                drop(self);
+                posting.visit();
+                (self, checked) = (hub.desk(), false);
+                continue;
+            }
+
             let now = clock::now();
             let idle = now - *idle_since.get_or_insert(now);
             let patience = (self.ledger.len() > self.min_threads())
                 .then(|| self.settings.time(Key::IdleTimeout).saturating_sub(idle));
-            if patience.is_some_and(|left| left.is_zero())
-                && !(self.backlog && self.count(State::Waiting) == 1)
-            {
+            if patience.is_some_and(|left| left.is_zero()) && !self.is_on_standby(member) {
                 self.remove(slot);
                 return None;
             }
@@ -197,27 +195,6 @@ impl Desk<'_> {
                 .get(slot)
                 .wait(patience.map(|left| if left.is_zero() { STANDBY_RECHECK } else { left }));
             (self, checked) = (hub.desk(), false);
-        }
-    }
-
-    /// Makes an idle worker the one that the sentinel of its CPU rings.
-    fn stand_by(&mut self, member: &Member, cpu: Cpu) {
-        let sentinels = &self.hub.sentinels;
-        if sentinels.deputy(member.cpu()) == Some(member.slot) {
-            sentinels.appoint(member.cpu(), None);
-        }
-        member.set_cpu(cpu);
-        sentinels.appoint(cpu, Some(member.slot));
-    }
-
-    /// Finds another deputy if `slot`, which is no longer idle, was one.
-    pub fn relieve_deputy(&mut self, slot: Slot) {
-        let cpu = self.ledger[slot].member.cpu();
-        if self.hub.sentinels.deputy(cpu) == Some(slot) {
-            let mut idle = self.ledger.newest_first(State::Waiting).take(DEPUTY_CANDIDATES);
-            self.hub
-                .sentinels
-                .appoint(cpu, idle.find(|&other| self.ledger[other].member.cpu() == cpu));
         }
     }
 }

@@ -101,6 +101,7 @@ impl Shared {
         let sample = Sample {
             completed: self.hub.work.as_ref().map_or(0, |work| work.finished()),
             news: survey.news && desk.load().room() > 0,
+            guarded: desk.watch == Watch::Backlog && self.hub.sentinels.denied().is_none(),
             cost: survey.cost,
             ..desk.sample()
         };
@@ -159,10 +160,7 @@ impl Shared {
 impl Watcher {
     /// The CPUs whose falling idle would mean something.
     fn cpus_to_watch(&self, desk: &Desk<'_>) -> Vec<Cpu> {
-        if desk.watch < Watch::Backlog
-            || !desk.settings.is_on(Key::Sentinels)
-            || desk.load().is_capped()
-        {
+        if desk.watch < Watch::Backlog {
             Vec::new()
         } else if desk.load().covers_cpus() && !self.allowed_cpus.is_empty() {
             self.allowed_cpus.clone()

@@ -43,7 +43,10 @@ fn warm(pool: &str) -> &'static Executor {
 pub fn empty(pool: &str, jobs: u64, submitters: u64) -> Figures {
     let pool = warm(pool);
     // Like nearly every real job, it captures something, so that boxing it allocates.
-    let submit = || (0..jobs / submitters).for_each(|n| pool.execute(move || _ = (std::hint::black_box(n), count_job())));
+    let submit = || {
+        (0..jobs / submitters)
+            .for_each(|n| pool.execute(move || _ = (std::hint::black_box(n), count_job())))
+    };
     let all = || {
         thread::scope(|scope| {
             (1..submitters).for_each(|_| _ = scope.spawn(submit));

@@ -20,7 +20,11 @@ pub const STALL: Mix = Mix { cpu: MS, sleep: Duration::from_millis(50), sleepers
 pub const CPU: Mix = Mix { cpu: MS, sleep: Duration::ZERO, sleepers: 0.0 };
 
 /// Queues more jobs of at least `cpu` each than the window can hold.
-fn measure(pool: &Executor, cpu: Duration, job: impl Fn(u64) -> f64 + Sync + Send + 'static) -> Figures {
+fn measure(
+    pool: &Executor,
+    cpu: Duration,
+    job: impl Fn(u64) -> f64 + Sync + Send + 'static,
+) -> Figures {
     let (window, job) = &*Box::leak(Box::new((Window::open(WINDOW), job)));
     let began = Instant::now();
     for index in 0..(1.1 * cpus() as f64 * WINDOW.div_duration_f64(cpu)) as u64 {
@@ -35,7 +39,10 @@ fn measure(pool: &Executor, cpu: Duration, job: impl Fn(u64) -> f64 + Sync + Sen
         ("threads", tasks::all().len() as f64),
     ];
     if let Executor::Pwqr(_) = pool {
-        figures.push(("agent+sentinels % of CPUs", 100.0 * tasks::cpu_time("pwqr-").div_duration_f64(WINDOW) / cpus() as f64));
+        figures.push((
+            "agent+sentinels % of CPUs",
+            100.0 * tasks::cpu_time("pwqr-").div_duration_f64(WINDOW) / cpus() as f64,
+        ));
     }
     figures
 }
@@ -48,7 +55,8 @@ pub fn mix(pool: &str, mix: Mix) -> Figures {
 pub fn fsync(pool: &str) -> Figures {
     thread_local!(static FILE: std::fs::File = tempfile::tempfile().unwrap());
     measure(Executor::new(pool), FINE.cpu, |index| {
-        FILE.with(|file| file.write_all_at(&[index as u8; 4096], 0).and_then(|()| file.sync_all())).unwrap();
+        FILE.with(|file| file.write_all_at(&[index as u8; 4096], 0).and_then(|()| file.sync_all()))
+            .unwrap();
         stretch_of(|| compute(FINE.cpu))
     })
 }
@@ -80,7 +88,9 @@ pub fn tcp(pool: &str) -> Figures {
 /// Every 500 jobs the load changes between pure CPU and a 10 ms sleep in every job.
 pub fn phases(pool: &str) -> Figures {
     let sleepy = Mix { sleep: 10 * MS, sleepers: 1.0, ..CPU };
-    measure(Executor::new(pool), MS, move |index| if index / 500 % 2 == 0 { CPU } else { sleepy }.run(index))
+    measure(Executor::new(pool), MS, move |index| {
+        if index / 500 % 2 == 0 { CPU } else { sleepy }.run(index)
+    })
 }
 
 /// Each job sleeps as in the io load, then fills and sums 8 MiB.
@@ -111,7 +121,11 @@ pub fn quota(pool: &str, load: Mix) -> Figures {
 
 /// The io load beside another process that has a busy thread on every CPU.
 pub fn crowded(pool: &str) -> Figures {
-    let mut hog = Command::new(std::env::current_exe().unwrap()).arg("--hog").stdin(Stdio::piped()).spawn().unwrap();
+    let mut hog = Command::new(std::env::current_exe().unwrap())
+        .arg("--hog")
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
     let figures = mix(pool, IO);
     hog.wait().unwrap();
     figures

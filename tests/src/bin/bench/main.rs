@@ -84,12 +84,17 @@ struct Args {
 
 fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
     let mut rows = Vec::new();
-    let pools = pools.iter().filter(|pool| args.pools.is_empty() || args.pools.iter().any(|wanted| wanted == *pool));
+    let pools = pools
+        .iter()
+        .filter(|pool| args.pools.is_empty() || args.pools.iter().any(|wanted| wanted == *pool));
     for &pool in std::iter::repeat_n(pools, args.rounds).flatten() {
         let mut trial = Command::new(std::env::current_exe().unwrap());
-        let output = trial.args([scenario, "--trial", pool]).stderr(Stdio::inherit()).output().unwrap();
+        let output =
+            trial.args([scenario, "--trial", pool]).stderr(Stdio::inherit()).output().unwrap();
         match serde_json::from_slice::<Vec<(String, f64)>>(&output.stdout) {
-            Ok(figures) => rows.extend(figures.into_iter().map(|(metric, value)| (pool, metric, value))),
+            Ok(figures) => {
+                rows.extend(figures.into_iter().map(|(metric, value)| (pool, metric, value)))
+            }
             Err(_) => eprintln!("{scenario} on {pool} gave no result ({})", output.status),
         }
     }
@@ -98,7 +103,9 @@ fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
 
 fn main() {
     let args = Args::parse();
-    let mut chosen = SCENARIOS.iter().filter(|scenario| args.scenarios.is_empty() || args.scenarios.iter().any(|name| name == scenario.0));
+    let mut chosen = SCENARIOS.iter().filter(|scenario| {
+        args.scenarios.is_empty() || args.scenarios.iter().any(|name| name == scenario.0)
+    });
     if args.hog {
         loads::hog();
     } else if args.idle_pool {
@@ -107,7 +114,10 @@ fn main() {
         println!("{}", serde_json::json!(chosen.next().unwrap().2(pool)));
     } else {
         println!("{} CPUs; median (lowest–highest) of {} rounds\n", pools::cpus(), args.rounds);
-        let results: Vec<_> = chosen.map(|scenario| run(scenario, &args)).inspect(|results| println!("{}", results.table())).collect();
+        let results: Vec<_> = chosen
+            .map(|scenario| run(scenario, &args))
+            .inspect(|results| println!("{}", results.table()))
+            .collect();
         if let Some(path) = &args.chart {
             std::fs::write(path, report::chart(&results)).unwrap();
         }

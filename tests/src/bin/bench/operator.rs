@@ -16,7 +16,14 @@ fn time_pwqrctl(runs: usize, args: impl Fn(usize) -> String) -> Figures {
     let run = |n| {
         sleep(Duration::from_millis(5));
         let began = Instant::now();
-        assert!(Command::new(&binary).args(args(n).split(' ')).stdout(Stdio::null()).status().unwrap().success());
+        assert!(
+            Command::new(&binary)
+                .args(args(n).split(' '))
+                .stdout(Stdio::null())
+                .status()
+                .unwrap()
+                .success()
+        );
         micros(began.elapsed())
     };
     percentiles((0..runs).map(run).collect())
@@ -30,7 +37,8 @@ pub fn set() -> Figures {
 /// Among 1,000 processes, of which every tenth has a pool.
 pub fn list() -> Figures {
     let start = |n| {
-        let mut command = Command::new(if n % 10 == 0 { std::env::current_exe().unwrap() } else { "cat".into() });
+        let mut command =
+            Command::new(if n % 10 == 0 { std::env::current_exe().unwrap() } else { "cat".into() });
         command.args((n % 10 == 0).then_some("--idle-pool")).stdin(Stdio::piped()).spawn().unwrap()
     };
     let others: Vec<_> = (0..1000).map(start).collect();
@@ -48,12 +56,16 @@ pub fn idle_pool() {
 /// The publishing thread's CPU time while a reader polls a loaded pool at 100 Hz.
 pub fn polled() -> Figures {
     let pool = Box::leak(Box::new(Pool::new().unwrap()));
-    (0..5000 * crate::pools::cpus() as u64).for_each(|n| pool.execute(move || _ = IO.run(n)).unwrap());
+    (0..5000 * crate::pools::cpus() as u64)
+        .for_each(|n| pool.execute(move || _ = IO.run(n)).unwrap());
     let process = Process::open(Pid(std::process::id())).unwrap();
     let (before, began) = (tasks::cpu_time("pwqr-control"), Instant::now());
     for n in 1..=200 {
         process.pools().unwrap();
         sleep((n * Duration::from_millis(10)).saturating_sub(began.elapsed()));
     }
-    vec![("% of a CPU", 100.0 * (tasks::cpu_time("pwqr-control") - before).div_duration_f64(began.elapsed()))]
+    vec![(
+        "% of a CPU",
+        100.0 * (tasks::cpu_time("pwqr-control") - before).div_duration_f64(began.elapsed()),
+    )]
 }

@@ -2,7 +2,8 @@
 
 use std::sync::mpsc;
 
-pub const PEERS: &[&str] = &["pwqr", "rayon", "tokio", "blocking", "threadpool-1", "threadpool-4", "threadpool-32"];
+pub const PEERS: &[&str] =
+    &["pwqr", "rayon", "tokio", "blocking", "threadpool-1", "threadpool-4", "threadpool-32"];
 
 pub fn cpus() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
@@ -22,12 +23,17 @@ impl Executor {
     pub fn new(name: &str) -> &'static Self {
         Box::leak(Box::new(match name {
             "pwqr" => Self::Pwqr(pwqr_core::Pool::new().unwrap()),
-            "pwqr-sampling" => Self::Pwqr(pwqr_core::Pool::builder().set("sentinels", "off").build().unwrap()),
+            "pwqr-sampling" => {
+                Self::Pwqr(pwqr_core::Pool::builder().set("sentinels", "off").build().unwrap())
+            }
             "rayon" => Self::Rayon(rayon::ThreadPoolBuilder::new().build().unwrap()),
             "tokio" => Self::Tokio(tokio::runtime::Builder::new_current_thread().build().unwrap()),
             "blocking" => Self::Blocking,
             _ => {
-                let per_cpu: usize = name.strip_prefix("threadpool-").and_then(|n| n.parse().ok()).expect("a pool's name");
+                let per_cpu: usize = name
+                    .strip_prefix("threadpool-")
+                    .and_then(|n| n.parse().ok())
+                    .expect("a pool's name");
                 Self::Fixed(threadpool::ThreadPool::new(per_cpu * cpus()))
             }
         }))

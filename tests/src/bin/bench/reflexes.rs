@@ -52,7 +52,8 @@ pub fn shed(pool: &str) -> Figures {
     let pool = Executor::new(pool).pwqr();
     let trial = |_| {
         let sleepers = 16 * cpus();
-        let (gate, in_jobs, left) = (Barrier::new(sleepers + 1), AtomicUsize::new(0), AtomicUsize::new(sleepers));
+        let (gate, in_jobs, left) =
+            (Barrier::new(sleepers + 1), AtomicUsize::new(0), AtomicUsize::new(sleepers));
         let (last_ended, met, beyond) = (Mutex::new(None), Mutex::new(None), AtomicUsize::new(0));
         let leave = || {
             if in_jobs.fetch_sub(1, SeqCst) <= cpus() + 1 && left.load(SeqCst) == 0 {
@@ -101,7 +102,13 @@ pub fn downsize(signalled: bool) -> Figures {
     let runnable = || tasks::named("pool-").iter().filter(|task| task.runnable).count();
     pool.scope(|scope| {
         for _ in 0..8 {
-            scope.spawn(|| if signalled { pwqr_core::preemptible(|| crunch(|| ())) } else { crunch(pwqr_core::checkpoint) });
+            scope.spawn(|| {
+                if signalled {
+                    pwqr_core::preemptible(|| crunch(|| ()))
+                } else {
+                    crunch(pwqr_core::checkpoint)
+                }
+            });
         }
         until(|| started.load(SeqCst) == 8);
         let trial = |_| {
@@ -165,12 +172,16 @@ pub fn sampler(blocked: usize) -> Figures {
     static ARRIVED: AtomicUsize = AtomicUsize::new(0);
     nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, 1024, 1024).unwrap();
     let (fds, began) = (tasks::open_fds(), Instant::now());
-    let pool = Box::leak(Box::new(Pool::builder().max_threads(8192).stack_size(128 << 10).build().unwrap()));
+    let pool = Box::leak(Box::new(
+        Pool::builder().max_threads(8192).stack_size(128 << 10).build().unwrap(),
+    ));
     std::mem::forget(GATE.write());
-    (0..blocked).for_each(|_| pool.execute(|| _ = (ARRIVED.fetch_add(1, SeqCst), GATE.read())).unwrap());
+    (0..blocked)
+        .for_each(|_| pool.execute(|| _ = (ARRIVED.fetch_add(1, SeqCst), GATE.read())).unwrap());
     until(|| ARRIVED.load(SeqCst) == blocked);
     let ramp = began.elapsed();
-    (0..5000 * cpus() as u64).for_each(|n| pool.execute(move || _ = pwqr_tests::load::IO.run(n)).unwrap());
+    (0..5000 * cpus() as u64)
+        .for_each(|n| pool.execute(move || _ = pwqr_tests::load::IO.run(n)).unwrap());
     let agent = tasks::named("pwqr-agent")[0].tid;
     let spent = || pwqr_agent::sys::clock::cpu_time(agent).unwrap();
     let (before, done) = (spent(), pool.stats().completed);

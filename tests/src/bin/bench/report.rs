@@ -30,21 +30,38 @@ impl Results {
     }
 
     fn quantile(&self, pool: &str, metric: &str, q: f64) -> f64 {
-        let mut values: Vec<_> = self.rows.iter().filter(|row| row.0 == pool && row.1 == metric).map(|row| row.2).collect();
+        let mut values: Vec<_> = self
+            .rows
+            .iter()
+            .filter(|row| row.0 == pool && row.1 == metric)
+            .map(|row| row.2)
+            .collect();
         quantile(&mut values, q)
     }
 
     /// Medians, with the lowest and highest round.
     pub fn table(&self) -> String {
         let (pools, metrics) = (self.pools(), distinct(self.rows.iter().map(|row| &*row.1)));
-        let mut text = format!("| {} | {} |\n|---|{}\n", self.scenario, metrics.join(" | "), "---|".repeat(metrics.len()));
+        let mut text = format!(
+            "| {} | {} |\n|---|{}\n",
+            self.scenario,
+            metrics.join(" | "),
+            "---|".repeat(metrics.len())
+        );
         for pool in &pools {
-            let cell = |metric: &&str| match [0.5, 0.0, 1.0].map(|q| self.quantile(pool, metric, q)) {
+            let cell = |metric: &&str| match [0.5, 0.0, 1.0].map(|q| self.quantile(pool, metric, q))
+            {
                 [median, ..] if median.is_nan() => String::new(),
                 [median, low, high] if short(low) == short(high) => short(median),
-                values => format!("{} ({}–{})", short(values[0]), short(values[1]), short(values[2])),
+                values => {
+                    format!("{} ({}–{})", short(values[0]), short(values[1]), short(values[2]))
+                }
             };
-            let _ = writeln!(text, "| {pool} | {} |", metrics.iter().map(cell).collect::<Vec<_>>().join(" | "));
+            let _ = writeln!(
+                text,
+                "| {pool} | {} |",
+                metrics.iter().map(cell).collect::<Vec<_>>().join(" | ")
+            );
         }
         let speed = |pool: &str| match metrics.first() {
             Some(&"jobs/s") => self.quantile(pool, "jobs/s", 0.5),
@@ -52,7 +69,11 @@ impl Results {
         };
         let peers = pools.iter().skip(1).filter(|pool| !speed(pool).is_nan());
         if let Some(best) = peers.max_by(|a, b| speed(a).total_cmp(&speed(b))) {
-            let _ = writeln!(text, "\npwqr runs at {:.2}x the speed of the best other, {best}.", speed(pools[0]) / speed(best));
+            let _ = writeln!(
+                text,
+                "\npwqr runs at {:.2}x the speed of the best other, {best}.",
+                speed(pools[0]) / speed(best)
+            );
         }
         text
     }
@@ -65,7 +86,11 @@ pub fn chart(results: &[Results]) -> String {
     let rows = [
         ("jobs/s", "Throughput, jobs a second (longer is better)", loads),
         ("p99 stretch", "p99 stretch, wall time over CPU time (shorter is better)", loads),
-        ("ns/job", "Dispatch, nanoseconds a job (shorter is better)", ["empty", "round-trip", "nested", "submitters"]),
+        (
+            "ns/job",
+            "Dispatch, nanoseconds a job (shorter is better)",
+            ["empty", "round-trip", "nested", "submitters"],
+        ),
     ];
     let mut svg = String::from(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 780 530' font-family='sans-serif' font-size='11'>\n\
@@ -73,20 +98,47 @@ pub fn chart(results: &[Results]) -> String {
     );
     for (row, (metric, title, scenarios)) in rows.into_iter().enumerate() {
         let top = 22 + 172 * row;
-        let _ = writeln!(svg, "<text x='10' y='{top}' font-size='13' font-weight='bold'>{title}</text>");
+        let _ = writeln!(
+            svg,
+            "<text x='10' y='{top}' font-size='13' font-weight='bold'>{title}</text>"
+        );
         for (column, name) in scenarios.into_iter().enumerate() {
-            let Some(results) = results.iter().find(|results| results.scenario == name) else { continue };
-            let bars: Vec<_> = results.pools().into_iter().map(|pool| (pool, results.quantile(pool, metric, 0.5))).collect();
-            let (left, longest) = (105 + 168 * column, bars.iter().map(|bar| bar.1).fold(0.0, f64::max));
-            let _ = writeln!(svg, "<text x='{left}' y='{}' font-style='italic'>{name}</text>", top + 18);
+            let Some(results) = results.iter().find(|results| results.scenario == name) else {
+                continue;
+            };
+            let bars: Vec<_> = results
+                .pools()
+                .into_iter()
+                .map(|pool| (pool, results.quantile(pool, metric, 0.5)))
+                .collect();
+            let (left, longest) =
+                (105 + 168 * column, bars.iter().map(|bar| bar.1).fold(0.0, f64::max));
+            let _ = writeln!(
+                svg,
+                "<text x='{left}' y='{}' font-style='italic'>{name}</text>",
+                top + 18
+            );
             for (line, (pool, value)) in bars.into_iter().enumerate() {
                 let (y, width) = (top + 25 + 17 * line, BAR * value / longest);
                 let fill = if pool == "pwqr" { "#d9480f" } else { "#adb5bd" };
                 if column == 0 {
-                    let _ = writeln!(svg, "<text x='98' y='{}' text-anchor='end'>{pool}</text>", y + 10);
+                    let _ = writeln!(
+                        svg,
+                        "<text x='98' y='{}' text-anchor='end'>{pool}</text>",
+                        y + 10
+                    );
                 }
-                let _ = writeln!(svg, "<rect x='{left}' y='{y}' width='{width:.1}' height='13' fill='{fill}'/>");
-                let _ = writeln!(svg, "<text x='{:.1}' y='{}'>{}</text>", left as f64 + width + 4.0, y + 10, short(value));
+                let _ = writeln!(
+                    svg,
+                    "<rect x='{left}' y='{y}' width='{width:.1}' height='13' fill='{fill}'/>"
+                );
+                let _ = writeln!(
+                    svg,
+                    "<text x='{:.1}' y='{}'>{}</text>",
+                    left as f64 + width + 4.0,
+                    y + 10,
+                    short(value)
+                );
             }
         }
     }
