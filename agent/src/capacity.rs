@@ -54,7 +54,7 @@ impl Capacity {
     pub fn current() -> Self {
         static CACHE: PerProcess<Mutex<Cache>> = PerProcess::new();
         let online = || sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1) as usize;
-        let cpus = sched::affinity(getpid()).map_or_else(|_| online(), |cpus| cpus.len());
+        let cpus = sched::affinity_count(getpid()).unwrap_or_else(|_| online());
         Self { cpus: cpus.max(1), quota: crate::lock(CACHE.get()).quota() }
     }
 

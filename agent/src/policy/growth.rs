@@ -9,6 +9,8 @@ use std::time::Duration;
 
 /// Added threads must bring this share of the gain that they would if nothing were contended.
 const WORTHWHILE: f64 = 0.2;
+/// A ceiling that binds for less than this share of the time is left alone.
+const NOTICEABLE: f64 = 0.02;
 /// A measurement lasts at least this long, and for two completions per permitted thread.
 const MIN_WINDOW: Duration = Duration::from_millis(10);
 /// Once the right ceiling is found, trials pause for this long, and for this many measurements.
@@ -37,8 +39,9 @@ enum Phase {
 struct Window {
     opened: Duration,
     completed: u64,
-    samples: u32,
-    pressed: u32,
+    sampled: Duration,
+    /// How much of it the ceiling was binding for.
+    pressed: Duration,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -77,8 +80,8 @@ impl Governor {
             self.enter(Phase::Baseline { until: now }, now, sample.completed);
             (self.progressed, self.patience) = (now, FIRST_PATIENCE);
         }
-        self.window.samples += 1;
-        self.window.pressed += u32::from(pressed);
+        self.window.pressed += (now - self.window.sampled) * u32::from(pressed);
+        self.window.sampled = now;
 
         let done = sample.completed - self.window.completed;
         let elapsed = now - self.window.opened;
@@ -94,7 +97,7 @@ impl Governor {
         }
 
         if !sample.backlog {
-            if let Phase::Down { from, .. } = self.phase {
+            if let Phase::Up { from, .. } | Phase::Down { from, .. } = self.phase {
                 self.ceiling = from;
             }
             self.phase = Phase::Slack;
@@ -109,7 +112,7 @@ impl Governor {
     fn judge(&mut self, now: Duration, done: u64, floor: usize, limit: usize) -> Phase {
         let elapsed = now - self.window.opened;
         let measured = done as f64 / elapsed.as_secs_f64();
-        let binds = 2 * self.window.pressed > self.window.samples;
+        let binds = 2 * self.window.pressed > elapsed;
         let here = self.ceiling;
         let settle_at =
             |ceiling| (ceiling, Phase::Baseline { until: now + REST.max(elapsed * REST_WINDOWS) });
@@ -118,7 +121,7 @@ impl Governor {
             false => settle_at(from),
         };
         let (ceiling, phase) = match self.phase {
-            _ if self.window.pressed == 0 => (here, Phase::Slack),
+            _ if self.window.pressed < elapsed.mul_f64(NOTICEABLE) => (here, Phase::Slack),
             Phase::Baseline { until } if now < until => (here, self.phase),
             Phase::Slack | Phase::Baseline { .. } if here < limit => {
                 (limit.min(2 * here), Phase::Up { from: here, rate: measured })
@@ -142,6 +145,6 @@ impl Governor {
 
     fn enter(&mut self, phase: Phase, now: Duration, completed: u64) {
         self.phase = phase;
-        self.window = Window { opened: now, completed, samples: 0, pressed: 0 };
+        self.window = Window { opened: now, completed, sampled: now, pressed: Duration::ZERO };
     }
 }

@@ -22,6 +22,8 @@ pub struct Load {
     pub blocked: usize,
     /// The most that may be running and blocked together.
     pub ceiling: usize,
+    /// How many to keep running and blocked together while nearly every job blocks, or else 0.
+    pub pipeline: usize,
 }
 
 impl Load {
@@ -55,6 +57,12 @@ impl Load {
             seat == Seat::Vacant && (self.blocked > 0 || self.excess() > 0) && self.covers_cpus();
         !self.is_capped() && (self.running < self.target || fills_gap)
     }
+
+    /// Whether a thread whose last job blocked may go straight on to another despite an excess.
+    /// If that one does not block, the thread parks after it.
+    pub fn keeps_pipeline(self) -> bool {
+        self.covers_cpus() && self.running + self.blocked < self.pipeline.min(self.ceiling)
+    }
 }
 
 #[cfg(test)]
@@ -63,7 +71,7 @@ mod tests {
 
     #[test]
     fn only_a_vacant_cpu_under_a_blocking_load_exceeds_the_target() {
-        let full = Load { target: 2, cpus: 2, running: 2, blocked: 1, ceiling: 16 };
+        let full = Load { target: 2, cpus: 2, running: 2, blocked: 1, ceiling: 16, pipeline: 0 };
         assert!(full.admits(Seat::Vacant));
         assert!(!full.admits(Seat::Taken));
         assert!(!Load { blocked: 0, ..full }.admits(Seat::Vacant));

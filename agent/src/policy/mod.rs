@@ -3,6 +3,7 @@
 
 mod growth;
 mod load;
+mod pipeline;
 
 pub use growth::free_growth;
 pub use load::{Load, Seat};
@@ -45,6 +46,10 @@ pub struct Sample {
     pub backlog: bool,
     /// Units of work finished so far.
     pub completed: u64,
+    /// Units of work that were seen to block so far.
+    pub blocks: u64,
+    /// An estimate of how many of the blocked threads really are, since a sample reads only some.
+    pub asleep: usize,
     /// Whether the sample called for action that nothing faster had taken.
     pub news: bool,
     /// Whether sentinels are armed, which makes a little news no reason to hurry.
@@ -66,6 +71,8 @@ impl Sample {
 pub struct Decision {
     /// The new [`Load::ceiling`].
     pub ceiling: usize,
+    /// The new [`Load::pipeline`].
+    pub pipeline: usize,
     /// Release one parked thread.
     pub unpark: bool,
     /// The excess has lasted through the delay.
@@ -89,6 +96,7 @@ impl Streak {
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
     governor: growth::Governor,
+    pipeline: pipeline::Pipeline,
     over: Streak,
     under: Streak,
     quiet: u32,
@@ -119,7 +127,7 @@ impl Policy {
         };
         let stretch = 1 << (self.quiet / QUIET_SAMPLES);
         let next = matters.then(|| (timing.interval * stretch).max(sample.cost * COST_DIVISOR));
-        Decision { ceiling, unpark, overcommitted, next }
+        Decision { ceiling, pipeline: self.pipeline.update(sample), unpark, overcommitted, next }
     }
 
     /// Notes that a thread was waiting at some moment since the last sample.

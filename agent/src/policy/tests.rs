@@ -8,7 +8,7 @@ const CLASSIC: Timing = Timing {
 };
 
 fn sample(running: usize, blocked: usize) -> Sample {
-    let load = Load { target: 2, cpus: 2, running, blocked, ceiling: 16 };
+    let load = Load { target: 2, cpus: 2, running, blocked, ceiling: 16, pipeline: 0 };
     Sample { load, threads: running + blocked, max_threads: 512, ..Sample::default() }
 }
 

@@ -54,6 +54,16 @@ pub fn affinity(tid: Tid) -> nix::Result<Vec<Cpu>> {
     Ok((0..CpuSet::count()).filter(|&n| set.is_set(n) == Ok(true)).map(|n| Cpu(n as u32)).collect())
 }
 
+/// How many online CPUs a thread may use.
+pub fn affinity_count(tid: Tid) -> nix::Result<usize> {
+    // SAFETY: all zeroes is the empty set, and the kernel writes at most the size that it is given.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        Errno::result(libc::sched_getaffinity(tid.as_raw(), size_of_val(&set), &mut set))?;
+        Ok(libc::CPU_COUNT(&set) as usize)
+    }
+}
+
 /// Lets the caller run wherever `other` may, so that one pinned thread does not pin every thread
 /// that descends from it. Does nothing where affinity calls are denied.
 pub fn share_affinity_of(other: Tid) {

@@ -272,7 +272,7 @@ impl Pool {
         &self.engine.regulator.label
     }
 
-    /// The counts, from a sample taken now.
+    /// The counts, from a sample at most 20 ms old.
     pub fn stats(&self) -> Stats {
         self.engine.regulator.stats()
     }

@@ -2,7 +2,7 @@
 
 use super::Wakeup;
 use super::ledger::{Ledger, State};
-use super::member::Member;
+use super::member::{Member, Stint};
 use crate::Stats;
 use crate::settings::{Key, MAX_THREADS, Mode, Settings};
 use nix::errno::Errno;
@@ -13,6 +13,7 @@ use pwqr_agent::probe::Blindness;
 use pwqr_agent::signal::SignalError;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) struct Entry {
     pub member: Arc<Member>,
@@ -20,6 +21,8 @@ pub(crate) struct Entry {
     pub verdict: Wakeup,
     /// It is `Stopped` in the signal handler, not at a checkpoint.
     pub preempted: bool,
+    /// Its latest stint that blocked.
+    pub blocked_in: Option<Stint>,
     /// The CPU that this idle worker should move to, as its deputy.
     pub posting: Option<Cpu>,
 }
@@ -52,6 +55,11 @@ pub(crate) struct Book {
     pub target: usize,
     /// The growth governor's limit on busy threads.
     pub ceiling: usize,
+    /// The number of busy threads that the policy wants kept up.
+    pub pipeline: usize,
+    /// How many stints have blocked.
+    pub blocks: u64,
+    pub surveyed_at: Duration,
     /// The pool is running its last jobs, and may not be suspended.
     pub draining: bool,
     pub closed: bool,
@@ -86,6 +94,9 @@ impl Book {
             capacity,
             target,
             ceiling: 0,
+            pipeline: 0,
+            blocks: 0,
+            surveyed_at: Duration::ZERO,
             draining: false,
             closed: false,
             overcommitted: false,
@@ -112,6 +123,7 @@ impl Book {
             verdict: Wakeup::Woken,
             preempted: false,
             posting: None,
+            blocked_in: None,
         };
         let slot = self.ledger.insert(state, entry);
         self.totals.threads_started += 1;
@@ -152,6 +164,7 @@ impl Book {
             running: self.count(State::Running),
             blocked: self.count(State::Blocked) + self.count(State::Hinted),
             ceiling: ceiling.min(self.max_threads()),
+            pipeline: self.pipeline,
         }
     }
 
@@ -184,7 +197,12 @@ impl Book {
 
     /// Whether a CPU that falls idle could be filled.
     pub fn wants_sentinels(&self) -> bool {
-        self.wants_replacements() && self.settings.is_on(Key::Sentinels) && !self.load().is_capped()
+        // Under a quota their false alarms are paid for, so they wait until something blocks.
+        let worthwhile = self.capacity.threads() == self.capacity.cpus || self.load().blocked > 0;
+        self.wants_replacements()
+            && self.settings.is_on(Key::Sentinels)
+            && worthwhile
+            && !self.load().is_capped()
     }
 
     /// The counts as the policy takes them.
@@ -196,6 +214,7 @@ impl Book {
             waiting: self.count(State::Waiting),
             parked: self.count(State::Parked),
             backlog: self.wants_replacements(),
+            blocks: self.blocks,
             ..Sample::default()
         }
     }

@@ -151,6 +151,11 @@ impl Desk<'_> {
         let before = self.ledger.state(slot);
         self.ledger.set(slot, state);
         self.ledger[slot].member.set_marked(state == State::Blocked);
+        if matches!(state, State::Blocked | State::Hinted) {
+            let stint = Some(self.ledger[slot].member.latest_stint());
+            let earlier = std::mem::replace(&mut self.ledger[slot].blocked_in, stint);
+            self.blocks += u64::from(earlier != stint);
+        }
         if before == State::Waiting {
             self.relieve_deputy(slot);
         }

@@ -70,6 +70,11 @@ impl Member {
         Some(self.stints.load(Relaxed)).filter(|count| count % 2 == 1).map(Stint)
     }
 
+    /// The current stint, or between two the one that has just ended.
+    pub fn latest_stint(&self) -> Stint {
+        Stint(self.stints.load(Relaxed).wrapping_sub(1) | 1)
+    }
+
     /// How long ago the latest stint began, to within a timer tick.
     pub fn stint_age(&self) -> Duration {
         clock::coarse().saturating_sub(Duration::from_nanos(self.stint_began.load(Relaxed)))

@@ -187,7 +187,7 @@ impl Regulator {
         Ok(())
     }
 
-    /// The counts, from a sample taken now.
+    /// The counts, from a sample at most 20 ms old.
     pub fn stats(&self) -> Stats {
         self.shared.stats()
     }

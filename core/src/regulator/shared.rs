@@ -146,13 +146,13 @@ impl Shared {
         self.hub.read(|book| book.target)
     }
 
-    /// Takes a sample, so that the counts are fresh even while the agent has no reason to look.
+    /// Takes a sample if need be, so that the counts are fresh even while the agent has no reason to look.
     pub fn stats(&self) -> Stats {
         if self.origin.is_inherited() {
             return Stats { degraded: vec!["inherited through fork".into()], ..Stats::default() };
         }
         self.hub.set_capacity(Capacity::current());
-        let mut stats = self.hub.desk().survey().0.stats();
+        let mut stats = self.hub.desk().freshen().stats();
         self.hub.work.iter().for_each(|work| work.report(&mut stats));
         stats.signal = self.signal.map(Signal::number);
         let denied = self.hub.sentinels.denied();

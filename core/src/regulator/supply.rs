@@ -33,7 +33,7 @@ impl Hub {
         drop(self.desk());
     }
 
-    fn has_work(&self) -> bool {
+    pub(super) fn has_work(&self) -> bool {
         self.work.as_ref().is_some_and(|work| work.any())
     }
 
@@ -151,6 +151,7 @@ impl Desk<'_> {
         let (hub, slot) = (self.hub, member.slot);
         let mut idle_since = None;
         let mut checked = false;
+        let mut just_blocked = self.ledger[slot].blocked_in == Some(member.latest_stint());
         loop {
             let cpu = Cpu::current();
             if self.ledger.state(slot) == State::Running {
@@ -162,7 +163,8 @@ impl Desk<'_> {
                 return None;
             }
             if self.is_open() && hub.has_work() {
-                if self.has_room(Seat::Taken) || self.has_room(self.seat(cpu)) {
+                let pipelined = just_blocked && self.load().keeps_pipeline();
+                if pipelined || self.has_room(Seat::Taken) || self.has_room(self.seat(cpu)) {
                     hub.gate.begin_search();
                     self.set_state(slot, State::Running);
                     continue;
@@ -190,6 +192,7 @@ impl Desk<'_> {
                 return None;
             }
             self.stand_by(member, cpu);
+            just_blocked = false;
             drop(self);
             hub.bells
                 .get(slot)

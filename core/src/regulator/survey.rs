@@ -4,9 +4,11 @@
 use super::hub::Desk;
 use super::ledger::State;
 use super::member::{Member, Stint};
+use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use smallvec::SmallVec;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// The most threads in each state that one survey reads. Larger sets are read in rotation, which
 /// bounds the cost of a sample whatever the size of the pool.
@@ -15,6 +17,21 @@ const BLOCKED_PER_SURVEY: usize = 32;
 /// The same for a worker that is deciding about itself, where latency matters more.
 const BLOCKED_PER_CHECK: usize = 4;
 
+/// How old a survey may be and still serve a reader.
+const FRESH: Duration = Duration::from_millis(20);
+
+pub(super) struct Findings {
+    pub newly_blocked: bool,
+    /// The blocked threads, less an estimate of the unread ones that have woken.
+    pub asleep: usize,
+}
+
+#[derive(Default)]
+struct Changes {
+    blocked: usize,
+    woke: usize,
+}
+
 type Suspects = SmallVec<[(Arc<Member>, Stint); 8]>;
 
 fn suspect(member: &Arc<Member>) -> Option<(Arc<Member>, Stint)> {
@@ -22,11 +39,20 @@ fn suspect(member: &Arc<Member>) -> Option<(Arc<Member>, Stint)> {
 }
 
 impl Desk<'_> {
-    /// Samples the busy threads. Also says whether one was newly found blocked.
-    pub fn survey(mut self) -> (Self, bool) {
+    /// Samples the busy threads.
+    pub fn survey(mut self) -> (Self, Findings) {
+        self.surveyed_at = clock::now();
         let mut suspects = self.next_in_rotation(State::Running, RUNNING_PER_SURVEY);
         suspects.extend(self.next_in_rotation(State::Blocked, BLOCKED_PER_SURVEY));
-        self.observe(suspects)
+        let unread = self.count(State::Blocked).saturating_sub(BLOCKED_PER_SURVEY);
+        let (desk, changes) = self.observe(suspects);
+        let asleep = desk.load().blocked.saturating_sub(unread * changes.woke / BLOCKED_PER_SURVEY);
+        (desk, Findings { newly_blocked: changes.blocked > 0, asleep })
+    }
+
+    /// Samples the busy threads for a reader, unless that has just been done.
+    pub fn freshen(self) -> Self {
+        if clock::now().saturating_sub(self.surveyed_at) < FRESH { self } else { self.survey().0 }
     }
 
     /// Samples the threads that would keep a worker on `cpu` from starting a job.
@@ -48,15 +74,15 @@ impl Desk<'_> {
         slots.into_iter().filter_map(|slot| suspect(&self.ledger[slot].member)).collect()
     }
 
-    fn observe(self, suspects: Suspects) -> (Self, bool) {
+    fn observe(self, suspects: Suspects) -> (Self, Changes) {
         if suspects.is_empty() {
-            return (self, false);
+            return (self, Changes::default());
         }
         let hub = self.hub;
         drop(self);
         let seen: SmallVec<[_; 8]> =
             suspects.iter().map(|(member, _)| member.probe.get()?.observe()).collect();
-        let (mut desk, mut found_blocked) = (hub.desk(), false);
+        let (mut desk, mut changes) = (hub.desk(), Changes::default());
         for ((member, stint), seen) in suspects.iter().zip(seen) {
             let slot = member.slot;
             let same =
@@ -68,9 +94,12 @@ impl Desk<'_> {
             match (desk.ledger.state(slot), seen.blocked) {
                 (State::Running, true) => {
                     desk.set_state(slot, State::Blocked);
-                    found_blocked = true;
+                    changes.blocked += 1;
                 }
-                (State::Blocked, false) => desk.set_state(slot, State::Running),
+                (State::Blocked, false) => {
+                    desk.set_state(slot, State::Running);
+                    changes.woke += 1;
+                }
                 (State::Running, false) => {}
                 _ => continue,
             }
@@ -78,6 +107,6 @@ impl Desk<'_> {
                 member.set_cpu(cpu);
             }
         }
-        (desk, found_blocked)
+        (desk, changes)
     }
 }

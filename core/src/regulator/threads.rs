@@ -21,7 +21,7 @@ fn blocked_in(probe: &Probe) -> Option<String> {
 impl Shared {
     pub fn threads(&self) -> Vec<ThreadStatus> {
         let members: Vec<_> = {
-            let desk = self.hub.desk().survey().0;
+            let desk = self.hub.desk().freshen();
             let ledger = &desk.ledger;
             let surplus = if desk.quarantines() { "quarantined" } else { "parked" };
             let next_to_wake: Vec<_> =

@@ -49,7 +49,7 @@ impl Subject for Shared {
         }
 
         let cpu_time = clock::own_cpu_time();
-        let (mut desk, found_blocked) = self.hub.desk().survey();
+        let (mut desk, found) = self.hub.desk().survey();
         let cost = clock::own_cpu_time().saturating_sub(cpu_time);
         let now = clock::now();
         let next = self.regulate(
@@ -57,7 +57,7 @@ impl Subject for Shared {
             &mut desk,
             cause,
             now,
-            Sample { cost, news: found_blocked, ..Sample::default() },
+            Sample { cost, news: found.newly_blocked, asleep: found.asleep, ..Sample::default() },
         );
 
         let delay = if self.hub.work.is_some() {
@@ -102,7 +102,10 @@ impl Shared {
             completed: self.hub.work.as_ref().map_or(0, |work| work.finished()),
             news: survey.news && desk.load().room() > 0,
             guarded: desk.watch == Watch::Backlog && self.hub.sentinels.denied().is_none(),
+            // Not the book's `backlog`, which is off whenever a worker is on its way to a job.
+            backlog: desk.mode() == Mode::Regulated && !desk.is_suspended() && self.hub.has_work(),
             cost: survey.cost,
+            asleep: survey.asleep,
             ..desk.sample()
         };
         let interval = desk.settings.time(Key::SampleInterval);
@@ -116,7 +119,7 @@ impl Shared {
         };
         let decision = watcher.policy.decide(now, &sample, &timing);
 
-        desk.ceiling = decision.ceiling;
+        (desk.ceiling, desk.pipeline) = (decision.ceiling, decision.pipeline);
         desk.totals.checks += u64::from(cause == Cause::Signal);
         // A check from outside waives the delay, for as long as this excess lasts.
         let waived = (cause == Cause::Signal || desk.overcommitted) && sample.load.excess() > 0;
