@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -55,7 +55,8 @@ pub struct Observation {
 pub struct Probe {
     tid: Tid,
     dir: Option<PathBuf>,
-    kept: OnceLock<Kept>,
+    /// Only ever tried, so that no observer waits for another.
+    kept: Mutex<Option<Kept>>,
     /// The CPU time last seen, and when it last differed, in nanoseconds.
     cpu_time: AtomicU64,
     advanced_at: AtomicU64,
@@ -68,7 +69,13 @@ impl Probe {
         // mounted in an outer pid namespace.
         let dir = fs::read_link("/proc/thread-self").ok().map(|ids| Path::new("/proc").join(ids));
         let advanced_at = AtomicU64::new(clock::now().as_nanos() as u64);
-        Self { tid: gettid(), dir, kept: OnceLock::new(), cpu_time: AtomicU64::new(0), advanced_at }
+        Self {
+            tid: gettid(),
+            dir,
+            kept: Mutex::default(),
+            cpu_time: AtomicU64::new(0),
+            advanced_at,
+        }
     }
 
     /// The thread's id in its own pid namespace.
@@ -104,16 +111,24 @@ impl Probe {
         Some(Observation { blocked: quiet >= BLIND_PATIENCE, cpu: Err(blindness) })
     }
 
+    /// Closes the `stat` file, if it was kept open.
+    pub fn release(&self) {
+        crate::lock(&self.kept).take();
+    }
+
     fn read_stat(&self, line: &mut [u8]) -> io::Result<usize> {
-        if let Some(Kept(file)) = self.kept.get() {
+        let kept = self.kept.try_lock();
+        if let Ok(Some(Kept(file))) = kept.as_deref() {
             return file.read_at(line, 0);
         }
         let file = File::open(self.dir.as_ref().ok_or(io::ErrorKind::NotFound)?.join("stat"))?;
         let len = file.read_at(line, 0)?;
         let budget = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft / 16);
         let reserve = |kept| (kept < budget.min(MAX_KEPT_FILES)).then_some(kept + 1);
-        if KEPT_FILES.fetch_update(Relaxed, Relaxed, reserve).is_ok() {
-            let _ = self.kept.set(Kept(file));
+        if let Ok(mut kept) = kept
+            && KEPT_FILES.fetch_update(Relaxed, Relaxed, reserve).is_ok()
+        {
+            *kept = Some(Kept(file));
         }
         Ok(len)
     }

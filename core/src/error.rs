@@ -46,7 +46,7 @@ pub enum BuildError {
 #[allow(missing_docs, reason = "the fields are those of the message")]
 pub enum SettingError {
     /// No tunable has this name.
-    #[error("unknown tunable {key:?}; did you mean {nearest:?}?")]
+    #[error("unknown key {key:?}; did you mean {nearest:?}?")]
     UnknownKey { key: String, nearest: &'static str },
     /// The value is malformed or out of range.
     #[error("{key} cannot be {value:?}: expected {allowed}")]

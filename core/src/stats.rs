@@ -61,7 +61,7 @@ gauges! {
     quarantined: usize, "quarantined", Level, "Waiting threads that would exceed the target if woken. A pool parks these instead.";
     parked: usize, "parked", Level, "Spare threads, which the regulator releases when there is room.";
     stopped: usize, "stopped", Level, "Those of the parked threads that were stopped in the middle of a job.";
-    threads: usize, "threads", Level, "Threads in any state.";
+    threads: usize, "total-threads", Level, "Threads in any state.";
     busy: usize, "busy", Level, "Threads that are running, blocked or stopped.";
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
     ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while more threads complete more jobs, or while none complete.";

@@ -1,9 +1,14 @@
 //! What the tests and the benchmarks share.
 #![allow(missing_docs, reason = "nothing here is published")]
 
+pub mod app;
 pub mod cgroup;
+pub mod harness;
 #[path = "../../cli/src/demo/load.rs"]
 pub mod load;
+pub mod seccomp;
+pub mod sim;
+pub mod soak;
 pub mod tasks;
 
 use std::path::PathBuf;

@@ -9,6 +9,11 @@ pub use growth::free_growth;
 pub use load::{Load, Seat};
 use std::time::Duration;
 
+/// The most running threads that one sample reads. Larger sets are read in rotation, which bounds
+/// the cost of a sample whatever the size of the pool.
+pub const RUNNING_PER_SURVEY: usize = 256;
+/// The same for blocked threads.
+pub const BLOCKED_PER_SURVEY: usize = 32;
 /// The sampler may use one part in this many of a CPU.
 const COST_DIVISOR: u32 = 50;
 /// The interval doubles after this many samples without news, up to `MAX_DOUBLINGS` times.

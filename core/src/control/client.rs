@@ -82,6 +82,11 @@ impl Process {
         }
     }
 
+    /// A fresh snapshot of a pool that an earlier snapshot showed.
+    pub fn pool_by_id(&self, id: PoolId) -> Result<PoolStatus, ControlError> {
+        self.pools()?.into_iter().find(|pool| pool.id == id).ok_or(ControlError::NoPool(self.pid()))
+    }
+
     /// A fresh snapshot of one pool's threads.
     pub fn threads(&self, pool: PoolId) -> Result<Vec<ThreadStatus>, ControlError> {
         self.ask::<BTreeMap<PoolId, _>>(Topic::Threads)?

@@ -23,7 +23,7 @@ mod page;
 mod publisher;
 mod report;
 
-pub use crate::settings::{Applies, TUNABLES, Tunable};
+pub use crate::settings::{Applies, TUNABLES, Tunable, find_value};
 pub use crate::stats::{GAUGES, Gauge, GaugeKind};
 pub use client::Process;
 pub use discover::{Pid, scan};

@@ -9,6 +9,7 @@ use crate::settings::{Key, Settings, Source, Tunable, Value};
 use crate::{BuildError, Builder, SettingError, Stats};
 use nix::errno::Errno;
 use pwqr_agent::capacity::Capacity;
+use pwqr_agent::probe::Probe;
 use pwqr_agent::signal::{Choice, Delivery, Signal, SignalError};
 use pwqr_agent::sys::fork::Origin;
 use pwqr_agent::sys::sigrt::RtSignal;
@@ -87,6 +88,11 @@ impl Shared {
         if ties.take().is_some() {
             self.hub.sentinels.close();
             self.watcher.lock().outlets.clear();
+            // The application's threads may stay registered for long after.
+            let members: Vec<_> = self.hub.read(|book| {
+                book.ledger.slots().map(|slot| book.ledger[slot].member.clone()).collect()
+            });
+            members.iter().filter_map(|member| member.probe.get()).for_each(Probe::release);
         }
     }
 

@@ -4,17 +4,14 @@
 use super::hub::Desk;
 use super::ledger::State;
 use super::member::{Member, Stint};
+use pwqr_agent::policy::{BLOCKED_PER_SURVEY, RUNNING_PER_SURVEY};
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The most threads in each state that one survey reads. Larger sets are read in rotation, which
-/// bounds the cost of a sample whatever the size of the pool.
-const RUNNING_PER_SURVEY: usize = 256;
-const BLOCKED_PER_SURVEY: usize = 32;
-/// The same for a worker that is deciding about itself, where latency matters more.
+/// The blocked threads that a worker reads when deciding about itself, where latency matters.
 const BLOCKED_PER_CHECK: usize = 4;
 
 /// How old a survey may be and still serve a reader.
@@ -75,7 +72,7 @@ impl Desk<'_> {
     }
 
     fn observe(self, suspects: Suspects) -> (Self, Changes) {
-        if suspects.is_empty() {
+        if suspects.is_empty() || self.closed {
             return (self, Changes::default());
         }
         let hub = self.hub;

@@ -7,7 +7,7 @@ mod tests;
 mod value;
 
 pub(crate) use outside::{Assignment, read_outside};
-pub use table::{Applies, TUNABLES, Tunable};
+pub use table::{Applies, TUNABLES, Tunable, find_value};
 pub(crate) use table::{Key, excerpt};
 pub(crate) use value::{MAX_THREADS, Value};
 

@@ -1,6 +1,7 @@
 //! Settings from outside the program: the file named by `PWQR_CONFIG`, then `PWQR_*` variables.
 
-use super::{Key, Source, Tunable, Value, excerpt, value::tidy};
+use super::table::{TYPO_EDITS, nearest};
+use super::{Key, Source, TUNABLES, Tunable, Value, excerpt, value::tidy};
 use crate::{BuildError, SettingError};
 use std::fs::File;
 use std::io::Read;
@@ -9,8 +10,6 @@ use std::path::Path;
 
 const CONFIG_VARIABLE: &str = "PWQR_CONFIG";
 const MAX_FILE_BYTES: u64 = 1 << 20;
-/// A variable this few edits from a tunable's is a typo. Any other may belong to something else.
-const TYPO_EDITS: usize = 2;
 
 /// One valid `key = value` for the pool being built.
 #[derive(Debug)]
@@ -42,8 +41,10 @@ pub(crate) fn read_outside(names: &[&str]) -> Result<Vec<Assignment>, BuildError
         if name == CONFIG_VARIABLE || text.is_empty() {
             continue;
         }
-        if Tunable::nearest(key).1 > TYPO_EDITS {
-            let nearest = Tunable::nearest(key).0.variable();
+        // Only a near miss is an error: any other variable may belong to something else.
+        if let (nearest, edits) = nearest(key, TUNABLES.iter().map(|row| row.name))
+            && edits > TYPO_EDITS
+        {
             log::warn!(
                 "ignoring the variable {name:?}, which is no tunable; the nearest is {nearest}"
             );

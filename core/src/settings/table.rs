@@ -106,6 +106,8 @@ tunables! {
          signal's value.";
 }
 
+/// A key this few edits from a name is a typo of it.
+pub(crate) const TYPO_EDITS: usize = 2;
 /// How much of a refused key or value a message repeats.
 const QUOTED_CHARS: usize = 64;
 
@@ -114,6 +116,43 @@ pub(crate) fn excerpt(text: &str) -> String {
         Some((end, _)) => format!("{}...", &text[..end]),
         None => text.into(),
     }
+}
+
+/// The name that is closest to `key`, and the number of edits between them.
+pub(crate) fn nearest(
+    key: &str,
+    names: impl Iterator<Item = &'static str>,
+) -> (&'static str, usize) {
+    let key = excerpt(&tidy(key)).replace('_', "-");
+    // Part of a name is a better guess than an unrelated name of the same length.
+    let rank = |&(name, edits): &(&str, usize)| {
+        (edits > TYPO_EDITS, edits > 0 && !name.contains(&key), edits)
+    };
+    names
+        .map(|name| (name, strsim::osa_distance(name, &key)))
+        .min_by_key(rank)
+        .expect("there are names")
+}
+
+fn find_name(
+    key: &str,
+    names: impl Iterator<Item = &'static str>,
+) -> Result<&'static str, SettingError> {
+    match nearest(key, names) {
+        (name, 0) => Ok(name),
+        (nearest, _) => Err(SettingError::UnknownKey { key: excerpt(key), nearest }),
+    }
+}
+
+/// The proper name of a gauge or tunable that was typed in any letter case, with `-` or `_`.
+pub fn find_value(key: &str) -> Result<&'static str, SettingError> {
+    find_name(
+        key,
+        TUNABLES
+            .iter()
+            .map(|row| row.name)
+            .chain(crate::stats::GAUGES.iter().map(|gauge| gauge.name)),
+    )
 }
 
 impl Key {
@@ -125,19 +164,8 @@ impl Key {
 impl Tunable {
     /// Looks a tunable up, in any letter case and with `-` or `_`.
     pub fn find(key: &str) -> Result<&'static Self, SettingError> {
-        match Self::nearest(key) {
-            (row, 0) => Ok(row),
-            (row, _) => Err(SettingError::UnknownKey { key: excerpt(key), nearest: row.name }),
-        }
-    }
-
-    /// The row whose name is closest to `key`, and the number of edits between them.
-    pub(crate) fn nearest(key: &str) -> (&'static Self, usize) {
-        let key = excerpt(&tidy(key)).replace('_', "-");
-        let distances = TUNABLES.iter().map(|row| (row, strsim::osa_distance(row.name, &key)));
-        // Part of a name is a better guess than an unrelated name of the same length.
-        let rank = |(row, edits): &(&Self, usize)| (*edits > 2, !row.name.contains(&key), *edits);
-        distances.min_by_key(rank).expect("the table is not empty")
+        let name = find_name(key, TUNABLES.iter().map(|row| row.name))?;
+        Ok(TUNABLES.iter().find(|row| row.name == name).expect("the name is from the table"))
     }
 
     /// The values that it takes, in words.

@@ -1,0 +1,5 @@
+//! `libpwqr`: the C interface. The headers in `include/` and the man pages document it.
+
+mod exports;
+mod regulators;
+mod workqueue;

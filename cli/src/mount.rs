@@ -1,0 +1,61 @@
+//! `mount` and `unmount`.
+
+use crate::failure::{Exit, Failure, Outcome};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use pwqr_fuse::{Audience, Mount};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+
+pub fn serve(dir: &Path, allow_other: bool) -> Outcome {
+    // Each process in the tree takes two descriptors.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    // Under nohup, a hang-up stays ignored.
+    let hangup = (!hangup_is_ignored()).then_some(SIGHUP);
+    let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
+    let mount = Mount::new(dir, if allow_other { Audience::Everyone } else { Audience::Owner })
+        .map_err(|error| {
+            Failure::new(
+                Exit::Failure,
+                format!(
+                    "cannot mount on {dir:?}: {}; `pwqrctl doctor` checks FUSE",
+                    error.to_string().trim()
+                ),
+            )
+        })?;
+
+    let ((ended, end), closer) = (mpsc::channel(), signals.handle());
+    thread::Builder::new().spawn(move || {
+        let _ = ended.send(mount.serve());
+        closer.close();
+    })?;
+    if signals.forever().next().is_none() {
+        return Ok(end.recv().unwrap_or(Ok(()))?);
+    }
+    // Exiting then fails any file that is still open, and waits for none.
+    match pwqr_fuse::unmount(dir) {
+        Err(error) if error.kind() != std::io::ErrorKind::InvalidInput => {
+            Err(cannot_unmount(dir, error))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn hangup_is_ignored() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 1)
+}
+
+fn cannot_unmount(dir: &Path, error: std::io::Error) -> Failure {
+    Failure::new(Exit::Failure, format!("cannot unmount {dir:?}: {error}"))
+}
+
+pub fn unmount(dir: &Path) -> Outcome {
+    pwqr_fuse::unmount(dir).map_err(|error| cannot_unmount(dir, error))
+}

@@ -1,0 +1,115 @@
+//! `list`, `status` and `threads`.
+
+use crate::args::{Format, Selection, Target};
+use crate::census::{Census, Found};
+use crate::failure::Outcome;
+use crate::table;
+use pwqr_core::Histogram;
+use pwqr_core::control::{GAUGES, printable};
+use std::io::Write;
+use std::time::Duration;
+
+/// The gauges that sum a pool up.
+pub const SUMMARY: [&str; 6] = ["concurrency", "running", "blocked", "waiting", "parked", "queued"];
+
+pub fn list(format: Format, out: &mut dyn Write) -> Outcome {
+    let census = Census::take(&Selection::default())?;
+    if format.json {
+        return Ok(writeln!(out, "{:#}", census.to_json())?);
+    }
+    let row = |Found { pid, command, pool }: &Found| {
+        let counts = SUMMARY.map(|gauge| pool.gauge(gauge).to_string());
+        let note = match pool.value("suspended").as_deref() {
+            Some("on") => Some("suspended".into()),
+            _ => pool.degraded.first().map(|_| "degraded".into()),
+        };
+        [pid.to_string(), command.clone(), pool.name.clone()]
+            .into_iter()
+            .chain(counts)
+            .chain([note.unwrap_or_default()])
+            .collect()
+    };
+    table::write(
+        out,
+        &[&["pid", "command", "pool"], &SUMMARY[..], &[""]].concat(),
+        census.pools.iter().map(row),
+    )?;
+    census.failures.iter().try_for_each(|(_, error)| writeln!(out, "{error}"))?;
+    if census.pools.is_empty() && census.failures.is_empty() {
+        crate::complain("no process publishes a pool; `pwqrctl demo --serve` starts one");
+    }
+    Ok(())
+}
+
+fn quantiles(times: &Histogram) -> String {
+    match times.quantile(0.5).zip(times.quantile(0.99)) {
+        Some((p50, p99)) => {
+            format!("p50 <= {p50:.0?}, p99 <= {p99:.0?} ({} jobs timed)", times.count())
+        }
+        None => "no job timed".into(),
+    }
+}
+
+pub fn status(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
+    let (process, pool) = target.open()?;
+    let found = Found { pid: target.pid, command: process.command()?, pool };
+    if format.json {
+        return Ok(writeln!(out, "{:#}", found.to_json())?);
+    }
+    let Found { pid, command, pool } = found;
+    let access = if pool.read_only { ", read-only" } else { "" };
+    let mut rows = vec![
+        ("process", format!("{pid} ({command})")),
+        ("pool", format!("{} ({}{access})", pool.name, pool.mode)),
+    ];
+    rows.push((
+        "signal",
+        pool.signal.map_or("none: the park flag works alone".into(), |number| number.to_string()),
+    ));
+    rows.extend(pool.degraded.iter().map(|reason| ("degraded", reason.clone())));
+    rows.extend(
+        GAUGES
+            .iter()
+            .filter_map(|gauge| Some((gauge.name, pool.gauges.get(gauge.name)?.to_string()))),
+    );
+    rows.extend([
+        ("queue-wait", quantiles(&pool.queue_wait)),
+        ("run-time", quantiles(&pool.run_time)),
+    ]);
+    table::write(out, &[], rows.into_iter().map(|(name, value)| vec![name.into(), value]))?;
+    writeln!(out)?;
+    crate::tune::write_values(&pool, out)?;
+    let others: Vec<_> = process
+        .last_pools()
+        .into_iter()
+        .flatten()
+        .filter(|other| other.id != pool.id)
+        .map(|other| other.name)
+        .collect();
+    if !others.is_empty() {
+        writeln!(out, "\nother pools (--pool NAME): {}", printable(&others.join(", ")))?;
+    }
+    Ok(())
+}
+
+pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
+    let (process, pool) = target.open()?;
+    let threads = process.threads(pool.id)?;
+    if format.json {
+        return Ok(writeln!(out, "{:#}", serde_json::json!(threads))?);
+    }
+    let rows = threads.into_iter().map(|thread| {
+        let in_job = thread.job_ms.map_or("-".into(), |ms| {
+            humantime::format_duration(Duration::from_millis(ms)).to_string()
+        });
+        vec![
+            thread.tid.to_string(),
+            thread.name,
+            thread.state,
+            thread.cpu.to_string(),
+            in_job,
+            thread.blocked_in.unwrap_or("-".into()),
+        ]
+    });
+    Ok(table::write(out, &["tid", "name", "state", "cpu", "in job", "blocked in"], rows)?)
+}

@@ -1,0 +1,107 @@
+//! `get`, `set` and `tunables`.
+
+use crate::args::{Format, Selection, Target};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::table;
+use pwqr_core::control::{Applies, PoolStatus, TUNABLES, Tunable, printable};
+use serde_json::json;
+use std::io::{self, Write};
+
+pub fn get(target: &Target, key: &str, format: Format, out: &mut dyn Write) -> Outcome {
+    let (_, pool) = target.open()?;
+    let name = pwqr_core::control::find_value(key)?;
+    let lacking = || {
+        Failure::new(
+            Exit::Usage,
+            format!("{:?} ({}) has no {name}", pool.name, printable(&pool.mode)),
+        )
+    };
+    let value = pool.value(name).ok_or_else(lacking)?;
+    if !format.json {
+        return Ok(writeln!(out, "{value}")?);
+    }
+    let value = value.parse::<u64>().map_or_else(|_| json!(value), |number| json!(number));
+    let source = pool.tunables.get(name).map(|setting| &setting.source);
+    Ok(writeln!(out, "{}", json!({ "key": name, "value": value, "source": source }))?)
+}
+
+pub fn set(
+    target: &Target,
+    key: &str,
+    value: &str,
+    format: Format,
+    out: &mut dyn Write,
+) -> Outcome {
+    let (process, pool) = target.open()?;
+    if let Ok(gauge) = pwqr_core::control::find_value(key)
+        && Tunable::find(key).is_err()
+    {
+        return Err(Failure::new(
+            Exit::Usage,
+            format!("{gauge} is a gauge and cannot be set; `pwqrctl tunables` lists what can"),
+        ));
+    }
+    let change = process.set(pool.id, key, value)?;
+    match format.json {
+        true => writeln!(out, "{}", json!(change))?,
+        false => writeln!(
+            out,
+            "{}",
+            printable(&format!("{}: {} -> {}", change.key, change.old, change.new))
+        )?,
+    }
+    Ok(())
+}
+
+pub fn write_values(pool: &PoolStatus, out: &mut dyn Write) -> io::Result<()> {
+    let rows = pool.tunables.iter().map(|(name, setting)| {
+        vec![
+            name.clone(),
+            setting.value.clone(),
+            setting.source.clone(),
+            setting.cap.clone().unwrap_or("-".into()),
+        ]
+    });
+    table::write(out, &["tunable", "value", "from", "cap"], rows)
+}
+
+/// Who has a tunable and when it can be set, in words.
+pub fn scope(row: &Tunable) -> String {
+    let owners = match row.applies {
+        Applies::Pool => "pools",
+        Applies::Regulator => "regulators",
+        _ => "pools and regulators",
+    };
+    format!("{owners}, {}", if row.live { "live" } else { "only at the start" })
+}
+
+pub fn tunables(selection: Selection, format: Format, out: &mut dyn Write) -> Outcome {
+    if let Some(pid) = selection.pid {
+        let (_, pool) = Target { pid, pool: selection.pool }.open()?;
+        return Ok(if format.json {
+            writeln!(out, "{:#}", json!(pool.tunables))
+        } else {
+            write_values(&pool, out)
+        }?);
+    }
+    if format.json {
+        let describe = |row: &Tunable| json!({ "name": row.name, "default": row.default_value(), "allowed": row.allowed(), "live": row.live, "variable": row.variable(), "meaning": row.meaning });
+        return Ok(writeln!(
+            out,
+            "{:#}",
+            TUNABLES.iter().map(describe).collect::<serde_json::Value>()
+        )?);
+    }
+    for row in TUNABLES {
+        writeln!(out, "{} = {}  ({})", row.name, row.default_value(), scope(row))?;
+        let mut line = String::from("   ");
+        for word in format!("{} Takes {}.", row.meaning, row.allowed()).split(' ') {
+            if line.len() + word.len() >= 79 {
+                writeln!(out, "{}", std::mem::replace(&mut line, "   ".into()))?;
+            }
+            line = line + " " + word;
+        }
+        writeln!(out, "{line}")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,208 @@
+//! What is where in the tree, and what each file holds.
+
+use crate::names::escape;
+use crate::processes::{Incarnation, Processes};
+use fuser::Errno;
+use pwqr_core::control::{
+    ControlError, GAUGES, Pid, PoolId, PoolStatus, Process, TUNABLES, ThreadStatus, printable,
+};
+use std::sync::Arc;
+
+/// A file under `threads/<tid>/`, and how to fill it.
+type ThreadFile = (&'static str, fn(&ThreadStatus) -> String);
+
+const THREAD_FILES: &[ThreadFile] = &[
+    ("name", |thread| printable(&thread.name)),
+    ("state", |thread| printable(&thread.state)),
+    ("cpu", |thread| thread.cpu.to_string()),
+    ("job-ms", |thread| thread.job_ms.unwrap_or(0).to_string()),
+    ("blocked-in", |thread| printable(thread.blocked_in.as_deref().unwrap_or_default())),
+];
+
+/// A file or directory that belongs to one pool.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub(crate) enum Item {
+    Home,
+    Pools,
+    Threads,
+    Thread(u32),
+    /// A gauge or a tunable.
+    Value(&'static str),
+    Name,
+    Degraded,
+    Json,
+    Events,
+    /// A thread, and an index into `THREAD_FILES`.
+    ThreadFile(u32, usize),
+}
+
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub(crate) enum Node {
+    Root,
+    /// With no pool, it belongs to whichever is the oldest.
+    In(Incarnation, Option<PoolId>, Item),
+}
+
+impl Node {
+    pub fn is_dir(self) -> bool {
+        matches!(
+            self,
+            Self::Root | Self::In(_, _, Item::Home | Item::Pools | Item::Threads | Item::Thread(_))
+        )
+    }
+}
+
+/// A node's owner and mode.
+pub(crate) struct Permissions {
+    pub owner: (u32, u32),
+    pub mode: u16,
+}
+
+/// A node of a pool that exists.
+pub(crate) struct Located {
+    pub process: Arc<Process>,
+    /// As last posted, so its numbers may be old.
+    pub pool: PoolStatus,
+    pub item: Item,
+    pub owner: (u32, u32),
+}
+
+impl Located {
+    pub fn is_writable(&self) -> bool {
+        let live = |name| TUNABLES.iter().any(|row| row.name == name && row.live);
+        matches!(self.item, Item::Value(name) if live(name) && self.pool.tunables.contains_key(name) && !self.pool.read_only)
+    }
+
+    /// A fresh snapshot of the pool.
+    pub fn status(&self) -> Result<PoolStatus, ControlError> {
+        self.process.pool_by_id(self.pool.id)
+    }
+
+    pub fn content(&self) -> Result<Vec<u8>, Errno> {
+        let status = || self.status().map_err(crate::errno);
+        let text = match self.item {
+            Item::Value(name) => status()?.value(name).ok_or(Errno::ENOENT)?,
+            Item::Name => printable(&self.pool.name),
+            Item::Degraded => printable(&status()?.degraded.join("; ")),
+            Item::Json => format!("{:#}", status()?.to_json(self.process.pid())),
+            Item::ThreadFile(tid, file) => {
+                let threads = self.process.threads(self.pool.id).map_err(crate::errno)?;
+                THREAD_FILES[file].1(
+                    threads.iter().find(|thread| thread.tid == tid).ok_or(Errno::ENOENT)?,
+                )
+            }
+            _ => return Err(Errno::EISDIR),
+        };
+        Ok((text + "\n").into_bytes())
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Tree {
+    pub processes: Processes,
+}
+
+impl Tree {
+    /// Asks the process nothing if it can help it, so that paths resolve even while it is stopped.
+    pub fn locate(&self, node: Node) -> Result<Located, Errno> {
+        let Node::In(incarnation, id, item) = node else { return Err(Errno::EISDIR) };
+        let process = self.processes.get(incarnation).ok_or(Errno::ENOENT)?;
+        let owner = process.owner().map_err(|_| Errno::ENOENT)?;
+        let pick = |pools: Vec<PoolStatus>| {
+            pools.into_iter().find(|pool| id.is_none_or(|id| id == pool.id))
+        };
+        let pool = process.last_pools().and_then(pick).or_else(|| pick(process.pools().ok()?));
+        Ok(Located { pool: pool.ok_or(Errno::ENOENT)?, process, item, owner })
+    }
+
+    pub fn permissions(&self, node: Node) -> Result<Permissions, Errno> {
+        if node == Node::Root {
+            let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+            return Ok(Permissions { owner, mode: 0o555 });
+        }
+        let located = self.locate(node)?;
+        let mode = match () {
+            () if node.is_dir() => 0o500,
+            () if located.is_writable() => 0o600,
+            () => 0o400,
+        };
+        Ok(Permissions { owner: located.owner, mode })
+    }
+
+    pub fn lookup(&self, parent: Node, name: &str) -> Result<Node, Errno> {
+        if parent == Node::Root {
+            let pid = name
+                .parse()
+                .ok()
+                .map(Pid)
+                .filter(|pid| pid.to_string() == name)
+                .ok_or(Errno::ENOENT)?;
+            return self
+                .processes
+                .find(pid)
+                .map(|found| Node::In(found, None, Item::Home))
+                .map_err(|error| match error {
+                    ControlError::NoProcess(_) | ControlError::NoPool(_) => Errno::ENOENT,
+                    other => crate::errno(other),
+                });
+        }
+        let child = self.children(parent)?.into_iter().find(|(entry, _)| entry == name);
+        child.map(|(_, node)| node).ok_or(Errno::ENOENT)
+    }
+
+    pub fn children(&self, parent: Node) -> Result<Vec<(String, Node)>, Errno> {
+        let Node::In(incarnation, id, _) = parent else {
+            let home =
+                |found: Incarnation| (found.pid.to_string(), Node::In(found, None, Item::Home));
+            return Ok(self.processes.scan().into_iter().map(home).collect());
+        };
+        let Located { process, pool, item, .. } = self.locate(parent)?;
+        let child = |name: &str, item| (name.to_owned(), Node::In(incarnation, id, item));
+        Ok(match item {
+            Item::Home => {
+                let gauges = GAUGES
+                    .iter()
+                    .map(|gauge| gauge.name)
+                    .filter(|name| pool.gauges.contains_key(*name));
+                let tunables = TUNABLES.iter().map(|row| row.name);
+                let tunables = tunables.filter(|name| {
+                    pool.tunables.contains_key(*name) && !pool.gauges.contains_key(*name)
+                });
+                let others = [
+                    ("name", Item::Name),
+                    ("degraded", Item::Degraded),
+                    ("status.json", Item::Json),
+                    ("events", Item::Events),
+                    ("threads", Item::Threads),
+                ];
+                let items =
+                    gauges.chain(tunables).map(|name| (name, Item::Value(name))).chain(others);
+                items
+                    .chain(id.is_none().then_some(("pools", Item::Pools)))
+                    .map(|(name, item)| child(name, item))
+                    .collect()
+            }
+            Item::Pools => {
+                let pools =
+                    process.pools().ok().or_else(|| process.last_pools()).unwrap_or_default();
+                let named = pools.into_iter().map(|pool| {
+                    (escape(&pool.name), Node::In(incarnation, Some(pool.id), Item::Home))
+                });
+                named
+                    .filter(|(name, _)| (1..=nix::libc::NAME_MAX as usize).contains(&name.len()))
+                    .collect()
+            }
+            Item::Threads => {
+                let threads = process.threads(pool.id).map_err(crate::errno)?;
+                threads
+                    .iter()
+                    .map(|thread| child(&thread.tid.to_string(), Item::Thread(thread.tid)))
+                    .collect()
+            }
+            Item::Thread(tid) => (0..THREAD_FILES.len())
+                .map(|file| child(THREAD_FILES[file].0, Item::ThreadFile(tid, file)))
+                .collect(),
+            _ => return Err(Errno::ENOTDIR),
+        })
+    }
+}

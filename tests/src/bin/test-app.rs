@@ -1,0 +1,65 @@
+//! An application for the cross-process tests. Each argument is a pool, `name,key=value,...`, and
+//! each line of standard input is a request about the first.
+
+use pwqr_core::{Access, Pool};
+use pwqr_tests::harness::{Gate, Overlap};
+use std::sync::Arc;
+
+fn build(spec: String) -> Arc<Pool> {
+    let mut parts = spec.split(',');
+    let named = Pool::builder().name(parts.next().unwrap());
+    let builder =
+        parts.fold(named, |builder, part| match part.split_once('=').unwrap_or((part, "")) {
+            ("read-only", _) => builder.access(Access::ReadOnly),
+            ("hidden", _) => builder.access(Access::Hidden),
+            ("cap", max) => builder.cap("concurrency", max),
+            ("fixed", threads) => builder.fixed(threads.parse().unwrap()),
+            (key, value) => builder.set(key, value),
+        });
+    Arc::new(builder.build().unwrap_or_else(|error| {
+        eprintln!("{error}");
+        std::process::exit(1)
+    }))
+}
+
+/// A CPU-bound job that queues its own successor.
+fn keep_busy(pool: Arc<Pool>, overlap: &'static Overlap) {
+    let job = |pool| {
+        overlap.compute();
+        keep_busy(pool, overlap);
+    };
+    pool.clone().execute(move || job(pool)).unwrap();
+}
+
+fn main() {
+    let mut pools: Vec<_> = std::env::args().skip(1).map(build).collect();
+    let (overlap, gate) = (&*Box::leak(Box::<Overlap>::default()), Gate::default());
+    println!("ready");
+    for line in std::io::stdin().lines().map(Result::unwrap) {
+        let (request, argument) = line.split_once(' ').unwrap_or((&line, ""));
+        let mut reply = 0;
+        match request {
+            "load" => (0..64).for_each(|_| keep_busy(pools[0].clone(), overlap)),
+            "overlap" => reply = overlap.watch(),
+            "block" => (0..argument.parse().unwrap())
+                .for_each(|_: u32| pools[0].execute(gate.job()).unwrap()),
+            "arrived" => reply = gate.arrived(),
+            "release" => gate.open(),
+            "sum" => reply = (1..=100).map(|n| pools[0].spawn(move || n).join().unwrap()).sum(),
+            "concurrency" => reply = pools[0].concurrency(),
+            "drop" => drop(pools.remove(0)),
+            "build" => pools.push(build(argument.into())),
+            "undumpable" => nix::sys::prctl::set_dumpable(false).unwrap(),
+            "tunables" => {
+                let me =
+                    pwqr_core::control::Process::open(pwqr_core::control::Pid(std::process::id()));
+                println!("{}", serde_json::json!(me.unwrap().pool(None).unwrap().tunables));
+                continue;
+            }
+            other => panic!("unknown request {other:?}"),
+        }
+        println!("{reply}");
+    }
+    // Exit with whatever is running.
+    std::mem::forget(pools);
+}

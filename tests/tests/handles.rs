@@ -1,0 +1,161 @@
+//! Join handles, futures and scopes.
+
+use pwqr_core::{JoinError, Pool};
+use pwqr_tests::harness::*;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread;
+
+/// Counts its drops.
+struct Dropped(Count);
+
+impl Drop for Dropped {
+    fn drop(&mut self) {
+        self.0.add();
+    }
+}
+
+fn one_thread() -> Arc<Pool> {
+    Arc::new(Pool::builder().max_threads(1).build().unwrap())
+}
+
+#[test]
+fn public_types_cross_threads_and_errors_are_errors() {
+    fn shared<T: Send + Sync + Unpin + std::fmt::Debug>() {}
+    fn error<T: std::error::Error + Send + Sync + 'static>() {}
+    shared::<(Pool, pwqr_core::Regulator, pwqr_core::JoinHandle<u8>, pwqr_core::Stats)>();
+    let _ = [
+        error::<JoinError>,
+        error::<pwqr_core::SubmitError>,
+        error::<pwqr_core::BuildError>,
+        error::<pwqr_core::SettingError>,
+    ];
+    assert_eq!(JoinError::Cancelled.to_string(), "the job was cancelled");
+}
+
+#[test]
+fn a_panic_reaches_its_handle_and_costs_no_worker() {
+    let pool = one_thread();
+    let worker = pool.spawn(|| thread::current().id()).join().unwrap();
+    let Err(JoinError::Panicked(panic)) = pool.spawn(|| panic!("boom {}", 7)).join() else {
+        panic!()
+    };
+    assert_eq!(panic.message(), Some("boom 7"));
+    pool.execute(|| panic!()).unwrap();
+    assert_eq!(pool.spawn(|| thread::current().id()).join().unwrap(), worker);
+    assert_eq!(pool.stats().panicked, 2);
+}
+
+#[test]
+fn a_handle_survives_a_timeout_and_gives_its_result_once() {
+    let (pool, gate) = (one_thread(), Gate::default());
+    let mut job = pool.spawn(gate.job());
+    assert!(job.join_timeout(5 * MS).is_none() && !job.is_finished());
+    gate.open();
+    assert!(matches!(job.join_timeout(std::time::Duration::MAX), Some(Ok(()))));
+    assert!(job.is_finished() && matches!(job.join(), Err(JoinError::Taken)));
+}
+
+#[test]
+fn cancel_stops_only_a_job_that_has_not_started() {
+    let (pool, gate, drops) = (one_thread(), Gate::default(), Count::default());
+    let running = pool.spawn(gate.job());
+    let token = Dropped(drops.clone());
+    let queued = pool.spawn(move || unreachable!("{}", token.0.get()));
+    eventually(|| gate.arrived() == 1);
+    assert_eq!(
+        (running.cancel(), queued.cancel(), queued.cancel(), drops.get()),
+        (false, true, false, 1)
+    );
+    assert!(matches!(queued.join(), Err(JoinError::Cancelled)));
+    gate.open();
+    pool.wait_idle();
+    assert_eq!((pool.stats().completed, pool.stats().cancelled, drops.get()), (1, 1, 1));
+}
+
+#[test]
+fn a_dropped_handle_detaches_and_its_result_is_dropped_once() {
+    let (pool, drops) = (one_thread(), Count::default());
+    pool.suspend();
+    let counter = drops.clone();
+    drop(pool.spawn(move || Dropped(counter)));
+    pool.shutdown();
+    assert_eq!(drops.get(), 1);
+}
+
+#[test]
+fn a_handle_is_a_future_that_wakes_its_latest_waker() {
+    let (pool, gate) = (one_thread(), Gate::default());
+    let mut job = pool.spawn(gate.job());
+    assert!(futures_lite::future::block_on(futures_lite::future::poll_once(&mut job)).is_none());
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let awaiting = runtime.spawn(job);
+    runtime.spawn(async move { gate.open() });
+    runtime.block_on(awaiting).unwrap().unwrap();
+}
+
+#[test]
+fn a_joining_worker_runs_its_own_child_and_nothing_else() {
+    let (pool, unrelated) = (one_thread(), Count::default());
+    let (inner, seen) = (pool.clone(), unrelated.clone());
+    let parent = pool.spawn(move || {
+        inner.execute(seen.job()).unwrap();
+        (inner.spawn(|| 5).join().unwrap(), seen.get())
+    });
+    assert_eq!(parent.join().unwrap(), (5, 0));
+    eventually(|| unrelated.get() == 1);
+}
+
+#[test]
+fn a_tree_of_joins_needs_no_thread_for_each() {
+    fn fibonacci(pool: &Pool, n: u32) -> u32 {
+        if n < 2 {
+            n
+        } else {
+            pool.scope(|scope| {
+                [1, 2]
+                    .map(|back| scope.spawn(move || fibonacci(pool, n - back)))
+                    .map(|job| job.join().unwrap())
+                    .iter()
+                    .sum()
+            })
+        }
+    }
+    let pool = Pool::builder().max_threads(3).build().unwrap();
+    assert_eq!(fibonacci(&pool, 16), 987);
+}
+
+#[test]
+fn a_scope_outlasts_its_jobs_and_their_results() {
+    struct Borrowing<'a>(&'a Count);
+    impl Drop for Borrowing<'_> {
+        fn drop(&mut self) {
+            self.0.add();
+        }
+    }
+    let (pool, drops) = (Pool::new().unwrap(), Count::default());
+    pool.scope(|scope| {
+        for _ in 0..500 {
+            scope.spawn(|| std::mem::forget(scope.spawn(|| Borrowing(&drops))));
+        }
+    });
+    assert_eq!(drops.get(), 500);
+}
+
+#[test]
+fn a_scope_waits_and_then_passes_panics_on() {
+    let (pool, ran) = (Pool::new().unwrap(), Count::default());
+    let slow = || (thread::sleep(20 * MS), ran.add());
+    let message = |body: &dyn Fn()| {
+        *catch_unwind(AssertUnwindSafe(body)).unwrap_err().downcast::<&str>().unwrap()
+    };
+    assert_eq!(message(&|| pool.scope(|scope| (scope.spawn(slow), panic!("body")).1)), "body");
+    assert_eq!(
+        message(&|| pool.scope(|scope| _ = (scope.spawn(|| panic!("job")), scope.spawn(slow)))),
+        "job"
+    );
+    assert_eq!(ran.get(), 2);
+    assert!(pool.scope(|scope| scope.spawn(|| panic!("joined")).join().is_err()));
+    pool.shutdown();
+    assert!(catch_unwind(AssertUnwindSafe(|| pool.scope(|scope| _ = scope.spawn(|| ())))).is_err());
+}

@@ -1,0 +1,167 @@
+//! Priority inheritance and real-time pools.
+
+use pwqr_agent::sys::sched::{Class, Cpu};
+use pwqr_core::sync::{PiCondvar, PiMutex};
+use pwqr_core::{BuildError, Pool, ThreadPriority};
+use pwqr_tests::harness::*;
+use pwqr_tests::tasks::{self, Task};
+use std::thread;
+
+fn may_use_fifo() -> bool {
+    privileged(
+        "real-time priorities",
+        thread::spawn(|| Class::Fifo(50).enter().is_ok()).join().unwrap(),
+    )
+}
+
+/// The real-time priority that a thread runs at, inherited or its own; 0 for none.
+fn effective_priority(task: &Task) -> i32 {
+    let stat = std::fs::read_to_string(format!("/proc/self/task/{}/stat", task.tid)).unwrap();
+    let priority: i32 =
+        stat.rsplit(')').next().unwrap().split(' ').nth(16).unwrap().parse().unwrap();
+    (-1 - priority).max(0)
+}
+
+#[test]
+fn the_mutex_excludes() {
+    let count = PiMutex::new(0);
+    thread::scope(|scope| {
+        (0..4).for_each(|_| _ = scope.spawn(|| (0..5000).for_each(|_| *count.lock() += 1)))
+    });
+    let held = count.lock();
+    assert!(*held == 20_000 && count.try_lock().is_none());
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| drop(count.lock()))).is_err());
+}
+
+#[test]
+fn no_notification_is_lost() {
+    let (turn, changed) = (PiMutex::new(0), PiCondvar::new());
+    let play = |side| {
+        for _ in 0..3000 {
+            *changed.wait_while(turn.lock(), |turn| *turn % 2 != side) += 1;
+            changed.notify_one();
+        }
+    };
+    thread::scope(|scope| (scope.spawn(|| play(0)), play(1)).1);
+    assert_eq!(turn.into_inner(), 6000);
+}
+
+#[test]
+fn a_timed_wait_returns_with_the_mutex_even_if_it_must_wait_for_it() {
+    let (value, never) = (PiMutex::new(0), PiCondvar::new());
+    thread::scope(|scope| {
+        let mut held = value.lock();
+        scope.spawn(|| {
+            let mut held = value.lock();
+            *held = 1;
+            thread::sleep(50 * MS);
+            *held = 2;
+        });
+        while *held == 0 {
+            let (again, result) = never.wait_timeout(held, 5 * MS);
+            assert!(result.timed_out() && value.try_lock().is_none());
+            held = again;
+        }
+        assert_eq!(*held, 2);
+    });
+}
+
+#[test]
+fn the_owner_inherits_its_waiters_priority() {
+    if may_use_fifo() {
+        let mutex = PiMutex::new(());
+        let me = tasks::all().into_iter().find(|task| task.tid == nix::unistd::gettid()).unwrap();
+        thread::scope(|scope| {
+            let _held = mutex.lock();
+            scope.spawn(|| (Class::Fifo(33).enter().unwrap(), drop(mutex.lock())));
+            eventually(|| effective_priority(&me) == 33);
+        });
+        assert_eq!(effective_priority(&me), 0);
+    }
+}
+
+fn released_in_priority_order(name: &str, notify: fn(&PiCondvar)) {
+    let (order, changed) = (PiMutex::new(Vec::new()), PiCondvar::new());
+    thread::scope(|scope| {
+        let arrived = Count::default();
+        for (waiting, priority) in (1..).zip([10, 30, 20, 40]) {
+            let (order, changed, arrival) = (&order, &changed, arrived.clone());
+            let wait = move || {
+                Class::Fifo(priority).enter().unwrap();
+                let held = order.lock();
+                arrival.add();
+                changed.wait(held).push(priority);
+            };
+            thread::Builder::new().name(name.into()).spawn_scoped(scope, wait).unwrap();
+            eventually(|| {
+                arrived.get() == waiting
+                    && order.try_lock().is_some()
+                    && tasks::named(name).iter().all(|task| !task.runnable)
+            });
+        }
+        let switches = |task: &Task| {
+            tasks::number(&format!("task/{}/status", task.tid), "voluntary_ctxt_switches")
+        };
+        let sleeps = || tasks::named(name).iter().map(switches).sum::<u64>();
+        let (held, before) = (order.lock(), sleeps());
+        notify(&changed);
+        // No herd: nobody wakes only to find the mutex taken.
+        steadily(|| sleeps() == before);
+        drop(held);
+    });
+    assert_eq!(order.into_inner(), [40, 30, 20, 10]);
+}
+
+#[test]
+fn waiters_leave_in_priority_order_without_a_herd() {
+    if may_use_fifo() {
+        released_in_priority_order("notify-all", PiCondvar::notify_all);
+        released_in_priority_order("notify-one", |changed| {
+            (0..4).for_each(|_| changed.notify_one())
+        });
+    }
+}
+
+#[test]
+fn a_real_time_pool_does_not_starve_its_agent() {
+    if may_use_fifo() {
+        isolated_under(&["taskset", "-c", &Cpu::current().0.to_string()], || {
+            let ordinary = Pool::new().unwrap();
+            let pool = Pool::builder()
+                .name("rt")
+                .thread_priority(ThreadPriority::RealTime(20))
+                .build()
+                .unwrap();
+            let priorities =
+                |prefix| tasks::named(prefix).iter().map(effective_priority).collect::<Vec<_>>();
+            let all = std::sync::Barrier::new(8);
+            pool.scope(|scope| {
+                (0..8).for_each(|_| _ = scope.spawn(|| (all.wait(), pwqr_tests::load::compute(MS))))
+            });
+            eventually(|| priorities("rt-").iter().all(|&priority| priority == 20));
+            assert_eq!(
+                (priorities("pwqr-agent"), priorities("pwqr-control")),
+                (vec![21], vec![21])
+            );
+
+            ordinary.set_min_threads(3).unwrap();
+            eventually(|| priorities("pool-") == [0; 3]);
+            drop(pool);
+            assert_eq!(priorities("pwqr-agent"), [0]);
+        });
+    }
+}
+
+#[test]
+fn without_the_privilege_a_real_time_pool_is_a_clear_error() {
+    isolated(|| {
+        nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_RTPRIO, 0, 0).unwrap();
+        let _ = nix::unistd::setuid(65534.into());
+        let error =
+            Pool::builder().thread_priority(ThreadPriority::RealTime(5)).build().unwrap_err();
+        assert!(
+            matches!(error, BuildError::Priority(_)) && error.to_string().contains("CAP_SYS_NICE")
+        );
+        assert!(tasks::named("pwqr-").is_empty());
+    });
+}

@@ -1,0 +1,195 @@
+//! Hostile surroundings: every accepted job still runs once, and the pool says what is wrong.
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use pwqr_agent::sys::sched::{self, Cpu};
+use pwqr_core::{BuildError, Pool};
+use pwqr_tests::cgroup::Cgroup;
+use pwqr_tests::harness::*;
+use pwqr_tests::{seccomp, tasks};
+use std::process::Command;
+
+/// Runs twelve jobs that finish only if blocked workers are replaced.
+fn regulates(pool: &Pool) {
+    let (gate, before) = (Gate::default(), pool.stats().completed);
+    (0..12).for_each(|_| pool.execute(gate.job()).unwrap());
+    eventually(|| gate.arrived() == 12);
+    gate.open();
+    pool.wait_idle();
+    assert_eq!(pool.stats().completed, before + 12);
+}
+
+#[track_caller]
+fn is_degraded(pool: &Pool, reason: &str) {
+    let degraded = pool.stats().degraded;
+    assert!(degraded.iter().any(|why| why.contains(reason)), "{degraded:?}");
+}
+
+/// Lowers a soft limit, and returns the way back.
+fn limit(resource: Resource, soft: u64) -> impl FnOnce() {
+    let (before, hard) = getrlimit(resource).unwrap();
+    setrlimit(resource, soft, hard).unwrap();
+    move || setrlimit(resource, before, hard).unwrap()
+}
+
+#[test]
+fn failing_thread_creation_is_counted_and_retried() {
+    isolated(|| {
+        // Root is exempt from the limit.
+        let _ = nix::unistd::setuid(65533.into());
+        let pool = Pool::builder().concurrency(2).build().unwrap();
+        let (restore, gate) = (limit(Resource::RLIMIT_NPROC, 1), Gate::default());
+        assert!(matches!(Pool::new(), Err(BuildError::Thread(_))));
+        (0..6).for_each(|_| pool.execute(gate.job()).unwrap());
+        eventually(|| pool.stats().spawn_failures > 2 && gate.arrived() == 1);
+        is_degraded(&pool, "threads cannot be started");
+        restore();
+        eventually(|| gate.arrived() == 6 && pool.stats().degraded.is_empty());
+        gate.open();
+    });
+}
+
+#[test]
+fn with_no_descriptors_left() {
+    isolated(|| {
+        let restore = limit(Resource::RLIMIT_NOFILE, 0);
+        let pool = Pool::builder().concurrency(2).build().unwrap();
+        regulates(&pool);
+        is_degraded(&pool, "no file descriptor is left");
+        is_degraded(&pool, "cannot be published");
+        restore();
+    });
+}
+
+#[test]
+fn the_sampler_keeps_to_its_share_of_descriptors() {
+    isolated(|| {
+        let _restore = limit(Resource::RLIMIT_NOFILE, 256);
+        let (before, pool, gate) = (tasks::open_fds(), Pool::new().unwrap(), Gate::default());
+        (0..300).for_each(|_| pool.execute(gate.job()).unwrap());
+        eventually(|| pool.stats().blocked == 300 && tasks::open_fds() == before + 1 + 256 / 16);
+        assert!(pool.stats().degraded.is_empty());
+        gate.open();
+    });
+}
+
+#[test]
+fn a_file_size_limit_does_not_kill_the_process() {
+    isolated(|| {
+        let _restore = limit(Resource::RLIMIT_FSIZE, 4096);
+        is_degraded(&Pool::new().unwrap(), "cannot be published");
+    });
+}
+
+fn without_usable_proc(mount: &str) {
+    if is_root() {
+        isolated_under(&["unshare", "--mount"], || {
+            assert!(Command::new("sh").args(["-c", mount]).status().unwrap().success());
+            let (pool, overlap) =
+                (Pool::builder().concurrency(2).build().unwrap(), Overlap::default());
+            regulates(&pool);
+            is_degraded(&pool, "/proc is missing");
+            eventually(|| {
+                pool.scope(|scope| (0..50).for_each(|_| _ = scope.spawn(|| overlap.compute())));
+                overlap.take_peak() == 2
+            });
+        });
+    }
+}
+
+#[test]
+fn with_no_proc() {
+    without_usable_proc("mount -t tmpfs none /proc");
+}
+
+#[test]
+fn with_the_proc_of_an_unrelated_pid_namespace() {
+    without_usable_proc("unshare --pid --fork mount -t proc proc /proc");
+}
+
+#[test]
+fn with_the_proc_of_an_outer_pid_namespace() {
+    if is_root() {
+        isolated_under(&["unshare", "--pid", "--fork"], || {
+            let pool = Pool::builder().concurrency(2).build().unwrap();
+            regulates(&pool);
+            assert_eq!(pool.stats().degraded, [""; 0]);
+        });
+    }
+}
+
+#[test]
+fn with_memfd_affinity_and_scheduling_calls_denied() {
+    isolated(|| {
+        seccomp::deny(&[
+            libc::SYS_memfd_create,
+            libc::SYS_sched_setaffinity,
+            libc::SYS_sched_getaffinity,
+            libc::SYS_sched_setscheduler,
+        ]);
+        let pool = Pool::builder().concurrency(2).build().unwrap();
+        eventually(|| (regulates(&pool), pool.stats().degraded.len() == 2).1);
+        is_degraded(&pool, "cannot be published");
+        is_degraded(&pool, "sentinels are denied");
+    });
+}
+
+#[test]
+fn the_target_follows_the_affinity_mask() {
+    let cpus = sched::affinity(nix::unistd::getpid()).unwrap();
+    if privileged("two CPUs", cpus.len() >= 2) {
+        isolated(|| {
+            let taskset = |cpus: &[Cpu]| {
+                let list = cpus.iter().map(|cpu| cpu.0.to_string()).collect::<Vec<_>>().join(",");
+                // It fails if a thread exits while it walks them.
+                eventually(|| {
+                    Command::new("taskset")
+                        .args(["-apc", &list, &std::process::id().to_string()])
+                        .output()
+                        .unwrap()
+                        .status
+                        .success()
+                });
+            };
+            taskset(&cpus[..2]);
+            let (pool, all) = (
+                Pool::new().unwrap(),
+                Pool::builder().name("all").fixed_percent(100).build().unwrap(),
+            );
+            for count in [2, 1, 2] {
+                regulates(&pool);
+                taskset(&cpus[..count]);
+                assert_eq!(pool.concurrency(), count.min(pool.stats().capacity));
+                // Nobody asks this one: it notices by itself once it has work.
+                eventually(|| {
+                    all.execute(|| ()).is_ok() && tasks::named("all-").len() == pool.concurrency()
+                });
+            }
+        });
+    }
+}
+
+#[test]
+fn the_target_follows_a_parent_cgroups_quota() {
+    if is_root() {
+        isolated(|| {
+            let pool = Pool::new().unwrap();
+            let (full, cgroup) = (pool.concurrency(), Cgroup::enter().unwrap());
+            for (quota, target) in
+                [(Some(0.5), 1), (Some(1.5), full.min(2)), (Some(1.0), 1), (None, full)]
+            {
+                cgroup.limit(quota);
+                eventually(|| pool.concurrency() == target);
+                regulates(&pool);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_short_soak() {
+    isolated(|| {
+        let report = pwqr_tests::soak::run(5000 * MS, 400_000);
+        let (early, late) = report.memory_drift();
+        assert!(report.edits > 0 && late < early + 16_384, "{early} KiB grew to {late}");
+    });
+}
