@@ -1,7 +1,8 @@
 //! A deterministic model of a machine and a pool, steered by the real policy and admission rule.
 //!
-//! Time moves in steps. Each CPU runs its own queue round-robin, and threads wake where they last
-//! ran. As in the real pool, the ledger learns of a block or a wake only when somebody looks.
+//! Time moves in steps. Each CPU runs its own queue round-robin. A thread wakes where it last ran,
+//! or on an idle CPU nearby, and nothing else balances the load. As in the real pool, the ledger
+//! learns of a block or a wake only when somebody looks.
 
 use crate::load::Mix;
 use pwqr_agent::policy::{
@@ -13,6 +14,7 @@ use std::time::Duration;
 const STEP: Duration = Duration::from_micros(25);
 const SLICE_STEPS: u64 = 120;
 const PERIOD_STEPS: u64 = 4000;
+const WAKE_SCAN: usize = 8;
 const READ_COST: Duration = Duration::from_micros(4);
 pub const MAX_THREADS: usize = 4096;
 
@@ -121,10 +123,10 @@ impl Sim {
         wrong
     }
 
-    fn admits(&mut self, cpu: usize) -> bool {
+    fn admits(&mut self, cpu: usize, free: Seat) -> bool {
         self.load().admits(Seat::Taken) || {
             self.cpus[cpu].believed.clone().into_iter().for_each(|id| _ = self.observe(id));
-            let seat = if self.cpus[cpu].believed.is_empty() { Seat::Vacant } else { Seat::Taken };
+            let seat = if self.cpus[cpu].believed.is_empty() { free } else { Seat::Taken };
             self.load().admits(seat)
         }
     }
@@ -145,11 +147,23 @@ impl Sim {
         }
     }
 
+    fn wake(&mut self, id: usize) {
+        let last = self.threads[id].cpu;
+        let mut near = (last..last + WAKE_SCAN).map(|cpu| cpu % self.cpus.len());
+        let cpu = near.find(|&cpu| self.cpus[cpu].queue.is_empty()).unwrap_or(last);
+        if cpu != last && !self.marked.contains(&id) {
+            self.cpus[last].believed.retain(|&other| other != id);
+            self.cpus[cpu].believed.push(id);
+        }
+        (self.threads[id].asleep, self.threads[id].cpu) = (false, cpu);
+        self.cpus[cpu].queue.push_back(id);
+    }
+
     /// One step of one CPU. Returns whether it went to a job.
     fn run(&mut self, cpu: usize, scenario: Scenario) -> bool {
         let Some(id) = self.cpus[cpu].queue.pop_front() else {
             // The sentinel's turn: a handover takes this step.
-            if !self.load().is_capped() && self.admits(cpu) {
+            if !self.load().is_capped() && self.admits(cpu, Seat::Idle) {
                 let id = self.spares.pop().unwrap_or_else(|| {
                     self.threads.push(Thread::default());
                     self.threads.len() - 1
@@ -162,7 +176,8 @@ impl Sim {
         if self.threads[id].steps_left == 0 {
             self.sample.completed += 1;
             self.uncount(id);
-            if (self.threads[id].seen_blocking && self.load().keeps_pipeline()) || self.admits(cpu)
+            if (self.threads[id].seen_blocking && self.load().keeps_pipeline())
+                || self.admits(cpu, Seat::Vacant)
             {
                 self.start_job(id, cpu, scenario);
             } else {
@@ -193,13 +208,16 @@ impl Sim {
         let found = running.iter().filter(|&&id| self.observe(id)).count();
         let woke = blocked.iter().filter(|&&id| self.observe(id)).count();
 
-        self.sample.news = found > 0 && self.load().room() > 0;
-        self.sample.asleep = self.load().blocked.saturating_sub(unread * woke / BLOCKED_PER_SURVEY);
+        self.sample.news = self.load().room() > 0 && found > 0;
+        self.sample.gap = self.cpus.iter().any(|cpu| cpu.believed.is_empty());
+        self.sample.extrapolate(woke, unread);
         self.sample.cost = READ_COST * (running.len() + blocked.len()) as u32;
         self.sample.threads = self.threads.len();
         let timing = Timing { interval: Duration::from_millis(1), ..Timing::default() };
         let decision = policy.decide(STEP * self.step as u32, &self.sample, &timing);
-        (self.load().ceiling, self.load().pipeline) = (decision.ceiling, decision.pipeline);
+        let load = self.load();
+        (load.ceiling, load.pipeline, load.unseen) =
+            (decision.ceiling, decision.pipeline, decision.unseen);
         steps(decision.next.expect("there is a backlog"))
     }
 }
@@ -222,8 +240,7 @@ pub fn simulate(cpus: usize, scenario: Scenario, periods: usize) -> Vec<Period> 
         for _ in 0..PERIOD_STEPS {
             sim.step += 1;
             for id in sim.wakes.remove(&sim.step).unwrap_or_default() {
-                sim.threads[id].asleep = false;
-                sim.cpus[sim.threads[id].cpu].queue.push_back(id);
+                sim.wake(id);
             }
             for cpu in 0..cpus {
                 runnable += sim.cpus[cpu].queue.len();

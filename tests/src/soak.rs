@@ -45,19 +45,28 @@ fn submit(pool: &'static Pool, seed: u64, mark: &'static AtomicU8) {
     let hit = move || _ = mark.fetch_add(1, Relaxed);
     let nap = move || thread::sleep(Duration::from_micros(seed % 1000));
     match (uniform(seed) * 2000.0) as u32 {
-        0 => pool.execute(move || (nap(), hit()).1),
-        1 => pool.execute(move || (pwqr_core::blocking(nap), hit()).1),
-        2 => pool.execute(move || (hit(), std::panic::resume_unwind(Box::new(()))).0),
-        3 => pool.execute(move || {
-            (
-                pwqr_core::preemptible(|| {
-                    (0..2000).for_each(|n| drop(std::hint::black_box(vec![n; 600])))
-                }),
-                hit(),
-            )
-                .1
+        0 => pool.execute(move || {
+            nap();
+            hit()
         }),
-        4 => pool.execute(move || ((0..2000).for_each(|_| pwqr_core::checkpoint()), hit()).1),
+        1 => pool.execute(move || {
+            pwqr_core::blocking(nap);
+            hit()
+        }),
+        2 => pool.execute(move || {
+            hit();
+            std::panic::resume_unwind(Box::new(()));
+        }),
+        3 => pool.execute(move || {
+            pwqr_core::preemptible(|| {
+                (0..2000).for_each(|n| drop(std::hint::black_box(vec![n; 600])))
+            });
+            hit()
+        }),
+        4 => pool.execute(move || {
+            (0..2000).for_each(|_| pwqr_core::checkpoint());
+            hit()
+        }),
         5..20 => pool.execute(move || pool.spawn(hit).join().unwrap()),
         20..40 => {
             let job = pool.spawn(hit);

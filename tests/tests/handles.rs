@@ -149,7 +149,13 @@ fn a_scope_waits_and_then_passes_panics_on() {
     let message = |body: &dyn Fn()| {
         *catch_unwind(AssertUnwindSafe(body)).unwrap_err().downcast::<&str>().unwrap()
     };
-    assert_eq!(message(&|| pool.scope(|scope| (scope.spawn(slow), panic!("body")).1)), "body");
+    assert_eq!(
+        message(&|| pool.scope(|scope| {
+            scope.spawn(slow);
+            panic!("body")
+        })),
+        "body"
+    );
     assert_eq!(
         message(&|| pool.scope(|scope| _ = (scope.spawn(|| panic!("job")), scope.spawn(slow)))),
         "job"

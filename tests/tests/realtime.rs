@@ -42,7 +42,10 @@ fn no_notification_is_lost() {
             changed.notify_one();
         }
     };
-    thread::scope(|scope| (scope.spawn(|| play(0)), play(1)).1);
+    thread::scope(|scope| {
+        scope.spawn(|| play(0));
+        play(1)
+    });
     assert_eq!(turn.into_inner(), 6000);
 }
 

@@ -119,7 +119,10 @@ fn concurrency_is_automatic_until_set_and_set_returns_the_old_value() {
 fn a_thread_asleep_in_a_system_call_is_blocked() {
     let (rig, gate) = (Rig::of(2), Gate::default());
     let theirs = gate.clone();
-    rig.start(3, move |_| (theirs.wait(), None).1);
+    rig.start(3, move |_| {
+        theirs.wait();
+        None
+    });
     rig.reaches([0, 3, 0, 0, 0]);
     gate.open();
     rig.reaches([3, 0, 0, 0, 0]);
@@ -293,7 +296,10 @@ fn the_pacer_moves_between_none_slow_and_aggressive() {
         let mut probed = false;
         let jobs = (1..).find_map(|jobs| {
             thread::sleep(MS);
-            let park = pacer.should_park(22, 20, || (probed = true, excess).1);
+            let park = pacer.should_park(22, 20, || {
+                probed = true;
+                excess
+            });
             probed.then_some((jobs, park))
         });
         (jobs.unwrap(), pacer.pace())

@@ -127,7 +127,10 @@ fn with_memfd_affinity_and_scheduling_calls_denied() {
             libc::SYS_sched_setscheduler,
         ]);
         let pool = Pool::builder().concurrency(2).build().unwrap();
-        eventually(|| (regulates(&pool), pool.stats().degraded.len() == 2).1);
+        eventually(|| {
+            regulates(&pool);
+            pool.stats().degraded.len() == 2
+        });
         is_degraded(&pool, "cannot be published");
         is_degraded(&pool, "sentinels are denied");
     });

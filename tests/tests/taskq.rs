@@ -72,13 +72,10 @@ fn a_dynamic_pool_has_a_thread_for_each_task_and_a_backing_queue() {
         let (started, release) = (started.clone(), release.clone());
         // They never block, so a regulated pool would not start them all.
         pool.execute_with(Dispatch::new().no_queue(), move || {
-            (
-                started.add(),
-                while release.get() == 0 {
-                    thread::yield_now()
-                },
-            )
-                .0
+            started.add();
+            while release.get() == 0 {
+                thread::yield_now()
+            }
         })
         .unwrap();
     }

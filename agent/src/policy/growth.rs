@@ -1,7 +1,7 @@
 //! The ceiling on busy threads.
 //!
 //! Replacing every blocked thread is wrong when all of them queue for one lock or one disk. So the
-//! ceiling doubles on trial, and the trial stands only if completions rise or the ceiling stops
+//! ceiling rises on trial, and the trial stands only if completions rise or the ceiling stops
 //! binding. When nothing completes at all, the blocked threads may be waiting for queued work, and
 //! the ceiling rises without a trial.
 
@@ -28,7 +28,7 @@ enum Phase {
     Slack,
     /// Measuring the rate that a trial must beat, no sooner than `until`.
     Baseline { until: Duration },
-    /// Trying twice the ceiling `from`, at which the rate was `rate`.
+    /// Trying more than the ceiling `from`, at which the rate was `rate`.
     Up { from: usize, rate: f64 },
     /// Trying half of it.
     Down { from: usize, rate: f64 },
@@ -39,6 +39,8 @@ enum Phase {
 struct Window {
     opened: Duration,
     completed: u64,
+    /// After a change of ceiling, this many completions still tell of the old one.
+    warm_up: u64,
     sampled: Duration,
     /// How much of it the ceiling was binding for.
     pressed: Duration,
@@ -57,7 +59,7 @@ pub(super) struct Governor {
 
 /// The ceiling below which threads are added without question.
 pub fn free_growth(target: usize) -> usize {
-    8 + 4 * target
+    8 + 8 * target
 }
 
 /// Compares the completion rates at a lower and a higher ceiling.
@@ -101,9 +103,16 @@ impl Governor {
                 self.ceiling = from;
             }
             self.phase = Phase::Slack;
+        } else if self.window.warm_up > 0 {
+            if done >= self.window.warm_up {
+                self.enter(self.phase, now, sample.completed);
+            }
         } else if elapsed >= MIN_WINDOW && done >= 2 * self.ceiling as u64 {
+            let before = self.ceiling;
             let next = self.judge(now, done, floor, limit);
             self.enter(next, now, sample.completed);
+            self.window.warm_up =
+                if self.ceiling == before { 0 } else { self.ceiling.max(before) as u64 };
         }
         self.ceiling
     }
@@ -116,6 +125,7 @@ impl Governor {
         let here = self.ceiling;
         let settle_at =
             |ceiling| (ceiling, Phase::Baseline { until: now + REST.max(elapsed * REST_WINDOWS) });
+        let try_above = |ceiling| (limit.min(ceiling), Phase::Up { from: here, rate: measured });
         let try_below = |from: usize, rate| match from > floor {
             true => (floor.max(from / 2), Phase::Down { from, rate }),
             false => settle_at(from),
@@ -123,15 +133,11 @@ impl Governor {
         let (ceiling, phase) = match self.phase {
             _ if self.window.pressed < elapsed.mul_f64(NOTICEABLE) => (here, Phase::Slack),
             Phase::Baseline { until } if now < until => (here, self.phase),
-            Phase::Slack | Phase::Baseline { .. } if here < limit => {
-                (limit.min(2 * here), Phase::Up { from: here, rate: measured })
-            }
+            Phase::Slack | Phase::Baseline { .. } if here < limit => try_above(here * 3 / 2),
             Phase::Slack | Phase::Baseline { .. } => try_below(here, measured),
             Phase::Up { .. } if !binds => (here, Phase::Slack),
-            // This window began before the new threads had finished anything, so its rate is too
-            // low to judge the next trial by.
             Phase::Up { from, rate } if paid_off((from, rate), (here, measured)) => {
-                (here, Phase::Baseline { until: now })
+                if here < limit { try_above(2 * here) } else { settle_at(here) }
             }
             Phase::Up { from, rate } => try_below(from, rate),
             Phase::Down { from, rate } if paid_off((here, measured), (from, rate)) => {
@@ -145,6 +151,7 @@ impl Governor {
 
     fn enter(&mut self, phase: Phase, now: Duration, completed: u64) {
         self.phase = phase;
-        self.window = Window { opened: now, completed, sampled: now, pressed: Duration::ZERO };
+        self.window =
+            Window { opened: now, completed, warm_up: 0, sampled: now, pressed: Duration::ZERO };
     }
 }

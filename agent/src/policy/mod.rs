@@ -14,6 +14,8 @@ use std::time::Duration;
 pub const RUNNING_PER_SURVEY: usize = 256;
 /// The same for blocked threads.
 pub const BLOCKED_PER_SURVEY: usize = 32;
+/// Unnoticed wakes count against the target once there are this many for each unit of it.
+const CROWD: usize = 3;
 /// The sampler may use one part in this many of a CPU.
 const COST_DIVISOR: u32 = 50;
 /// The interval doubles after this many samples without news, up to `MAX_DOUBLINGS` times.
@@ -55,6 +57,10 @@ pub struct Sample {
     pub blocks: u64,
     /// An estimate of how many of the blocked threads really are, since a sample reads only some.
     pub asleep: usize,
+    /// An estimate of how many had woken unnoticed since the last sample.
+    pub woke: usize,
+    /// Whether some CPU that the target is meant to fill has no running thread.
+    pub gap: bool,
     /// Whether the sample called for action that nothing faster had taken.
     pub news: bool,
     /// Whether sentinels are armed, which makes a little news no reason to hurry.
@@ -64,6 +70,13 @@ pub struct Sample {
 }
 
 impl Sample {
+    /// Fills in `asleep` and `woke`, from a sample that found `woke` awake among the blocked threads
+    /// that it read, and left `unread` others alone.
+    pub fn extrapolate(&mut self, woke: usize, unread: usize) {
+        let more = unread * woke / BLOCKED_PER_SURVEY;
+        (self.asleep, self.woke) = (self.load.blocked.saturating_sub(more), woke + more);
+    }
+
     /// Whether a thread that blocks or unblocks now could call for action.
     pub fn matters(&self) -> bool {
         let busy = self.load.running + self.load.blocked;
@@ -78,6 +91,8 @@ pub struct Decision {
     pub ceiling: usize,
     /// The new [`Load::pipeline`].
     pub pipeline: usize,
+    /// The new [`Load::unseen`].
+    pub unseen: usize,
     /// Release one parked thread.
     pub unpark: bool,
     /// The excess has lasted through the delay.
@@ -111,7 +126,7 @@ impl Policy {
     /// Decides. `now` never goes backwards.
     pub fn decide(&mut self, now: Duration, sample: &Sample, timing: &Timing) -> Decision {
         let load = sample.load;
-        let pressed = sample.backlog && load.room() > 0 && load.is_capped();
+        let pressed = sample.backlog && (load.room() > 0 || sample.gap) && load.is_capped();
         let ceiling = self.governor.update(now, sample, pressed);
 
         let short = load.room() > 0 && sample.waiting == 0 && sample.parked > 0;
@@ -121,8 +136,12 @@ impl Policy {
         }
         let overcommitted = self.over.lasts(load.excess() > 0, now, timing.overcommit_delay);
 
+        // As many again will have woken unnoticed by the next sample.
+        let unseen =
+            if sample.backlog && sample.woke >= CROWD * load.target { sample.woke } else { 0 };
+
         let growing = pressed && ceiling < sample.max_threads;
-        let urgent = growing || short || (load.excess() > 0 && !overcommitted);
+        let urgent = growing || unseen > 0 || short || (load.excess() > 0 && !overcommitted);
         let matters = sample.matters();
         self.quiet = match sample.news {
             _ if urgent || !matters => 0,
@@ -132,7 +151,14 @@ impl Policy {
         };
         let stretch = 1 << (self.quiet / QUIET_SAMPLES);
         let next = matters.then(|| (timing.interval * stretch).max(sample.cost * COST_DIVISOR));
-        Decision { ceiling, pipeline: self.pipeline.update(sample), unpark, overcommitted, next }
+        Decision {
+            ceiling,
+            pipeline: self.pipeline.update(now, sample),
+            unseen,
+            unpark,
+            overcommitted,
+            next,
+        }
     }
 
     /// Notes that a thread was waiting at some moment since the last sample.

@@ -8,7 +8,7 @@ const CLASSIC: Timing = Timing {
 };
 
 fn sample(running: usize, blocked: usize) -> Sample {
-    let load = Load { target: 2, cpus: 2, running, blocked, ceiling: 16, pipeline: 0 };
+    let load = Load { target: 2, cpus: 2, running, blocked, ceiling: 16, ..Load::default() };
     Sample { load, threads: running + blocked, max_threads: 512, ..Sample::default() }
 }
 
@@ -51,7 +51,7 @@ fn sampling_slows_without_news_and_stays_within_its_budget() {
 /// Runs ten seconds in which every permitted thread blocks and `per_ms(threads)` jobs complete
 /// each millisecond. Returns the highest ceiling and the median one.
 fn grow(per_ms: impl Fn(usize, u32) -> f64) -> (usize, usize) {
-    let (mut policy, mut done, mut ceilings) = (Policy::default(), 0.0, vec![16]);
+    let (mut policy, mut done, mut ceilings) = (Policy::default(), 0.0, vec![24]);
     let mut threads = 0;
     for ms in 0..10_000 {
         let busy = ceilings[ms as usize];
@@ -67,7 +67,7 @@ fn grow(per_ms: impl Fn(usize, u32) -> f64) -> (usize, usize) {
 
 #[test]
 fn growth_stops_when_it_brings_no_completions() {
-    assert_eq!(grow(|_, _| 1.0), (32, 16));
+    assert_eq!(grow(|_, _| 1.0), (36, 24));
 }
 
 #[test]
@@ -79,10 +79,10 @@ fn growth_goes_on_while_it_pays_or_nothing_completes() {
 
 #[test]
 fn growth_settles_where_a_resource_saturates() {
-    assert_eq!(grow(|threads, _| threads.min(60) as f64 / 5.0), (128, 64));
+    assert_eq!(grow(|threads, _| threads.min(60) as f64 / 5.0), (144, 72));
 }
 
 #[test]
 fn growth_from_a_passing_stall_is_given_back() {
-    assert_eq!(grow(|_, ms| if ms < 100 { 0.0 } else { 1.0 }), (512, 16));
+    assert_eq!(grow(|_, ms| if ms < 100 { 0.0 } else { 1.0 }), (512, 24));
 }

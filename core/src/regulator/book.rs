@@ -57,6 +57,8 @@ pub(crate) struct Book {
     pub ceiling: usize,
     /// The number of busy threads that the policy wants kept up.
     pub pipeline: usize,
+    /// Its estimate of the blocked threads that are awake.
+    pub unseen: usize,
     /// How many stints have blocked.
     pub blocks: u64,
     pub surveyed_at: Duration,
@@ -95,6 +97,7 @@ impl Book {
             target,
             ceiling: 0,
             pipeline: 0,
+            unseen: 0,
             blocks: 0,
             surveyed_at: Duration::ZERO,
             draining: false,
@@ -165,6 +168,7 @@ impl Book {
             blocked: self.count(State::Blocked) + self.count(State::Hinted),
             ceiling: ceiling.min(self.max_threads()),
             pipeline: self.pipeline,
+            unseen: self.unseen,
         }
     }
 
@@ -186,8 +190,20 @@ impl Book {
         self.ledger.oldest_first(State::Running).map(|slot| &self.ledger[slot].member)
     }
 
-    pub fn seat(&self, cpu: Cpu) -> Seat {
-        if self.running().any(|member| member.cpu() == cpu) { Seat::Taken } else { Seat::Vacant }
+    /// `rung` says that the asker was woken from idleness, as a sentinel's deputy is.
+    pub fn seat(&self, cpu: Cpu, rung: bool) -> Seat {
+        match self.running().any(|member| member.cpu() == cpu) {
+            true => Seat::Taken,
+            false if rung => Seat::Idle,
+            false => Seat::Vacant,
+        }
+    }
+
+    pub fn occupied_cpus(&self) -> Vec<Cpu> {
+        let mut cpus: Vec<_> = self.running().map(|member| member.cpu()).collect();
+        cpus.sort_unstable();
+        cpus.dedup();
+        cpus
     }
 
     /// Whether a blocked worker would be replaced now.

@@ -164,7 +164,10 @@ impl Desk<'_> {
             }
             if self.is_open() && hub.has_work() {
                 let pipelined = just_blocked && self.load().keeps_pipeline();
-                if pipelined || self.has_room(Seat::Taken) || self.has_room(self.seat(cpu)) {
+                if pipelined
+                    || self.has_room(Seat::Taken)
+                    || self.has_room(self.seat(cpu, idle_since.is_some()))
+                {
                     hub.gate.begin_search();
                     self.set_state(slot, State::Running);
                     continue;

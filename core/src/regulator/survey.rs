@@ -17,16 +17,13 @@ const BLOCKED_PER_CHECK: usize = 4;
 /// How old a survey may be and still serve a reader.
 const FRESH: Duration = Duration::from_millis(20);
 
+#[derive(Clone, Copy, Default)]
 pub(super) struct Findings {
-    pub newly_blocked: bool,
-    /// The blocked threads, less an estimate of the unread ones that have woken.
-    pub asleep: usize,
-}
-
-#[derive(Default)]
-struct Changes {
-    blocked: usize,
-    woke: usize,
+    /// How many threads changed state, each way.
+    pub blocked: usize,
+    pub woke: usize,
+    /// Blocked threads whose turn in the rotation had not come.
+    pub unread: usize,
 }
 
 type Suspects = SmallVec<[(Arc<Member>, Stint); 8]>;
@@ -43,8 +40,7 @@ impl Desk<'_> {
         suspects.extend(self.next_in_rotation(State::Blocked, BLOCKED_PER_SURVEY));
         let unread = self.count(State::Blocked).saturating_sub(BLOCKED_PER_SURVEY);
         let (desk, changes) = self.observe(suspects);
-        let asleep = desk.load().blocked.saturating_sub(unread * changes.woke / BLOCKED_PER_SURVEY);
-        (desk, Findings { newly_blocked: changes.blocked > 0, asleep })
+        (desk, Findings { unread, ..changes })
     }
 
     /// Samples the busy threads for a reader, unless that has just been done.
@@ -71,15 +67,15 @@ impl Desk<'_> {
         slots.into_iter().filter_map(|slot| suspect(&self.ledger[slot].member)).collect()
     }
 
-    fn observe(self, suspects: Suspects) -> (Self, Changes) {
+    fn observe(self, suspects: Suspects) -> (Self, Findings) {
         if suspects.is_empty() || self.closed {
-            return (self, Changes::default());
+            return (self, Findings::default());
         }
         let hub = self.hub;
         drop(self);
         let seen: SmallVec<[_; 8]> =
             suspects.iter().map(|(member, _)| member.probe.get()?.observe()).collect();
-        let (mut desk, mut changes) = (hub.desk(), Changes::default());
+        let (mut desk, mut changes) = (hub.desk(), Findings::default());
         for ((member, stint), seen) in suspects.iter().zip(seen) {
             let slot = member.slot;
             let same =

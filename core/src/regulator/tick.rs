@@ -5,6 +5,7 @@ use super::book::Watch;
 use super::hub::Desk;
 use super::ledger::State;
 use super::outlet::Outlet;
+use super::survey::Findings;
 use crate::settings::{Key, Mode};
 use pwqr_agent::capacity::{self, Capacity};
 use pwqr_agent::policy::{Policy, Sample, Timing};
@@ -52,13 +53,7 @@ impl Subject for Shared {
         let (mut desk, found) = self.hub.desk().survey();
         let cost = clock::own_cpu_time().saturating_sub(cpu_time);
         let now = clock::now();
-        let next = self.regulate(
-            watcher,
-            &mut desk,
-            cause,
-            now,
-            Sample { cost, news: found.newly_blocked, asleep: found.asleep, ..Sample::default() },
-        );
+        let next = self.regulate(watcher, &mut desk, cause, now, (found, cost));
 
         let delay = if self.hub.work.is_some() {
             Duration::ZERO
@@ -90,7 +85,7 @@ impl Shared {
         desk: &mut Desk<'_>,
         cause: Cause,
         now: Duration,
-        survey: Sample,
+        (found, cost): (Findings, Duration),
     ) -> Option<Duration> {
         // Anything needed since the last tick is kept up for one more, so that a queue that keeps
         // running dry for a moment does not wake the agent and the sentinels each time.
@@ -98,16 +93,18 @@ impl Shared {
         if std::mem::take(&mut desk.saw_waiting) {
             watcher.policy.saw_waiting();
         }
-        let sample = Sample {
+        let load = desk.load();
+        let mut sample = Sample {
             completed: self.hub.work.as_ref().map_or(0, |work| work.finished()),
-            news: survey.news && desk.load().room() > 0,
+            news: found.blocked > 0 && load.room() > 0,
+            gap: load.covers_cpus() && desk.occupied_cpus().len() < load.cpus,
             guarded: desk.watch == Watch::Backlog && self.hub.sentinels.denied().is_none(),
             // Not the book's `backlog`, which is off whenever a worker is on its way to a job.
             backlog: desk.mode() == Mode::Regulated && !desk.is_suspended() && self.hub.has_work(),
-            cost: survey.cost,
-            asleep: survey.asleep,
+            cost,
             ..desk.sample()
         };
+        sample.extrapolate(found.woke, found.unread);
         let interval = desk.settings.time(Key::SampleInterval);
         let timing = match desk.mode() {
             Mode::Regulator => Timing {
@@ -119,7 +116,8 @@ impl Shared {
         };
         let decision = watcher.policy.decide(now, &sample, &timing);
 
-        (desk.ceiling, desk.pipeline) = (decision.ceiling, decision.pipeline);
+        (desk.ceiling, desk.pipeline, desk.unseen) =
+            (decision.ceiling, decision.pipeline, decision.unseen);
         desk.totals.checks += u64::from(cause == Cause::Signal);
         // A check from outside waives the delay, for as long as this excess lasts.
         let waived = (cause == Cause::Signal || desk.overcommitted) && sample.load.excess() > 0;
@@ -168,7 +166,7 @@ impl Watcher {
         } else if desk.load().covers_cpus() && !self.allowed_cpus.is_empty() {
             self.allowed_cpus.clone()
         } else {
-            desk.running().map(|member| member.cpu()).collect()
+            desk.occupied_cpus()
         }
     }
 }

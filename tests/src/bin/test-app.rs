@@ -24,7 +24,7 @@ fn build(spec: String) -> Arc<Pool> {
 
 /// A CPU-bound job that queues its own successor.
 fn keep_busy(pool: Arc<Pool>, overlap: &'static Overlap) {
-    let job = |pool| {
+    let job = move |pool| {
         overlap.compute();
         keep_busy(pool, overlap);
     };

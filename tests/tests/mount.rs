@@ -1,0 +1,256 @@
+//! A real FUSE mount against separate processes.
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::Signal;
+use pwqr_core::control::GAUGES;
+use pwqr_tests::app::*;
+use pwqr_tests::harness::*;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::Command;
+
+fn errno<T>(result: io::Result<T>) -> Option<Errno> {
+    result.err()?.raw_os_error().map(Errno::from_raw)
+}
+
+fn shell(dir: &Path, script: &str) -> Ran {
+    Ran::of(Command::new("sh").args(["-ec", script]).current_dir(dir))
+}
+
+#[test]
+fn an_operator_retunes_a_live_process_by_command_and_by_file() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let mut app = App::start(&["img,concurrency=2"]);
+    app.ask("load");
+    eventually(|| app.ask("overlap") == "2");
+    app.ctl("set-concurrency 8").ok();
+    eventually(|| app.ask("overlap") == "8" && mount.read(&app, "running") == "8\n");
+    fs::write(mount.path(&app, "concurrency"), "1\n").unwrap();
+    eventually(|| app.ask("overlap") == "1");
+    let count = |file| mount.read(&app, file).trim_end().parse::<u32>().unwrap();
+    eventually(|| {
+        ["concurrency", "running", "blocked", "waiting", "quarantined"].map(count)
+            == [1, 1, 0, 0, 0]
+    });
+    assert!(count("parked") >= 7);
+}
+
+#[test]
+fn ordinary_tools_behave() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let app = App::start(&["img,concurrency=3", "../x\n"]);
+    let home = mount.path(&app, "");
+    eventually(|| shell(&home, "cat threads/*/state").out == "waiting\n");
+    assert!(
+        GAUGES.iter().all(|gauge| mount.read(&app, gauge.name).trim_end().parse::<u64>().is_ok())
+    );
+    assert_eq!(shell(&home, "echo 4 > concurrency; cat concurrency; echo 5 | tee concurrency; cat pools/img/concurrency").ok(), "4\n5\n5\n");
+    assert_eq!(
+        shell(&home, "LC_ALL=C ls pools; cat threads/*/name").ok(),
+        "..%2Fx%0A\nimg\nimg-0\n"
+    );
+    assert_eq!(
+        shell(&home, "grep -rlx 30s . | LC_ALL=C sort").ok(),
+        "./idle-timeout\n./pools/..%2Fx%0A/idle-timeout\n./pools/img/idle-timeout\n"
+    );
+    assert_eq!(
+        shell(&home, "find . -name status.json | wc -l; ls -l concurrency parked | cut -c1-10")
+            .ok(),
+        "3\n-rw-------\n-r--------\n"
+    );
+    assert_eq!(
+        serde_json::from_str::<serde_json::Value>(&mount.read(&app, "status.json")).unwrap()["concurrency"],
+        5
+    );
+}
+
+#[test]
+fn refused_writes_and_truncation_change_nothing() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let app = App::start(&["img,concurrency=3,cap=10", "frozen,read-only"]);
+    for (file, value, expected) in [
+        ("concurrency", &b"lots\n"[..], Errno::EINVAL),
+        ("concurrency", b"\xff", Errno::EINVAL),
+        ("concurrency", b"\n", Errno::EINVAL),
+        ("concurrency", &[b'1'; 9000], Errno::EINVAL),
+        ("concurrency", b"11", Errno::EPERM),
+        ("parked", b"1", Errno::EACCES),
+        ("signal", b"off", Errno::EACCES),
+        ("concurency", b"1", Errno::EACCES),
+        ("pools/frozen/concurrency", b"1", Errno::EACCES),
+    ] {
+        assert_eq!(errno(fs::write(mount.path(&app, file), value)), Some(expected), "{file}");
+    }
+    let mut file = File::create(mount.path(&app, "concurrency")).unwrap();
+    file.set_len(0).unwrap();
+    assert_eq!(mount.read(&app, "concurrency"), "3\n");
+    ["\u{feff} 7", "\r\n"].iter().for_each(|part| file.write_all(part.as_bytes()).unwrap());
+    assert_eq!(mount.read(&app, "concurrency"), "7\n");
+}
+
+#[test]
+fn an_open_file_is_one_snapshot_even_a_byte_at_a_time() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let app = App::start(&["img,max-threads=123"]);
+    let (mut file, mut text) = (File::open(mount.path(&app, "max-threads")).unwrap(), Vec::new());
+    while (&file).take(1).read_to_end(&mut text).unwrap() == 1 {
+        app.ctl("set max-threads 98765").fails(2, "expected");
+        app.ctl("set max-threads 9876").ok();
+    }
+    assert_eq!(text, b"123\n");
+    file.rewind().unwrap();
+    assert_eq!(io::read_to_string(file).unwrap(), "9876\n");
+}
+
+#[test]
+fn processes_come_and_go_at_once_and_events_wake_poll() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let mut app = App::start(&["img,concurrency=2"]);
+    let (home, name) = (mount.path(&app, ""), app.pid.to_string());
+    let is_listed =
+        || fs::read_dir(&mount.dir).unwrap().any(|entry| entry.unwrap().file_name() == *name);
+    assert!(is_listed());
+    let events = File::open(home.join("events")).unwrap();
+    let ready =
+        |millis: u16| poll(&mut [PollFd::new(events.as_fd(), PollFlags::POLLIN)], millis) == Ok(1);
+    assert!(!ready(100));
+    std::thread::scope(|scope| {
+        scope.spawn(|| app.ctl("set-concurrency 6").ok());
+        assert!(ready(60_000));
+    });
+    assert_eq!((io::read_to_string(&events).unwrap(), ready(0)), ("concurrency 6\n".into(), false));
+
+    app.ask("drop");
+    assert!(!home.exists() && !is_listed() && ready(60_000));
+    assert_eq!(io::read_to_string(&events).unwrap(), "gone\n");
+    app.ask("build again");
+    assert_eq!(mount.read(&app, "name"), "again\n");
+    drop(app);
+    assert!(!home.exists() && !is_listed());
+}
+
+#[test]
+fn a_stopped_process_hangs_nothing() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let (stopped, other) = (App::start(&["img,concurrency=2"]), App::start(&["other"]));
+    let mut file = File::create(mount.path(&stopped, "concurrency")).unwrap();
+    stopped.stop();
+    assert_eq!(errno(fs::read(mount.path(&stopped, "parked"))), Some(Errno::EAGAIN));
+    assert_eq!(errno(file.write(b"9")), Some(Errno::EAGAIN));
+    assert_eq!(shell(&mount.path(&stopped, ""), "ls -l > /dev/null; ls pools").ok(), "img\n");
+    assert_eq!(mount.read(&other, "name"), "other\n");
+    stopped.process.signal(Signal::SIGCONT);
+    assert_eq!(mount.read(&stopped, "concurrency"), "2\n");
+}
+
+#[test]
+fn an_open_file_never_reaches_the_next_process_with_its_pid() {
+    if is_root() {
+        isolated_under(&["unshare", "--pid", "--kill-child", "--mount-proc"], || {
+            let Some(mount) = Mounted::start(&[]) else { return };
+            let start = || {
+                fs::write("/proc/sys/kernel/ns_last_pid", "4999").unwrap();
+                App::start(&["img,concurrency=2"])
+            };
+            let old = start();
+            let mut file = File::create(mount.path(&old, "concurrency")).unwrap();
+            let pid = old.pid;
+            drop(old);
+            let new = std::iter::repeat_with(start).take(50).find(|new| new.pid == pid).unwrap();
+            assert_eq!(mount.read(&new, "concurrency"), "2\n");
+            assert_eq!(errno(file.write(b"9")), Some(Errno::ESRCH));
+            assert_eq!(mount.read(&new, "concurrency"), "2\n");
+        });
+    }
+}
+
+#[test]
+fn a_root_mount_keeps_users_apart() {
+    let Some(mount) = is_root().then(|| Mounted::start(&["--allow-other"])).flatten() else {
+        return;
+    };
+    let dir = open_dir();
+    let app = App::spawn(as_user(61003, "test-app", dir.path()).arg("img"));
+    let file = mount.path(&app, "concurrency");
+    let by = |uid, script: &str| {
+        use std::os::unix::process::CommandExt;
+        Ran::of(
+            Command::new("sh").args(["-ec", script]).arg(&file).uid(uid).gid(uid).current_dir("/"),
+        )
+    };
+    assert_eq!(file.metadata().unwrap().uid(), 61003);
+    assert_eq!(by(61003, "echo 3 > $0; cat $0").ok(), "3\n");
+    for script in ["cat $0", "echo 4 > $0", "ls ${0%/*}"] {
+        let ran = by(61004, script);
+        assert!(ran.code != 0 && ran.err.contains("Permission denied"), "{ran:?}");
+    }
+    assert_eq!(mount.read(&app, "concurrency"), "3\n");
+}
+
+fn every_way_out_leaves_no_mount(pwqrctl: impl Fn() -> Command, hold_open: bool) {
+    for signal in [Some(Signal::SIGINT), Some(Signal::SIGTERM), None] {
+        let mut mount = Mounted::by(pwqrctl(), &[]);
+        Ran::of(pwqrctl().arg("mount").arg(&mount.dir)).fails(1, "already mounted");
+        let _open = (hold_open && signal.is_some()).then(|| File::open(&mount.dir).unwrap());
+        match signal {
+            Some(signal) => mount.server.signal(signal),
+            None => drop(Ran::of(pwqrctl().arg("unmount").arg(&mount.dir)).ok()),
+        }
+        assert_eq!(
+            (mount.server.exit_code(), mount.complaints(), is_mounted(&mount.dir)),
+            (Some(0), String::new(), false)
+        );
+        Ran::of(pwqrctl().arg("unmount").arg(&mount.dir)).fails(1, "not a pwqr mount");
+    }
+
+    let mut killed = Mounted::by(pwqrctl(), &[]);
+    killed.server.signal(Signal::SIGKILL);
+    assert!(killed.server.exit_code().is_none() && is_mounted(&killed.dir));
+    let connection = || {
+        fs::read_to_string("/proc/self/mountinfo")
+            .unwrap()
+            .lines()
+            .filter(|line| line.contains(killed.dir.to_str().unwrap()))
+            .count()
+    };
+    let mut again = Running(pwqrctl().arg("mount").arg(&killed.dir).spawn().unwrap());
+    eventually(|| fs::read_dir(format!("/proc/{}/task", again.0.id())).unwrap().count() > 2);
+    assert_eq!(connection(), 1);
+    again.signal(Signal::SIGTERM);
+    assert_eq!((again.exit_code(), connection()), (Some(0), 0));
+}
+
+#[test]
+fn signals_an_outside_unmount_and_sigkill() {
+    if Mounted::start(&[]).is_some() {
+        isolated(|| every_way_out_leaves_no_mount(pwqrctl, true));
+    }
+}
+
+#[test]
+fn an_ordinary_user_mounts_through_fusermount3() {
+    if is_root()
+        && privileged("fusermount3", Command::new("fusermount3").arg("-V").output().is_ok())
+    {
+        isolated_under(&["unshare", "--mount"], || {
+            // In this mount namespace alone, /dev/fuse has the mode that distributions give it.
+            let (dir, dev) = (open_dir(), open_dir());
+            let node = "mount -t tmpfs none $PWD; cd $PWD; mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; umount -l $PWD";
+            shell(dev.path(), node).ok();
+            let pwqrctl = || as_user(61005, "pwqrctl", dir.path());
+            let (app, mount) = (
+                App::spawn(as_user(61005, "test-app", dir.path()).arg("img")),
+                Mounted::by(pwqrctl(), &[]),
+            );
+            let mut cat = Command::new("setpriv");
+            cat.args(["--reuid=61005", "--regid=61005", "--clear-groups", "cat"])
+                .arg(mount.path(&app, "name"));
+            assert_eq!(Ran::of(&mut cat).ok(), "img\n");
+            every_way_out_leaves_no_mount(pwqrctl, false);
+        });
+    }
+}
