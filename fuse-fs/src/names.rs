@@ -1,13 +1,13 @@
 //! A pool's name as a file name.
 
-/// Percent-encodes whatever could leave the directory or disturb a terminal. Distinct names stay
+/// Percent-encodes whatever could leave the directory, hide in it or disturb a terminal. Distinct names stay
 /// distinct.
 pub(crate) fn escape(name: &str) -> String {
     let mut escaped = String::new();
     for c in name.chars() {
         let text = c.to_string();
         if matches!(c, '/' | '%')
-            || matches!(name, "." | "..")
+            || (c == '.' && escaped.is_empty())
             || pwqr_core::control::printable(&text) != text
         {
             escaped.extend(text.bytes().map(|byte| format!("%{byte:02X}")));
@@ -22,8 +22,8 @@ pub(crate) fn escape(name: &str) -> String {
 fn names_stay_one_component() {
     for (name, file) in [
         ("img é", "img é"),
-        ("../a", "..%2Fa"),
-        ("..", "%2E%2E"),
+        ("../a", "%2E.%2Fa"),
+        ("..", "%2E."),
         ("%2F", "%252F"),
         ("a\n\x1b", "a%0A%1B"),
     ] {

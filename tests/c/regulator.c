@@ -81,6 +81,13 @@ static int entries(const char *path)
 static void flags_and_arguments(void)
 {
     FAILS(pwqr_create(1), EINVAL);
+    struct rlimit limit;
+    CHECK(getrlimit(RLIMIT_NOFILE, &limit) == 0);
+    if (!getenv("ONE_THREAD_AT_A_TIME")) {
+        CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, limit.rlim_max}) == 0);
+        FAILS(pwqr_create(0), EMFILE);
+        CHECK(setrlimit(RLIMIT_NOFILE, &limit) == 0);
+    }
     begin(3, 0);
     CHECK(!(fcntl(fd, F_GETFD) & FD_CLOEXEC) && !(fcntl(fd, F_GETFL) & O_NONBLOCK));
     end();
@@ -118,11 +125,6 @@ static void descriptors(void)
         FAILS(pwqr_ctl(copy, PWQR_CTL_GET_CONC, 0, NULL), EBADF);
         begin(2, 0);
         CHECK(ctl(PWQR_CTL_GET_CONC, 0) == 2);
-        struct rlimit none = {0};
-        CHECK(getrlimit(RLIMIT_NOFILE, &none) == 0);
-        none.rlim_cur = 0;
-        if (!getenv("ONE_THREAD_AT_A_TIME") && setrlimit(RLIMIT_NOFILE, &none) == 0)
-            FAILS(pwqr_create(0), EMFILE);
         execlp("true", "true", NULL);
     });
     close(other[0]), close(other[1]), close(fd), close(copy);

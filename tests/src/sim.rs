@@ -1,8 +1,8 @@
 //! A deterministic model of a machine and a pool, steered by the real policy and admission rule.
 //!
 //! Time moves in steps. Each CPU runs its own queue round-robin. A thread wakes where it last ran,
-//! or on an idle CPU nearby, and nothing else balances the load. As in the real pool, the ledger
-//! learns of a block or a wake only when somebody looks.
+//! or on an idle CPU nearby, and a CPU whose sentinel finds no taker pulls a thread from a crowded
+//! one. As in the real pool, the ledger learns of a block or a wake only when somebody looks.
 
 use crate::load::Mix;
 use pwqr_agent::policy::{
@@ -14,7 +14,8 @@ use std::time::Duration;
 const STEP: Duration = Duration::from_micros(25);
 const SLICE_STEPS: u64 = 120;
 const PERIOD_STEPS: u64 = 4000;
-const WAKE_SCAN: usize = 8;
+/// How many CPUs the kernel searches for an idle or a crowded one.
+const NEAR: usize = 8;
 const READ_COST: Duration = Duration::from_micros(4);
 pub const MAX_THREADS: usize = 4096;
 
@@ -147,16 +148,31 @@ impl Sim {
         }
     }
 
-    fn wake(&mut self, id: usize) {
-        let last = self.threads[id].cpu;
-        let mut near = (last..last + WAKE_SCAN).map(|cpu| cpu % self.cpus.len());
-        let cpu = near.find(|&cpu| self.cpus[cpu].queue.is_empty()).unwrap_or(last);
+    fn near(&self, cpu: usize) -> impl Iterator<Item = usize> {
+        (cpu..cpu + NEAR).map(|cpu| cpu % self.cpus.len())
+    }
+
+    fn enqueue(&mut self, id: usize, cpu: usize) {
+        let last = std::mem::replace(&mut self.threads[id].cpu, cpu);
         if cpu != last && !self.marked.contains(&id) {
             self.cpus[last].believed.retain(|&other| other != id);
             self.cpus[cpu].believed.push(id);
         }
-        (self.threads[id].asleep, self.threads[id].cpu) = (false, cpu);
         self.cpus[cpu].queue.push_back(id);
+    }
+
+    fn wake(&mut self, id: usize) {
+        let last = self.threads[id].cpu;
+        let idle = self.near(last).find(|&cpu| self.cpus[cpu].queue.is_empty());
+        self.threads[id].asleep = false;
+        self.enqueue(id, idle.unwrap_or(last));
+    }
+
+    fn pull(&mut self, cpu: usize) {
+        let crowded = self.near(cpu).find(|&other| self.cpus[other].queue.len() > 1);
+        if let Some(id) = crowded.and_then(|other| self.cpus[other].queue.pop_back()) {
+            self.enqueue(id, cpu);
+        }
     }
 
     /// One step of one CPU. Returns whether it went to a job.
@@ -169,6 +185,8 @@ impl Sim {
                     self.threads.len() - 1
                 });
                 self.start_job(id, cpu, scenario);
+            } else {
+                self.pull(cpu);
             }
             return false;
         };

@@ -51,11 +51,11 @@ fn ordinary_tools_behave() {
     assert_eq!(shell(&home, "echo 4 > concurrency; cat concurrency; echo 5 | tee concurrency; cat pools/img/concurrency").ok(), "4\n5\n5\n");
     assert_eq!(
         shell(&home, "LC_ALL=C ls pools; cat threads/*/name").ok(),
-        "..%2Fx%0A\nimg\nimg-0\n"
+        "%2E.%2Fx%0A\nimg\nimg-0\n"
     );
     assert_eq!(
         shell(&home, "grep -rlx 30s . | LC_ALL=C sort").ok(),
-        "./idle-timeout\n./pools/..%2Fx%0A/idle-timeout\n./pools/img/idle-timeout\n"
+        "./idle-timeout\n./pools/%2E.%2Fx%0A/idle-timeout\n./pools/img/idle-timeout\n"
     );
     assert_eq!(
         shell(&home, "find . -name status.json | wc -l; ls -l concurrency parked | cut -c1-10")
@@ -241,13 +241,13 @@ fn an_ordinary_user_mounts_through_fusermount3() {
             let (dir, dev) = (open_dir(), open_dir());
             let node = "mount -t tmpfs none $PWD; cd $PWD; mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; umount -l $PWD";
             shell(dev.path(), node).ok();
-            let pwqrctl = || as_user(61005, "pwqrctl", dir.path());
+            let pwqrctl = || as_user(65534, "pwqrctl", dir.path());
             let (app, mount) = (
-                App::spawn(as_user(61005, "test-app", dir.path()).arg("img")),
+                App::spawn(as_user(65534, "test-app", dir.path()).arg("img")),
                 Mounted::by(pwqrctl(), &[]),
             );
             let mut cat = Command::new("setpriv");
-            cat.args(["--reuid=61005", "--regid=61005", "--clear-groups", "cat"])
+            cat.args(["--reuid=65534", "--regid=65534", "--clear-groups", "cat"])
                 .arg(mount.path(&app, "name"));
             assert_eq!(Ran::of(&mut cat).ok(), "img\n");
             every_way_out_leaves_no_mount(pwqrctl, false);

@@ -143,7 +143,7 @@ fn parking_for_a_lower_target_strands_no_job() {
     check(2, || {
         let model = Model::start(2, 2, |_, _, _| ());
         model.submit(2);
-        model.hub.edit(Key::Concurrency, Value::Count(1), Source::Live).unwrap();
+        model.hub.edit(Key::Concurrency, Value::Count(1), Source::Application).unwrap();
         model.finish(2);
     });
 }

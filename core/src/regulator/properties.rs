@@ -97,7 +97,7 @@ impl Model {
 
 fn apply(hub: &Hub, op: &Op) -> (usize, usize) {
     if let Op::SetTarget(target) = *op {
-        hub.edit(Key::Concurrency, Value::Count(target as u64), Source::Live).unwrap();
+        hub.edit(Key::Concurrency, Value::Count(target as u64), Source::Application).unwrap();
     }
     let mut desk = hub.desk();
     let slots: Vec<_> = desk.ledger.slots().collect();

@@ -1,0 +1,54 @@
+#!/usr/bin/env bash
+# Shows that the loom models have teeth: in a copy of the tree, removes one fence, ordering or
+# re-check at a time, and expects the named model to fail.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+export CARGO_TARGET_DIR=$PWD/target/mutants
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+git ls-files -z | xargs -0 cp --parents -t "$copy"
+cd "$copy"
+tests/loom.sh > log 2>&1 || { cat log; exit 1; }
+
+survivors=0
+# mutant FILE SED-SCRIPT MODEL
+mutant() {
+    cp "$1" original
+    sed -i "$2" "$1"
+    if cmp -s "$1" original; then
+        verdict="DOES NOT APPLY"
+    elif tests/loom.sh "$3" > log 2>&1; then
+        verdict="SURVIVED"
+    elif grep -q "could not compile" log; then
+        verdict="DOES NOT COMPILE"
+    else
+        verdict="caught"
+    fi
+    [ "$verdict" = caught ] || survivors=$((survivors + 1))
+    printf '%s: %s %s\n' "$verdict" "$1" "$2"
+    cat original > "$1"
+}
+
+regulator=core/src/regulator
+mutant $regulator/gate.rs "/The submitter's fence/d" a_job_submitted
+mutant $regulator/gate.rs "/The searcher's fence/d" a_searcher
+mutant $regulator/gate.rs "/The lock holder's fence/d" a_job_submitted
+mutant $regulator/supply.rs 's/end_search() && self.has_work()/end_search() \&\& false/' a_searcher
+mutant $regulator/supply.rs 's/gate.searchers() == 0 && work.any()/gate.searchers() == 0 \&\& spare.is_some() \&\& work.any()/; s/if self.backlog {/if spare.is_none() {/; s/gate.clear_full();//' a_blocked_worker
+mutant $regulator/waiting.rs 's/if ticket_changed {/if false {/' a_ticket
+mutant $regulator/waiting.rs 's/if self.closed || last/if last/' closing_releases
+mutant agent/src/bell.rs 's/^            RUNG => Wait::Woken,//' a_ticket
+mutant agent/src/flag.rs 's/fetch_and(!PARK, Ordering::Relaxed) & PARK != 0/fetch_and(!PARK, Ordering::Relaxed) < 9/' one_thread_wins
+mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_thread
+mutant agent/src/region.rs 's/while !self.step(INSIDE, OUTSIDE) {/while self.0.word.swap(OUTSIDE, Ordering::AcqRel) == 9 {/' a_resumed_thread
+
+tally=core/src/pool/tally.rs
+mutant $tally '/fn announce/,/^    }/{/seq_cst_order/d}' a_submitter_at_the_bound
+mutant $tally '/fn sleep/,/^    }/{/seq_cst_order/d}' wait_idle
+mutant $tally 's/if done(&waits) {/if false \&\& done(\&waits) {/' wait_idle
+mutant $tally '/fn is_drained/,/^    }/{/seq_cst_order/d}' the_closer
+mutant $tally 's/word & CLOSED == 0 && //' a_job_racing
+mutant $tally 's/flush.later -= 1/flush.later += 0/' a_flush
+mutant core/src/pool/task.rs 's/swap(DONE, Ordering::Release)/swap(DONE, Ordering::Relaxed)/' a_task_runs
+mutant core/src/pool/task.rs 's/== AWAITED {/== PENDING {/' a_task_runs
+exit $survivors
