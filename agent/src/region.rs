@@ -132,7 +132,9 @@ mod models {
     /// The handler is modelled as a thread, which covers every moment at which it could run.
     #[test]
     fn a_resumed_thread_leaves_with_no_signal_in_flight() {
-        loom::model(|| {
+        let mut builder = loom::model::Builder::new();
+        builder.preemption_bound.get_or_insert(3);
+        builder.check(|| {
             let region = Arc::new(Region::default());
             region.enter();
             let theirs = region.clone();

@@ -24,6 +24,8 @@ const MIN_PAUSE: Duration = Duration::from_micros(50);
 const MAX_PAUSE: Duration = Duration::from_millis(4);
 /// The pause while work was queued a moment ago but is not now.
 const LULL: Duration = Duration::from_micros(250);
+/// How long closing waits for the sentinels to exit.
+const FAREWELL: Duration = Duration::from_millis(10);
 /// A sentinel that has not been armed for this long exits.
 const RETIREMENT: Duration = Duration::from_secs(5);
 
@@ -142,12 +144,21 @@ impl Sentinels {
         any
     }
 
-    /// Ends and joins every sentinel. [`Sentinels::arm`] must not be called afterwards.
+    /// Ends every sentinel. One that gets no CPU soon is left to exit when it does.
+    /// [`Sentinels::arm`] must not be called afterwards.
     pub fn close(&self) {
         self.closed.store(true, Relaxed);
         self.posts.iter().for_each(|post| post.bell.ring());
-        for post in &self.posts {
-            crate::lock(&post.thread).take().map(JoinHandle::join);
+        let deadline = clock::now() + FAREWELL;
+        for thread in self.posts.iter().filter_map(|post| crate::lock(&post.thread).take()) {
+            // Only a privileged process may promote it.
+            let promoted = Class::Normal.apply(&thread).is_ok();
+            while !promoted && !thread.is_finished() && clock::now() < deadline {
+                std::thread::sleep(MIN_PAUSE);
+            }
+            if promoted || thread.is_finished() {
+                let _ = thread.join();
+            }
         }
     }
 

@@ -98,7 +98,7 @@ int main(void)
     ran = 0;
     add(queue(WORKQ_DEFAULT_PRIOQUEUE, 1), spin_until, 12, 12);
     EVENTUALLY(ran == 12 && pthread_workqueue_peek_np("ocomm_idle") == 12);
-    CHECK(pthread_workqueue_peek_np("combined_idle") >= 31);
+    EVENTUALLY(pthread_workqueue_peek_np("combined_idle") == pthread_workqueue_peek_np("idle") + pthread_workqueue_peek_np("ocomm_idle"));
 
     IN_CHILD(levels());
     add(plain, count, 1, 1);

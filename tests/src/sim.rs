@@ -43,7 +43,7 @@ pub const SCENARIOS: [Scenario; 5] = [
     scenario("cpu", 0, 0.0, false),
     scenario("io", 5, 0.5, false),
     scenario("stall", 50, 0.05, false),
-    scenario("all sleep", 12, 1.0, false),
+    scenario("all sleep", 10, 1.0, false),
     scenario("one lock", 1, 1.0, true),
 ];
 

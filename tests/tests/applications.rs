@@ -202,3 +202,31 @@ fn the_limit_on_pools_is_enforced_and_all_of_them_are_listed() {
         eventually(|| process.pools().is_ok_and(|listed| listed.len() == pools.len()));
     });
 }
+
+#[test]
+fn more_parents_than_threads_can_each_wait_for_a_child() {
+    let pool = Pool::builder().concurrency(1).max_threads(8).build().unwrap();
+    let parent = || {
+        let (sender, receiver) = mpsc::channel();
+        pool.execute(move || sender.send(()).unwrap()).unwrap();
+        receiver.recv_timeout(DEADLINE).unwrap();
+    };
+    pool.scope(|scope| (0..200).for_each(|_| _ = scope.spawn(parent)));
+    assert_eq!(pool.stats().submitted, 400);
+}
+
+#[test]
+fn a_retiring_workers_thread_local_may_drop_the_pool() {
+    thread_local!(static KEPT: std::cell::Cell<Option<Pool>> = const { std::cell::Cell::new(None) });
+    isolated(|| {
+        let before = tasks::all().len();
+        for _ in 0..20 {
+            let pool = Pool::builder().min_threads(0).idle_timeout(MS).build().unwrap();
+            let (sender, receiver) = mpsc::channel();
+            pool.execute(move || KEPT.set(receiver.recv().ok())).unwrap();
+            pool.execute(|| std::thread::sleep(5 * MS)).unwrap();
+            sender.send(pool).unwrap();
+        }
+        eventually(|| tasks::all().len() == before);
+    });
+}

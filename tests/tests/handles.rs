@@ -165,3 +165,43 @@ fn a_scope_waits_and_then_passes_panics_on() {
     pool.shutdown();
     assert!(catch_unwind(AssertUnwindSafe(|| pool.scope(|scope| _ = scope.spawn(|| ())))).is_err());
 }
+
+#[test]
+fn a_join_that_begins_during_a_suspension_ends_after_it() {
+    let (pool, ran) = (one_thread(), Count::default());
+    let (inner, child) = (pool.clone(), ran.job());
+    let parent = pool.spawn(move || {
+        inner.suspend();
+        inner.spawn(child).join()
+    });
+    eventually(|| pool.stats().queued == 1 && pool.is_suspended());
+    steadily(|| ran.get() == 0);
+    pool.resume();
+    parent.join().unwrap().unwrap();
+}
+
+#[test]
+fn a_logger_that_panics_does_not_unwind_a_submitter() {
+    struct Broken(Count);
+    impl log::Log for Broken {
+        fn enabled(&self, _: &log::Metadata) -> bool {
+            true
+        }
+        fn log(&self, _: &log::Record) {
+            self.0.add();
+            panic!("closed pipe");
+        }
+        fn flush(&self) {}
+    }
+    isolated(|| {
+        let (pool, ran, logged) = (one_thread(), Count::default(), Count::default());
+        log::set_logger(Box::leak(Box::new(Broken(logged.clone())))).unwrap();
+        log::set_max_level(log::LevelFilter::Warn);
+        pool.suspend();
+        pool.scope(|scope| {
+            (0..200).for_each(|_| _ = scope.spawn(|| ran.add()));
+            pool.resume();
+        });
+        assert_eq!((ran.get(), logged.get()), (200, 1));
+    });
+}

@@ -331,3 +331,14 @@ fn bad_options_are_refused_with_their_cause() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn cancelling_a_suspended_pool_runs_nothing() {
+    for _ in 0..100 {
+        let (pool, ran) = (Pool::new().unwrap(), Count::default());
+        pool.suspend();
+        (0..50).for_each(|_| pool.execute(ran.job()).unwrap());
+        pool.shutdown_now();
+        assert_eq!((ran.get(), pool.stats().cancelled), (0, 50));
+    }
+}

@@ -168,3 +168,19 @@ fn without_the_privilege_a_real_time_pool_is_a_clear_error() {
         assert!(tasks::named("pwqr-").is_empty());
     });
 }
+
+#[test]
+fn a_mutex_whose_owner_exited_is_never_entered() {
+    let (mutex, gate) = (PiMutex::new(()), Gate::default());
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            std::mem::forget(mutex.lock());
+            gate.wait();
+        });
+        eventually(|| gate.arrived() == 1);
+        let waiter = scope.spawn(|| drop(mutex.lock()));
+        steadily(|| !waiter.is_finished());
+        gate.open();
+        assert!(waiter.join().is_err());
+    });
+}

@@ -55,6 +55,8 @@ pub(super) struct Governor {
     /// When something last completed, or the ceiling last rose because nothing had.
     progressed: Duration,
     patience: Duration,
+    /// The ceiling rose without a trial, and none has yet shown that it was needed.
+    on_credit: bool,
 }
 
 /// The ceiling below which threads are added without question.
@@ -94,6 +96,7 @@ impl Governor {
         } else if pressed && now - self.progressed >= self.patience {
             let busy = sample.load.running + sample.load.blocked;
             (self.ceiling, self.progressed) = (limit.min(self.ceiling.max(busy) * 3 / 2), now);
+            self.on_credit = true;
             self.enter(Phase::Baseline { until: now }, now, sample.completed);
             return self.ceiling;
         }
@@ -134,7 +137,10 @@ impl Governor {
             _ if self.window.pressed < elapsed.mul_f64(NOTICEABLE) => (here, Phase::Slack),
             Phase::Baseline { until } if now < until => (here, self.phase),
             Phase::Slack | Phase::Baseline { .. } if here < limit => try_above(here * 3 / 2),
-            Phase::Slack | Phase::Baseline { .. } => try_below(here, measured),
+            Phase::Slack | Phase::Baseline { .. } if self.on_credit && binds => {
+                try_below(here, measured)
+            }
+            Phase::Slack | Phase::Baseline { .. } => settle_at(here),
             Phase::Up { .. } if !binds => (here, Phase::Slack),
             Phase::Up { from, rate } if paid_off((from, rate), (here, measured)) => {
                 if here < limit { try_above(2 * here) } else { settle_at(here) }
@@ -145,6 +151,7 @@ impl Governor {
             }
             Phase::Down { rate, .. } => try_below(here, rate),
         };
+        self.on_credit &= !matches!(self.phase, Phase::Down { .. });
         self.ceiling = ceiling;
         phase
     }

@@ -4,6 +4,7 @@ use super::{Options, ThreadPriority};
 use nix::sys::signal::SigSet;
 use pwqr_agent::lock;
 use pwqr_agent::sys::sched;
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Mutex;
 use std::thread::{self, JoinHandle, ThreadId};
@@ -26,6 +27,11 @@ pub(super) struct Crew {
     threads: Mutex<Threads>,
     /// Held while joining, so that a second shutdown also returns only when all have exited.
     joining: Mutex<()>,
+}
+
+thread_local! {
+    /// The crew that this thread has retired from.
+    static RETIRED_FROM: Cell<*const Crew> = const { Cell::new(std::ptr::null()) };
 }
 
 impl Crew {
@@ -67,6 +73,7 @@ impl Crew {
 
     /// The last act of a worker.
     pub fn retire(&self) {
+        RETIRED_FROM.set(self);
         let mut threads = lock(&self.threads);
         let Some(me) = threads.live.remove(&thread::current().id()) else { return };
         let previous = threads.retired.replace(me);
@@ -76,13 +83,12 @@ impl Crew {
 
     /// Joins every thread. No more may be starting.
     pub fn join(&self) {
+        // A thread-local destructor of a retired worker, which one of the others may be joining.
+        if std::ptr::eq(RETIRED_FROM.get(), self) {
+            return;
+        }
         let _joining = lock(&self.joining);
         let Threads { live, retired, .. } = mem::take(&mut *lock(&self.threads));
-        // The caller may be a retired worker that is running its thread-local destructors.
-        let others = live
-            .into_values()
-            .chain(retired)
-            .filter(|other| other.thread().id() != thread::current().id());
-        others.for_each(|thread| _ = thread.join());
+        live.into_values().chain(retired).for_each(|thread| _ = thread.join());
     }
 }

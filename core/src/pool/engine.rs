@@ -94,9 +94,9 @@ impl Engine {
         }
         let Jobs { tally, queue, cancelling, .. } = &*self.jobs;
         tally.close();
+        cancelling.fetch_or(queued == Queued::Cancel, Ordering::SeqCst);
         self.regulator.hub.drain();
         if queued == Queued::Cancel {
-            cancelling.store(true, Ordering::SeqCst);
             // Not left to the workers, which may all be waiting for these jobs' handles.
             let local = Local::new();
             std::iter::from_fn(|| queue.pop(&local))

@@ -3,7 +3,7 @@
 use super::engine::Engine;
 use super::spin::Spinner;
 use super::task::{Joinable, Runnable};
-use super::worker::PoolId;
+use super::worker::{PoolId, Standing};
 use crate::JoinError;
 use pwqr_agent::sys::fork::Origin;
 use std::cell::Cell;
@@ -11,6 +11,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
+
+const SUSPENDED_RECHECK: Duration = Duration::from_millis(10);
 
 /// What a waiter needs to know of the job's pool.
 #[derive(Clone, Copy)]
@@ -33,8 +35,20 @@ impl Home {
     /// task itself if it has not started, so that a job that waits for its child needs no thread.
     pub fn wait(self, task: &dyn Runnable, timeout: Option<Duration>) {
         thread_local!(static SPINNER: Cell<Spinner> = const { Cell::new(Spinner::new()) });
-        if timeout.is_none() && self.pool.runs_here() {
-            task.run();
+        while timeout.is_none() && !task.latch().is_set() {
+            match self.pool.standing() {
+                Standing::Outsider => break,
+                Standing::Worker => {
+                    task.run();
+                    break;
+                }
+                Standing::Cancelling => {
+                    task.cancel();
+                    break;
+                }
+                // After the resume this may be the only thread that can run it.
+                Standing::Suspended => self.wait(task, Some(SUSPENDED_RECHECK)),
+            }
         }
         let latch = task.latch();
         if latch.is_set() || timeout == Some(Duration::ZERO) {

@@ -190,7 +190,8 @@ impl Pool {
         );
     }
 
-    /// Waits for the jobs that were accepted before this call, and for no later one.
+    /// Waits for the jobs that were accepted before this call, and for no later one. A job that
+    /// a later one [joins](JoinHandle::join) and runs in place counts as part of that later one.
     pub fn wait_dispatched(&self) -> Result<(), WaitError> {
         self.wait_for(|| self.engine.jobs.tally.flush())
     }

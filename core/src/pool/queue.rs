@@ -26,6 +26,8 @@ const FAIRNESS: u32 = 64;
 const COLLISIONS: u32 = 3;
 /// An empty lane keeps this many entries, or its reserve if that is more.
 const KEPT_ENTRIES: usize = 1024;
+const CLASSES: [Priority; 4] =
+    [Priority::High, Priority::Default, Priority::Low, Priority::Background];
 /// The lanes that go before ordinary jobs. The default lane holds jobs dispatched to the front.
 const URGENT: u8 = 1 << Priority::High as u8 | 1 << Priority::Default as u8;
 
@@ -44,6 +46,8 @@ pub(super) struct Local {
     /// Whether a batch has come in since [`Local::take_batched`].
     batched: Cell<bool>,
     pops: Cell<u32>,
+    /// The class of the job that was popped last.
+    class: Cell<Priority>,
     /// How many collisions there were, and in which tick.
     collisions: Cell<(u32, Duration)>,
 }
@@ -57,8 +61,15 @@ impl Local {
             listed: Cell::new(false),
             batched: Cell::new(false),
             pops: Cell::new(0),
+            class: Cell::default(),
             collisions: Cell::default(),
         }
+    }
+
+    /// Makes the next pop steal first. A worker that has just been called in often replaces a
+    /// blocked one, which may be waiting for the very jobs that it submitted.
+    pub fn begin_shift(&self) {
+        self.pops.set(u32::MAX);
     }
 
     /// Whether jobs were moved here that another worker may have missed on their way.
@@ -156,6 +167,7 @@ impl Queue {
     #[inline(always)]
     pub fn pop(&self, local: &Local) -> Option<Entry> {
         local.pops.set(local.pops.get().wrapping_add(1));
+        local.class.set(Priority::Default);
         if (self.occupied.load(Relaxed) & URGENT != 0 || local.pops.get().is_multiple_of(FAIRNESS))
             && let Some(entry) = self.pop_out_of_turn(local)
         {
@@ -166,11 +178,13 @@ impl Queue {
         {
             return Some(entry);
         }
-        self.pop_shared(local).or_else(|| self.steal(local)).or_else(|| self.pop_lanes(u8::MAX))
+        self.pop_shared(local)
+            .or_else(|| self.steal(local))
+            .or_else(|| self.pop_lanes(u8::MAX, local))
     }
 
     fn pop_out_of_turn(&self, local: &Local) -> Option<Entry> {
-        self.pop_lanes(URGENT).or_else(|| match local.pops.get() % (2 * FAIRNESS) {
+        self.pop_lanes(URGENT, local).or_else(|| match local.pops.get() % (2 * FAIRNESS) {
             0 => self.steal(local),
             _ => self.shared.steal().success(),
         })
@@ -203,6 +217,11 @@ impl Queue {
         self.list(local);
         local.batched.set(true);
         self.shared.steal_batch_and_pop(&local.jobs)
+    }
+
+    /// Undoes the last pop.
+    pub fn put_back(&self, entry: Entry, local: &Local) {
+        self.lane(Dispatch::new().priority(local.class.get()).front()).push(entry);
     }
 
     pub fn any(&self) -> bool {
@@ -254,7 +273,7 @@ impl Queue {
         None
     }
 
-    fn pop_lanes(&self, among: u8) -> Option<Entry> {
+    fn pop_lanes(&self, among: u8, local: &Local) -> Option<Entry> {
         if self.occupied.load(Relaxed) & among == 0 {
             return None;
         }
@@ -262,6 +281,7 @@ impl Queue {
         let class = (self.occupied.load(Relaxed) & among).trailing_zeros() as usize;
         let lane = lanes.get_mut(class)?;
         let entry = lane.pop_front();
+        local.class.set(CLASSES[class]);
         if lane.is_empty() {
             self.occupied.fetch_and(!(1 << class), Relaxed);
             lane.shrink_to(self.reserve.max(KEPT_ENTRIES));

@@ -68,7 +68,8 @@ impl Engine {
         }
         self.regulator.hub.notify();
         if let Some(depth) = depth.filter(|&depth| depth > OVERLOAD && !how.no_alloc) {
-            self.warn_of_overload(depth);
+            // The job is queued, so the application's logger must not unwind through the caller.
+            super::jobs::contain(|| self.warn_of_overload(depth));
         }
         Ok(())
     }

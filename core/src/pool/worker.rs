@@ -1,6 +1,5 @@
 //! The job loop.
 
-use super::dispatch::Dispatch;
 use super::engine::Engine;
 use super::queue::Local;
 use super::spin::Spinner;
@@ -42,16 +41,27 @@ impl PoolId {
         Self(std::ptr::from_ref(engine).addr())
     }
 
-    /// Whether the caller is one of the pool's workers, and the pool is starting jobs.
-    pub fn runs_here(self) -> bool {
-        let open = |Worker { engine, .. }: &Worker| {
-            let jobs = &engine.jobs;
-            Self::of(engine) == self
-                && !jobs.suspended.load(Ordering::Relaxed)
-                && !jobs.cancelling.load(Ordering::Relaxed)
+    pub fn standing(self) -> Standing {
+        let standing = |Worker { engine, .. }: &Worker| match () {
+            () if Self::of(engine) != self => Standing::Outsider,
+            () if engine.jobs.cancelling.load(Ordering::Relaxed) => Standing::Cancelling,
+            () if engine.jobs.suspended.load(Ordering::Relaxed) => Standing::Suspended,
+            () => Standing::Worker,
         };
-        WORKER.try_with(|slot| slot.borrow().as_deref().is_some_and(open)) == Ok(true)
+        WORKER
+            .try_with(|slot| slot.borrow().as_deref().map(standing))
+            .ok()
+            .flatten()
+            .unwrap_or(Standing::Outsider)
     }
+}
+
+/// What the calling thread is to a pool. The last two are workers that may not start a job.
+pub(super) enum Standing {
+    Outsider,
+    Worker,
+    Suspended,
+    Cancelling,
 }
 
 pub(super) fn run(engine: Arc<Engine>, member: Arc<Member>) {
@@ -92,6 +102,7 @@ impl Worker {
     fn run_jobs(&self, member: &Member, search: Search, spinner: &mut Spinner) -> Option<Search> {
         let (engine, hub, jobs) = (&*self.engine, &self.engine.regulator.hub, &*self.engine.jobs);
         let mut search = Some(search);
+        self.local.begin_shift();
         loop {
             let Some(entry) = jobs.queue.pop(&self.local) else {
                 engine.jobs.tally.ran_dry();
@@ -105,7 +116,7 @@ impl Worker {
                 return search;
             };
             if jobs.suspended.load(Ordering::Relaxed) {
-                jobs.queue.push(entry, Dispatch::new().front(), None);
+                jobs.queue.put_back(entry, &self.local);
                 return search;
             }
             if let Some(search) = search.take() {

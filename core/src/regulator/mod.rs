@@ -147,9 +147,14 @@ impl Regulator {
     /// Wakes up to `count` waiting threads without exceeding the target, and returns how many.
     ///
     /// If all the waiters are quarantined, one is released with [`Wakeup::Overcommitted`] so that
-    /// it can park, and the result is 0.
+    /// it can park, and the result is 0. A wake that falls short is not remembered: if running
+    /// threads may block on the new work, wake again later or use `wake_overcommit`.
     pub fn wake(&self, count: usize) -> usize {
-        self.at_desk(|mut desk| desk.wake(count))
+        self.at_desk(|desk| {
+            // Before anyone is refused, check that the threads in the way are really running.
+            let refuses = desk.waiting() < count.min(desk.count(ledger::State::Waiting));
+            if refuses { desk.freshen() } else { desk }.wake(count)
+        })
     }
 
     /// Wakes up to `count` threads whatever the target, waiting ones before parked ones, and
@@ -167,7 +172,7 @@ impl Regulator {
     /// A new descriptor that is readable while there is an excess, for `poll`, `epoll` or a
     /// blocking read. A read gives the excess as a native-endian `i32`, and the next one is ready
     /// an overcommit delay later. A value that is no longer true is withdrawn at the next sample.
-    /// When the regulator closes, reads give end of file.
+    /// When the regulator closes, reads give end of file, once any forked child has exited or called exec.
     pub fn overcommit_fd(&self) -> io::Result<PipeReader> {
         let (reader, writer) = io::pipe()?;
         self.report_to(writer.into()).map(|()| reader)

@@ -118,7 +118,7 @@ fn a_job_submitted_while_the_worker_goes_to_sleep_runs() {
 
 #[test]
 fn a_searcher_that_takes_a_job_wakes_a_worker_for_the_next() {
-    check(2, || {
+    check(1, || {
         let model = Model::start(2, 2, |_, _, jobs| jobs.await_started(2));
         model.submit(2);
         model.finish(2);

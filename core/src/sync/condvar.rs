@@ -93,7 +93,7 @@ impl PiCondvar {
         let guard = mem::ManuallyDrop::new(guard);
         word.unlock();
         let outcome = futex::wait_requeue_pi(&self.sequence, sequence, &word.0, deadline);
-        if !word.is_mine() {
+        if !word.was_handed_over() {
             word.lock();
         }
         self.waiters.fetch_sub(1, SeqCst);

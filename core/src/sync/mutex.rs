@@ -34,9 +34,8 @@ impl Word {
     pub fn lock(&self) {
         while !self.try_lock() {
             match futex::lock_pi(&self.0) {
-                // Pairs with the fence in `unlock`, through the kernel's update of the word.
-                Ok(()) => return fence(Ordering::Acquire),
-                Err(Errno::EAGAIN | Errno::EINTR | Errno::ENOMEM) => {}
+                Ok(()) if self.was_handed_over() => return,
+                Ok(()) | Err(Errno::EAGAIN | Errno::EINTR | Errno::ENOMEM) => {}
                 Err(Errno::EDEADLK) => panic!("locking this PiMutex would deadlock"),
                 Err(errno) => panic!("cannot lock a PiMutex: {errno}"),
             }
@@ -53,8 +52,16 @@ impl Word {
         }
     }
 
-    pub fn is_mine(&self) -> bool {
-        self.0.load(Ordering::Acquire) & libc::FUTEX_TID_MASK == own_tid()
+    /// Whether the kernel has made the caller the owner.
+    pub fn was_handed_over(&self) -> bool {
+        // Acquire pairs with the fence in `unlock`, through the kernel's update of the word.
+        let word = self.0.load(Ordering::Acquire);
+        // Its guard was leaked, and with it perhaps a reference to the value.
+        assert!(
+            word & libc::FUTEX_OWNER_DIED == 0,
+            "the owner of a PiMutex exited without unlocking it"
+        );
+        word & libc::FUTEX_TID_MASK == own_tid()
     }
 }
 
