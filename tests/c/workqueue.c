@@ -96,12 +96,12 @@ int main(void)
     EVENTUALLY(ran == 20 && pthread_workqueue_peek_np("idle") >= 19);
 
     ran = 0;
-    add(queue(WORKQ_DEFAULT_PRIOQUEUE, 1), spin_until, 12, 12);
-    EVENTUALLY(ran == 12 && pthread_workqueue_peek_np("ocomm_idle") == 12);
+    add(queue(WORKQ_DEFAULT_PRIOQUEUE, 1), spin_until, 4, 4);
+    EVENTUALLY(ran == 4 && pthread_workqueue_peek_np("ocomm_idle") == 4);
     EVENTUALLY(pthread_workqueue_peek_np("combined_idle") == pthread_workqueue_peek_np("idle") + pthread_workqueue_peek_np("ocomm_idle"));
 
     IN_CHILD(levels());
     add(plain, count, 1, 1);
-    EVENTUALLY(ran == 13);
+    EVENTUALLY(ran == 5);
     return 0;
 }

@@ -185,7 +185,11 @@ fn ten_thousand_pools_leave_nothing_behind() {
         let (threads, fds) = (tasks::all().len(), tasks::open_fds());
         churn(500);
         let memory = tasks::number("status", "VmRSS");
-        churn(9500);
+        // Most of the time, another pool keeps the service threads alive.
+        let other = Pool::new().unwrap();
+        churn(9000);
+        drop(other);
+        churn(500);
         eventually(|| tasks::all().len() == threads);
         assert_eq!(tasks::open_fds(), fds);
         assert!(tasks::number("status", "VmRSS") < memory + 1024);

@@ -24,6 +24,11 @@ const FAIRNESS: u32 = 64;
 /// running tiny jobs, and takes them in batches for the rest of that tick. Longer jobs are taken
 /// one by one, so that none waits behind a job that blocks.
 const COLLISIONS: u32 = 3;
+/// A worker runs its own jobs oldest first while it has at most this many. Beyond that it takes the
+/// newest, so that a tree of jobs is walked in depth and stays in the cache, and only now and then
+/// the oldest, so that none starves.
+const DEEP: usize = 64;
+const OLDEST_EVERY: u32 = 1024;
 /// An empty lane keeps this many entries, or its reserve if that is more.
 const KEPT_ENTRIES: usize = 1024;
 const CLASSES: [Priority; 4] =
@@ -54,7 +59,7 @@ pub(super) struct Local {
 
 impl Local {
     pub fn new() -> Self {
-        let jobs = Worker::new_fifo();
+        let jobs = Worker::new_lifo();
         Self {
             stealer: Arc::new(jobs.stealer()),
             jobs,
@@ -64,6 +69,15 @@ impl Local {
             class: Cell::default(),
             collisions: Cell::default(),
         }
+    }
+
+    #[inline(always)]
+    fn pop(&self) -> Option<Entry> {
+        if self.jobs.len() > DEEP && self.pops.get() % OLDEST_EVERY != 1 { self.jobs.pop() } else { self.pop_oldest() }
+    }
+
+    fn pop_oldest(&self) -> Option<Entry> {
+        std::iter::repeat_with(|| self.stealer.steal()).find(|attempt| !attempt.is_retry())?.success()
     }
 
     /// Makes the next pop steal first. A worker that has just been called in often replaces a
@@ -174,7 +188,7 @@ impl Queue {
             return Some(entry);
         }
         if local.listed.get()
-            && let Some(entry) = local.jobs.pop()
+            && let Some(entry) = local.pop()
         {
             return Some(entry);
         }
@@ -239,7 +253,7 @@ impl Queue {
     pub fn abandon(&self, local: &Local) {
         if local.listed.replace(false) {
             let mut stealers = pwqr_agent::lock(&self.stealers);
-            std::iter::from_fn(|| local.jobs.pop()).for_each(|entry| self.shared.push(entry));
+            std::iter::from_fn(|| local.pop_oldest()).for_each(|entry| self.shared.push(entry));
             stealers.retain(|stealer| !Arc::ptr_eq(stealer, &local.stealer));
             self.stealer_count.store(stealers.len(), Relaxed);
         }
