@@ -6,7 +6,7 @@
 //! used if only idle-class work is there, so a deputy from the same CPU needs no affinity change.
 //!
 //! The woken deputy preempts the sentinel, which thereby stays runnable for the next block. A
-//! sentinel sleeps only after a false alarm. On a busy host it starves, and timed sampling carries
+//! sentinel pauses only after a false alarm. On a busy host it starves, and timed sampling carries
 //! on alone.
 
 use crate::bell::{Bell, Bells, Slot};
@@ -22,6 +22,9 @@ use std::time::Duration;
 /// The pause after a false alarm. It doubles for as long as the CPU stays idle.
 const MIN_PAUSE: Duration = Duration::from_micros(50);
 const MAX_PAUSE: Duration = Duration::from_millis(4);
+/// Up to this long, a wakeful sentinel yields and does not sleep. A virtual CPU that halts may be
+/// given to another guest for milliseconds.
+const MAX_WAKEFUL_PAUSE: Duration = Duration::from_micros(400);
 /// The pause while work was queued a moment ago but is not now.
 const LULL: Duration = Duration::from_micros(250);
 /// How long closing waits for the sentinels to exit.
@@ -62,6 +65,7 @@ pub struct Sentinels {
     /// The deputy of any post that has none of its own.
     reserve: Deputy,
     wanted: AtomicBool,
+    wakeful: AtomicBool,
     closed: AtomicBool,
     /// The errno with which a sentinel was refused its class or its CPU.
     denied: AtomicI32,
@@ -81,6 +85,7 @@ impl Sentinels {
             posts: (0..count).map(|_| Post::default()).collect(),
             reserve: Deputy::default(),
             wanted: AtomicBool::new(false),
+            wakeful: AtomicBool::new(false),
             closed: AtomicBool::new(false),
             denied: AtomicI32::new(0),
             bells,
@@ -125,9 +130,9 @@ impl Sentinels {
     }
 
     /// Arms the sentinels of exactly these CPUs, starting threads as needed. For the agent alone.
-    /// Returns whether any is armed.
-    pub fn arm(self: &Arc<Self>, cpus: &[Cpu]) -> bool {
-        let mut any = false;
+    /// `wakeful` says that idle time on them is free: they are all ours, and there is no quota.
+    pub fn arm(self: &Arc<Self>, cpus: &[Cpu], wakeful: bool) {
+        self.wakeful.store(wakeful, Relaxed);
         for (post, cpu) in self.posts.iter().zip((0..).map(Cpu)) {
             let armed = cpus.contains(&cpu) && self.denied().is_none();
             if post.armed.swap(armed, Relaxed) != armed && armed {
@@ -139,9 +144,7 @@ impl Sentinels {
                 // If it cannot start, the next tick tries again.
                 *thread = sched::spawn_masked("pwqr-sentinel", move || this.stand(cpu)).ok();
             }
-            any |= armed && thread.is_some();
         }
-        any
     }
 
     /// Ends every sentinel. One that gets no CPU soon is left to exit when it does.
@@ -187,11 +190,22 @@ impl Sentinels {
                 pause = MIN_PAUSE;
             } else {
                 let before = clock::now();
-                post.bell.wait(Some(pause));
+                self.pause(post, pause);
                 // Coming back late means that the CPU was busy, and is worth watching closely.
                 let idle = clock::now() - before < pause + 4 * MIN_PAUSE;
                 pause = if idle { (2 * pause).min(MAX_PAUSE) } else { MIN_PAUSE };
             }
+        }
+    }
+
+    fn pause(&self, post: &Post, pause: Duration) {
+        let end = clock::now() + pause;
+        if pause <= MAX_WAKEFUL_PAUSE && self.wakeful.load(Relaxed) {
+            while clock::now() < end {
+                std::thread::yield_now();
+            }
+        } else {
+            post.bell.wait(Some(pause));
         }
     }
 

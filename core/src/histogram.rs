@@ -56,9 +56,17 @@ impl Recorder {
         self.sum_ns.fetch_add(nanos, Relaxed);
     }
 
-    pub fn read(&self) -> Histogram {
-        let counts = self.counts.each_ref().map(|count| count.load(Relaxed));
-        Histogram { counts, sum_ns: self.sum_ns.load(Relaxed) }
+    pub fn sum<'a>(recorders: impl IntoIterator<Item = &'a Self>) -> Histogram {
+        let mut total = Histogram::default();
+        for recorder in recorders {
+            total
+                .counts
+                .iter_mut()
+                .zip(&recorder.counts)
+                .for_each(|(sum, count)| *sum += count.load(Relaxed));
+            total.sum_ns = total.sum_ns.wrapping_add(recorder.sum_ns.load(Relaxed));
+        }
+        total
     }
 }
 
@@ -69,11 +77,11 @@ mod tests {
     #[test]
     fn quantiles_are_bucket_bounds() {
         let recorder = Recorder::default();
-        assert_eq!(recorder.read().quantile(0.5), None);
+        assert_eq!(Recorder::sum([&recorder]).quantile(0.5), None);
         for micros in [0, 4, 5, 1000] {
             recorder.record(Duration::from_micros(micros));
         }
-        let seen = recorder.read();
+        let seen = Recorder::sum([&recorder]);
         let at = |q| seen.quantile(q).unwrap().as_micros();
         assert_eq!([at(0.0), at(0.5), at(0.75), at(1.0)], [1, 4, 8, 1024]);
         assert_eq!((seen.count(), seen.sum().as_micros()), (4, 1009));

@@ -40,6 +40,7 @@ pub struct Dispatch {
 
 impl Dispatch {
     /// The defaults.
+    #[inline]
     pub const fn new() -> Self {
         Self {
             priority: Priority::Default,
@@ -84,6 +85,7 @@ impl Dispatch {
     }
 
     /// Whether the job goes to the back of the default class.
+    #[inline]
     pub(super) fn is_ordinary(self) -> bool {
         self.priority == Priority::Default && !self.front
     }

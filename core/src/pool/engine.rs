@@ -5,6 +5,7 @@ use super::jobs::Jobs;
 use super::queue::{Local, Queue, Shape};
 use super::submit::Submission;
 use super::tally::Tally;
+use super::timing::Timing;
 use super::{Pool, worker};
 use crate::lock::Locking;
 use crate::regulator::Shared;
@@ -48,7 +49,8 @@ impl Engine {
             BuildError::Invalid(format!("cannot prepopulate the queue: {error}"))
         })?;
         let cpus = Capacity::current().threads();
-        let jobs = Arc::new(Jobs::new(queue, Tally::new(cpus.min(MAX_STRIPES), locking)));
+        let stripes = cpus.min(MAX_STRIPES);
+        let jobs = Arc::new(Jobs::new(queue, Tally::new(stripes, locking), Timing::new(stripes)));
         let engine = Arc::new(Self {
             regulator: Shared::start(builder, Some(jobs.clone()))?,
             jobs,
@@ -71,6 +73,7 @@ impl Engine {
         Ok(engine)
     }
 
+    #[inline]
     pub fn is_inherited(&self) -> bool {
         self.regulator.origin.is_inherited()
     }

@@ -41,6 +41,7 @@ unsafe fn consume<F: FnOnce() -> Outcome>(storage: *mut Storage, fate: Fate) -> 
 }
 
 impl Job {
+    #[inline]
     pub const fn fits<F>() -> bool {
         size_of::<F>() <= size_of::<Storage>() && align_of::<F>() <= align_of::<Storage>()
     }

@@ -31,6 +31,7 @@ pub(super) struct Jobs {
 }
 
 /// Runs the application's code. A panic goes no further, nor does one in its payload's destructor.
+#[inline(always)]
 pub(super) fn contain<R>(body: impl FnOnce() -> R) -> Option<R> {
     let dispose =
         |payload| catch_unwind(AssertUnwindSafe(|| drop(payload))).map_err(std::mem::forget);
@@ -38,16 +39,9 @@ pub(super) fn contain<R>(body: impl FnOnce() -> R) -> Option<R> {
 }
 
 impl Jobs {
-    pub fn new(queue: Queue, tally: Tally) -> Self {
+    pub fn new(queue: Queue, tally: Tally, timing: Timing) -> Self {
         let (suspended, cancelling) = Default::default();
-        Self {
-            queue,
-            tally,
-            timing: Timing::default(),
-            suspended,
-            cancelling,
-            mishaps: Default::default(),
-        }
+        Self { queue, tally, timing, suspended, cancelling, mishaps: Default::default() }
     }
 
     /// Runs a popped job, or drops it if the pool is cancelling.
@@ -99,7 +93,6 @@ impl Work for Jobs {
         stats.submitted = self.tally.accepted();
         stats.panicked = self.mishaps.panicked.load(Ordering::Relaxed);
         stats.rejected = self.mishaps.rejected.load(Ordering::Relaxed);
-        (stats.queue_wait, stats.run_time) =
-            (self.timing.queue_wait.read(), self.timing.run_time.read());
+        (stats.queue_wait, stats.run_time) = self.timing.read();
     }
 }

@@ -110,7 +110,7 @@ impl Pool {
     }
 
     /// Queues a job as `how` says, or gives it back.
-    #[inline]
+    #[inline(always)]
     pub fn execute_with<F: FnOnce() + Send + 'static>(
         &self,
         how: Dispatch,

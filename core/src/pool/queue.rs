@@ -17,9 +17,10 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// A worker prefers its own jobs, then outside ones, then other workers'. Once in this many jobs
-/// one of the last two goes first, so that none starves.
+/// A worker prefers its own jobs, then outside ones, then other workers'. So that none starves, an
+/// outside job goes first once in `FAIRNESS` jobs, and another worker's once in `STEAL_EVERY`.
 const FAIRNESS: u32 = 64;
+const STEAL_EVERY: u32 = 8 * FAIRNESS;
 /// A worker that collides with others at the shared queue this often within one timer tick is
 /// running tiny jobs, and takes them in batches for the rest of that tick. Longer jobs are taken
 /// one by one, so that none waits behind a job that blocks.
@@ -73,11 +74,17 @@ impl Local {
 
     #[inline(always)]
     fn pop(&self) -> Option<Entry> {
-        if self.jobs.len() > DEEP && self.pops.get() % OLDEST_EVERY != 1 { self.jobs.pop() } else { self.pop_oldest() }
+        if self.jobs.len() > DEEP && self.pops.get() % OLDEST_EVERY != 1 {
+            self.jobs.pop()
+        } else {
+            self.pop_oldest()
+        }
     }
 
     fn pop_oldest(&self) -> Option<Entry> {
-        std::iter::repeat_with(|| self.stealer.steal()).find(|attempt| !attempt.is_retry())?.success()
+        std::iter::repeat_with(|| self.stealer.steal())
+            .find(|attempt| !attempt.is_retry())?
+            .success()
     }
 
     /// Makes the next pop steal first. A worker that has just been called in often replaces a
@@ -198,7 +205,7 @@ impl Queue {
     }
 
     fn pop_out_of_turn(&self, local: &Local) -> Option<Entry> {
-        self.pop_lanes(URGENT, local).or_else(|| match local.pops.get() % (2 * FAIRNESS) {
+        self.pop_lanes(URGENT, local).or_else(|| match local.pops.get() % STEAL_EVERY {
             0 => self.steal(local),
             _ => self.shared.steal().success(),
         })

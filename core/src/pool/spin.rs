@@ -3,12 +3,17 @@
 use pwqr_agent::sys::clock;
 use std::time::Duration;
 
-/// About the cost of sleeping and being woken on another CPU.
-const SPIN: Duration = Duration::from_micros(20);
+/// Longer than it takes a sleeping thread to answer, or two threads that have both gone to sleep
+/// would never get back to spinning.
+const SPIN: Duration = Duration::from_micros(60);
+/// The first part of a spin, which does not yield.
+const GREEDY: Duration = Duration::from_micros(2);
+/// Long enough for a busy submitter to get well ahead.
+const GATHER: Duration = Duration::from_micros(10);
 /// A sleep shorter than this might have been saved by spinning.
-const SHORT_SLEEP: Duration = Duration::from_micros(100);
+const SHORT_SLEEP: Duration = Duration::from_micros(200);
 /// The most sleeps that go without a spin after spins have failed.
-const MAX_PENALTY: u32 = 64;
+const MAX_PENALTY: u32 = 32;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Spinner {
@@ -27,22 +32,35 @@ impl Spinner {
         self.wait == 0
     }
 
+    /// Leaves the queue alone for a moment. Polling it would take its cache lines from a busy
+    /// submitter for every job, and that submitter may need this very CPU.
+    pub fn let_work_gather(&mut self) {
+        let end = clock::now() + GATHER;
+        while clock::now() < end {
+            std::thread::yield_now();
+        }
+        self.wait = 0;
+    }
+
     /// Returns whether `ready` came true.
     pub fn spin(&mut self, ready: impl Fn() -> bool) -> bool {
         if !self.is_worthwhile() {
             return false;
         }
-        let deadline = clock::now() + SPIN;
-        while !ready() {
-            if clock::now() >= deadline {
-                self.penalty = (2 * self.penalty).clamp(1, MAX_PENALTY);
-                self.wait = self.penalty;
-                return false;
+        let (began, mut spent) = (clock::now(), Duration::ZERO);
+        while spent < SPIN && !ready() {
+            // Whoever we are waiting for may be waiting for this CPU.
+            if spent < GREEDY {
+                std::hint::spin_loop()
+            } else {
+                std::thread::yield_now()
             }
-            std::hint::spin_loop();
+            spent = clock::now() - began;
         }
-        self.penalty = 0;
-        true
+        // A yield that came back late cost more than a sleep would have, even with a result.
+        self.penalty = if spent < SPIN { 0 } else { (2 * self.penalty).clamp(1, MAX_PENALTY) };
+        self.wait = self.penalty;
+        ready()
     }
 
     pub fn sleep<R>(&mut self, sleep: impl FnOnce() -> R) -> R {

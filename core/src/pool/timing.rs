@@ -1,7 +1,9 @@
 //! Timing a sample of jobs.
 
-use crate::histogram::Recorder;
+use crate::histogram::{Histogram, Recorder};
+use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -18,15 +20,39 @@ impl Stamp {
 }
 
 #[derive(Default)]
-#[repr(align(128))]
+struct Recorders {
+    queue_wait: Recorder,
+    run_time: Recorder,
+}
+
 pub(super) struct Timing {
     /// A job is timed if the hash of its number is below this.
-    threshold: crossbeam_utils::CachePadded<AtomicU64>,
-    pub queue_wait: Recorder,
-    pub run_time: Recorder,
+    threshold: AtomicU64,
+    /// By CPU, so that workers do not share cache lines.
+    stripes: Box<[CachePadded<Recorders>]>,
 }
 
 impl Timing {
+    pub fn new(stripes: usize) -> Self {
+        Self {
+            threshold: AtomicU64::new(0),
+            stripes: (0..stripes).map(|_| Default::default()).collect(),
+        }
+    }
+
+    fn here(&self) -> &Recorders {
+        &self.stripes[Cpu::current().0 as usize % self.stripes.len()]
+    }
+
+    /// The histograms of queue wait and of run time.
+    pub fn read(&self) -> (Histogram, Histogram) {
+        let stripes = || self.stripes.iter();
+        (
+            Recorder::sum(stripes().map(|stripe| &stripe.queue_wait)),
+            Recorder::sum(stripes().map(|stripe| &stripe.run_time)),
+        )
+    }
+
     pub fn set_interval(&self, jobs: u64) {
         self.threshold.store(u64::MAX.checked_div(jobs).unwrap_or(0), Relaxed);
     }
@@ -42,13 +68,13 @@ impl Timing {
     /// Records a job's wait, and returns the time to pass to [`Timing::finish`].
     pub fn start(&self, queued_at: Stamp) -> Duration {
         let now = clock::now();
-        self.queue_wait.record(Duration::from_micros(
+        self.here().queue_wait.record(Duration::from_micros(
             Stamp::at(now).0.get().wrapping_sub(queued_at.0.get()).into(),
         ));
         now
     }
 
     pub fn finish(&self, started: Duration) {
-        self.run_time.record(clock::now() - started);
+        self.here().run_time.record(clock::now() - started);
     }
 }

@@ -10,6 +10,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+/// A worker that runs dry after this many jobs in a row is probably at the heels of a submitter.
+const STREAM: u64 = 3;
+
 /// What a job needs of its worker in order to submit more jobs.
 pub(super) struct Worker {
     engine: Arc<Engine>,
@@ -102,13 +105,19 @@ impl Worker {
     fn run_jobs(&self, member: &Member, search: Search, spinner: &mut Spinner) -> Option<Search> {
         let (engine, hub, jobs) = (&*self.engine, &self.engine.regulator.hub, &*self.engine.jobs);
         let mut search = Some(search);
+        let mut streak = 0u64;
         self.local.begin_shift();
         loop {
             let Some(entry) = jobs.queue.pop(&self.local) else {
-                engine.jobs.tally.ran_dry();
+                jobs.tally.ran_dry();
+                let streaming = std::mem::take(&mut streak) >= STREAM && engine.spinners > 0;
+                let limit = if streaming { usize::MAX } else { engine.spinners };
                 search = search.or_else(|| {
-                    spinner.is_worthwhile().then(|| hub.begin_search(engine.spinners))?
+                    (streaming || spinner.is_worthwhile()).then(|| hub.begin_search(limit))?
                 });
+                if streaming {
+                    spinner.let_work_gather();
+                }
                 let may_spin = search.is_some() && engine.spinners > 0;
                 if may_spin && spinner.spin(|| jobs.queue.any()) && !hub.summons(member) {
                     continue;
@@ -125,6 +134,7 @@ impl Worker {
             if self.local.take_batched() {
                 hub.notify();
             }
+            streak += 1;
             member.begin_stint();
             jobs.dispose(entry, self.stripe());
             member.end_stint();

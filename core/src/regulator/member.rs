@@ -80,10 +80,12 @@ impl Member {
         clock::coarse().saturating_sub(Duration::from_nanos(self.stint_began.load(Relaxed)))
     }
 
+    #[inline]
     pub fn cpu(&self) -> Cpu {
         Cpu(self.cpu.load(Relaxed))
     }
 
+    #[inline]
     pub fn set_cpu(&self, cpu: Cpu) {
         self.cpu.store(cpu.0, Relaxed);
     }

@@ -62,10 +62,11 @@ impl Subject for Shared {
         };
         let excess = if desk.overcommitted { desk.load().excess() } else { 0 };
         let watched = watcher.cpus_to_watch(&desk);
+        let wakeful = desk.load().covers_cpus() && desk.capacity.quota.is_none();
         let has_timer = desk.watch > Watch::Off;
         drop(desk);
 
-        self.hub.sentinels.arm(&watched);
+        self.hub.sentinels.arm(&watched, wakeful);
         watcher.outlets.retain_mut(|outlet| outlet.update(excess, now, delay));
         if let Some(signal) = self.signal.filter(|_| excess > 0 && now >= watcher.signal_due) {
             watcher.signal_due = now + delay.max(SIGNAL_SPACING);
