@@ -34,7 +34,7 @@ impl Home {
     /// Waits for a task, or until the timeout. Without one, a worker of the same pool runs the
     /// task itself if it has not started, so that a job that waits for its child needs no thread.
     pub fn wait(self, task: &dyn Runnable, timeout: Option<Duration>) {
-        thread_local!(static SPINNER: Cell<Spinner> = const { Cell::new(Spinner::new()) });
+        thread_local!(static SPINNER: Cell<Spinner> = const { Cell::new(Spinner::JOINER) });
         while timeout.is_none() && !task.latch().is_set() {
             match self.pool.standing() {
                 Standing::Outsider => break,

@@ -3,20 +3,18 @@
 use pwqr_agent::sys::clock;
 use std::time::Duration;
 
-/// Longer than it takes a sleeping thread to answer, or two threads that have both gone to sleep
-/// would never get back to spinning.
-const SPIN: Duration = Duration::from_micros(60);
 /// The first part of a spin, which does not yield.
 const GREEDY: Duration = Duration::from_micros(2);
 /// Long enough for a busy submitter to get well ahead.
 const GATHER: Duration = Duration::from_micros(10);
-/// A sleep shorter than this might have been saved by spinning.
-const SHORT_SLEEP: Duration = Duration::from_micros(200);
+/// A sleep shorter than this many spins was mostly the time to wake, which spinning would save.
+const SHORT_SLEEP: u32 = 4;
 /// The most sleeps that go without a spin after spins have failed.
 const MAX_PENALTY: u32 = 32;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Spinner {
+    limit: Duration,
     /// Short sleeps still to come before the next spin.
     wait: u32,
     /// What `wait` was set to by the last failure. It doubles with each.
@@ -24,9 +22,11 @@ pub(super) struct Spinner {
 }
 
 impl Spinner {
-    pub const fn new() -> Self {
-        Self { wait: 0, penalty: 0 }
-    }
+    /// About what it costs to sleep and be woken.
+    pub const WORKER: Self = Self { limit: Duration::from_micros(40), wait: 0, penalty: 0 };
+    /// Longer than it takes a sleeping worker to answer. Otherwise a caller and a worker that have
+    /// both gone to sleep would never get back to spinning.
+    pub const JOINER: Self = Self { limit: Duration::from_micros(150), ..Self::WORKER };
 
     pub fn is_worthwhile(&self) -> bool {
         self.wait == 0
@@ -48,7 +48,7 @@ impl Spinner {
             return false;
         }
         let (began, mut spent) = (clock::now(), Duration::ZERO);
-        while spent < SPIN && !ready() {
+        while spent < self.limit && !ready() {
             // Whoever we are waiting for may be waiting for this CPU.
             if spent < GREEDY {
                 std::hint::spin_loop()
@@ -58,7 +58,7 @@ impl Spinner {
             spent = clock::now() - began;
         }
         // A yield that came back late cost more than a sleep would have, even with a result.
-        self.penalty = if spent < SPIN { 0 } else { (2 * self.penalty).clamp(1, MAX_PENALTY) };
+        self.penalty = if spent < self.limit { 0 } else { (2 * self.penalty).clamp(1, MAX_PENALTY) };
         self.wait = self.penalty;
         ready()
     }
@@ -66,7 +66,7 @@ impl Spinner {
     pub fn sleep<R>(&mut self, sleep: impl FnOnce() -> R) -> R {
         let before = clock::now();
         let result = sleep();
-        if clock::now() - before < SHORT_SLEEP {
+        if clock::now() - before < SHORT_SLEEP * self.limit {
             self.wait = self.wait.saturating_sub(1);
         }
         result

@@ -88,7 +88,7 @@ impl Worker {
 
     fn work(&self) {
         let (engine, hub, member) = (&*self.engine, &self.engine.regulator.hub, &*self.member);
-        let mut spinner = Spinner::default();
+        let mut spinner = Spinner::WORKER;
         let mut shift = hub.report_for_work(member);
         while let Some(search) = shift {
             let search = self.run_jobs(member, search, &mut spinner);
