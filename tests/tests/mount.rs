@@ -114,6 +114,8 @@ fn processes_come_and_go_at_once_and_events_wake_poll() {
     let is_listed =
         || fs::read_dir(&mount.dir).unwrap().any(|entry| entry.unwrap().file_name() == *name);
     assert!(is_listed());
+    // The server has the page mapped, but as a client.
+    ctl(&format!("status {}", mount.server.0.id())).fails(4, "has no pool");
     let events = File::open(home.join("events")).unwrap();
     let ready =
         |millis: u16| poll(&mut [PollFd::new(events.as_fd(), PollFlags::POLLIN)], millis) == Ok(1);

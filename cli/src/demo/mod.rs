@@ -7,7 +7,7 @@ use crate::table;
 use load::{IO, Window};
 use pwqr_agent::stat::{RunState, Stat};
 use pwqr_core::{Access, Builder, Pool};
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::time::Duration;
 use std::{fs, io, thread};
 
@@ -76,7 +76,7 @@ pub fn compare(out: &mut dyn Write) -> Outcome {
         ]);
         results.push((rate, stretch));
     }
-    writeln!(out, "{}", if io::stderr().is_terminal() { "" } else { "Results:" })?;
+    writeln!(out)?;
     table::write(
         out,
         &["pool", "throughput", "p99 of 1 ms of work", "runnable threads", "threads"],

@@ -1,7 +1,7 @@
 //! The client's side of the page. It trusts nothing in it, and never waits without a limit.
 
 use super::discover::ProcDir;
-use super::mapping::Mapping;
+use super::mapping::{CLIENT_SPAN, Mapping};
 use super::page::{self, Page, Phase, Signal, Topic};
 use super::report::{Answer, Request};
 use super::{Change, ControlError, Pid, PoolId, PoolStatus, ThreadStatus, printable};
@@ -35,7 +35,7 @@ impl Process {
         let dir = ProcDir::open(pid)?;
         let (file, link) = dir.find_page()?;
         let mapping =
-            Mapping::open(file, page::BYTES).map_err(|why| ControlError::BadPage(pid, why))?;
+            Mapping::open(file, CLIENT_SPAN).map_err(|why| ControlError::BadPage(pid, why))?;
         let process = Self { dir, link, mapping };
         process.page()?;
         Ok(process)

@@ -1,6 +1,6 @@
 //! Finding a process's page through `/proc`.
 
-use super::mapping::PROC_NAME;
+use super::mapping::{CLIENT_SPAN, PROC_NAME};
 use super::publisher::THREAD_NAME;
 use super::{ControlError, Process};
 use nix::fcntl::{OFlag, openat, readlinkat};
@@ -108,11 +108,7 @@ impl ProcDir {
         use std::os::unix::fs::MetadataExt;
         let mut inodes = Vec::new();
         for line in BufReader::new(self.file("maps", OFlag::O_RDONLY)?).split(b'\n') {
-            let line = self.io(line)?;
-            let fields = line.strip_suffix(PROC_NAME.as_bytes()).map(String::from_utf8_lossy);
-            inodes.extend(
-                fields.and_then(|fields| fields.split_whitespace().nth(4)?.parse::<u64>().ok()),
-            );
+            inodes.extend(published_inode(&self.io(line)?));
         }
         if !inodes.is_empty() {
             for entry in self.io(fs::read_dir(own_link(&self.dir).join("fd")))?.flatten() {
@@ -146,6 +142,16 @@ impl ProcDir {
         self.io(nix::fcntl::open(&own_link(&path), flags, Mode::empty()).map_err(Into::into))
             .map(|fd| Some(fd.into()))
     }
+}
+
+/// The inode in a line of `maps`, if the line is a publisher's mapping of its page.
+fn published_inode(line: &[u8]) -> Option<u64> {
+    let mut fields =
+        std::str::from_utf8(line.strip_suffix(PROC_NAME.as_bytes())?).ok()?.split_whitespace();
+    let (start, end) = fields.next()?.split_once('-')?;
+    let span =
+        u64::from_str_radix(end, 16).ok()?.checked_sub(u64::from_str_radix(start, 16).ok()?)?;
+    fields.nth(3)?.parse().ok().filter(|_| span != CLIENT_SPAN as u64)
 }
 
 fn own_link(fd: &impl AsRawFd) -> PathBuf {

@@ -12,11 +12,17 @@ use std::sync::atomic::AtomicU32;
 /// How the memfd appears in `/proc/<pid>/maps` and `/proc/<pid>/fd`.
 pub(super) const PROC_NAME: &str = "/memfd:pwqr (deleted)";
 
+/// A client maps the memfd too, and must not be taken for its publisher. So a client's mapping has
+/// this length, past the end of the file if need be, and no publisher's ever does.
+pub(super) const CLIENT_SPAN: usize = 16 << 20;
+
 const SIZE_SEALS: SealFlag = SealFlag::F_SEAL_SHRINK.union(SealFlag::F_SEAL_GROW);
 
 #[derive(Debug)]
 pub(super) struct Mapping {
     map: MmapRaw,
+    /// How much of the mapping the file backs.
+    backed: usize,
     pub file: File,
 }
 
@@ -36,23 +42,21 @@ impl Mapping {
         Ok(mapping)
     }
 
-    /// Maps at most `limit` bytes of a file, which must be unable to shrink under the mapping.
-    pub fn open(file: File, limit: usize) -> Result<Self, &'static str> {
+    /// Maps `span` bytes of a file, which must be unable to shrink under the mapping.
+    pub fn open(file: File, span: usize) -> Result<Self, &'static str> {
         let seals = fcntl(&file, FcntlArg::F_GET_SEALS).map(SealFlag::from_bits_truncate);
         if !seals.is_ok_and(|seals| seals.contains(SIZE_SEALS)) {
             return Err("it is not sealed");
         }
-        let bytes = file.metadata().map_err(|_| "its size cannot be read")?.len().min(limit as u64);
-        let map = MmapOptions::new()
-            .len(bytes as usize)
-            .map_raw(&file)
-            .map_err(|_| "it cannot be mapped")?;
-        Ok(Self { map, file })
+        let backed =
+            file.metadata().map_err(|_| "its size cannot be read")?.len().min(span as u64) as usize;
+        let map = MmapOptions::new().len(span).map_raw(&file).map_err(|_| "it cannot be mapped")?;
+        Ok(Self { map, backed, file })
     }
 
     pub fn words(&self) -> &[AtomicU32] {
         // SAFETY: the mapping is page-aligned, writable, lives as long as `self`, and is backed
-        // throughout by a file that cannot shrink. Atomics allow writes by other processes.
-        unsafe { std::slice::from_raw_parts(self.map.as_mut_ptr().cast(), self.map.len() / 4) }
+        // this far by a file that cannot shrink. Atomics allow writes by other processes.
+        unsafe { std::slice::from_raw_parts(self.map.as_mut_ptr().cast(), self.backed / 4) }
     }
 }

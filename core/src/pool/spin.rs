@@ -58,7 +58,8 @@ impl Spinner {
             spent = clock::now() - began;
         }
         // A yield that came back late cost more than a sleep would have, even with a result.
-        self.penalty = if spent < self.limit { 0 } else { (2 * self.penalty).clamp(1, MAX_PENALTY) };
+        self.penalty =
+            if spent < self.limit { 0 } else { (2 * self.penalty).clamp(1, MAX_PENALTY) };
         self.wait = self.penalty;
         ready()
     }
