@@ -7,6 +7,7 @@ use nix::unistd::{SysconfVar, getpid, sysconf};
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// How long a reading of the quota is used.
@@ -49,13 +50,27 @@ impl Cache {
     }
 }
 
+/// Once there is a reading this never waits, so that a preempted reader cannot hold up the agent.
+fn quota() -> Option<Quota> {
+    const UNLIMITED: u64 = u64::MAX;
+    static CACHE: PerProcess<Mutex<Cache>> = PerProcess::new();
+    /// The latest reading, or 0 before the first.
+    static LATEST: AtomicU64 = AtomicU64::new(0);
+    let first = LATEST.load(Relaxed) == 0;
+    if let Some(mut cache) =
+        if first { Some(crate::lock(CACHE.get())) } else { CACHE.get().try_lock().ok() }
+    {
+        LATEST.store(cache.quota().map_or(UNLIMITED, |quota| quota.0.max(1)), Relaxed);
+    }
+    Some(LATEST.load(Relaxed)).filter(|&share| share != UNLIMITED).map(Quota)
+}
+
 impl Capacity {
     /// The limits now, with a quota at most [`MAX_AGE`] old.
     pub fn current() -> Self {
-        static CACHE: PerProcess<Mutex<Cache>> = PerProcess::new();
         let online = || sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1) as usize;
         let cpus = sched::affinity_count(getpid()).unwrap_or_else(|_| online());
-        Self { cpus: cpus.max(1), quota: crate::lock(CACHE.get()).quota() }
+        Self { cpus: cpus.max(1), quota: quota() }
     }
 
     /// The automatic concurrency.

@@ -94,13 +94,12 @@ fn meddle(done: &AtomicBool) -> (u64, u64) {
     let process = Process::open(Pid(std::process::id())).unwrap();
     let pool = process.pool(None).unwrap().id;
     let set = |key, value| {
-        while matches!(
-            process.set(pool, key, value).inspect_err(|error| assert!(
+        while let Err(error) = process.set(pool, key, value) {
+            assert!(
                 matches!(error, ControlError::Stopped(_) | ControlError::Unresponsive(_)),
                 "{error}"
-            )),
-            Err(_)
-        ) {}
+            );
+        }
     };
     let (mut edits, mut stops) = (0, 0);
     while !done.load(Relaxed) {
