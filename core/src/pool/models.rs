@@ -80,6 +80,11 @@ fn a_flush_is_not_satisfied_by_a_later_job() {
 fn a_job_racing_with_close_is_refused_or_waited_for() {
     loom::model(|| {
         let tally = tally(9);
+        // A queue that has been longer lets the next submitter skip the lock.
+        for batch in [3, 1] {
+            let tickets: Vec<_> = (0..batch).map(|_| accept(&tally).unwrap()).collect();
+            tickets.into_iter().for_each(|ticket| run(&tally, ticket));
+        }
         let submitter = beside(&tally, |tally| accept(tally).is_ok());
         tally.close();
         let drained = tally.is_drained();
