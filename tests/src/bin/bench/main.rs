@@ -82,8 +82,16 @@ struct Args {
     idle_pool: bool,
 }
 
+/// The ticks that a hypervisor has withheld from this machine's CPUs, and all their ticks.
+fn stolen_ticks() -> (f64, f64) {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> =
+        stat.split_whitespace().skip(1).take(8).map(|n| n.parse().unwrap()).collect();
+    (ticks[7], ticks.iter().sum())
+}
+
 fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
-    let mut rows = Vec::new();
+    let (mut rows, before) = (Vec::new(), stolen_ticks());
     let pools = pools
         .iter()
         .filter(|pool| args.pools.is_empty() || args.pools.iter().any(|wanted| wanted == *pool));
@@ -98,7 +106,8 @@ fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
             Err(_) => eprintln!("{scenario} on {pool} gave no result ({})", output.status),
         }
     }
-    Results { scenario, rows }
+    let after = stolen_ticks();
+    Results { scenario, rows, stolen: (after.0 - before.0) / (after.1 - before.1) }
 }
 
 fn main() {

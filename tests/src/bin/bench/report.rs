@@ -6,6 +6,8 @@ use std::fmt::Write;
 /// One scenario's figures from every round.
 pub struct Results {
     pub scenario: &'static str,
+    /// The share of CPU time that the hypervisor gave to other guests meanwhile.
+    pub stolen: f64,
     /// A pool, a metric and its value.
     pub rows: Vec<(&'static str, String, f64)>,
 }
@@ -43,8 +45,9 @@ impl Results {
     pub fn table(&self) -> String {
         let (pools, metrics) = (self.pools(), distinct(self.rows.iter().map(|row| &*row.1)));
         let mut text = format!(
-            "| {} | {} |\n|---|{}\n",
+            "| {} (steal {:.0}%) | {} |\n|---|{}\n",
             self.scenario,
+            100.0 * self.stolen,
             metrics.join(" | "),
             "---|".repeat(metrics.len())
         );
