@@ -34,7 +34,7 @@ mutant $regulator/gate.rs "/The submitter's fence/d" a_job_submitted
 mutant $regulator/gate.rs "/The searcher's fence/d" a_searcher
 mutant $regulator/gate.rs "/The lock holder's fence/d" a_job_submitted
 mutant $regulator/supply.rs 's/end_search() && self.has_work()/end_search() \&\& false/' a_searcher
-mutant $regulator/supply.rs 's/gate.searchers() == 0 && work.any()/gate.searchers() == 0 \&\& spare.is_some() \&\& work.any()/; s/if self.backlog {/if spare.is_none() {/; s/gate.clear_full();//' a_blocked_worker
+mutant $regulator/supply.rs 's/gate.clear_full();//' a_job_submitted
 mutant $regulator/waiting.rs 's/if ticket_changed {/if false {/' a_ticket
 mutant $regulator/waiting.rs 's/if self.closed || last/if last/' closing_releases
 mutant agent/src/bell.rs 's/^            RUNG => Wait::Woken,//' a_ticket

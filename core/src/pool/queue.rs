@@ -74,7 +74,7 @@ impl Local {
 
     #[inline(always)]
     fn pop(&self) -> Option<Entry> {
-        if self.jobs.len() > DEEP && self.pops.get() % OLDEST_EVERY != 1 {
+        if self.jobs.len() > DEEP && self.pops.get() % OLDEST_EVERY != OLDEST_EVERY - 1 {
             self.jobs.pop()
         } else {
             self.pop_oldest()
@@ -87,10 +87,11 @@ impl Local {
             .success()
     }
 
-    /// Makes the next pop steal first. A worker that has just been called in often replaces a
-    /// blocked one, which may be waiting for the very jobs that it submitted.
+    /// A worker that has just been called in often replaces a blocked one, which may be waiting for
+    /// the very jobs that it submitted. So for its first `FAIRNESS` jobs it steals before it takes
+    /// outside ones, or every thread could end up a parent that waits for its child.
     pub fn begin_shift(&self) {
-        self.pops.set(u32::MAX);
+        self.pops.set(0);
     }
 
     /// Whether jobs were moved here that another worker may have missed on their way.
@@ -199,7 +200,10 @@ impl Queue {
         {
             return Some(entry);
         }
-        self.pop_shared(local)
+        (local.pops.get() < FAIRNESS)
+            .then(|| self.steal(local))
+            .flatten()
+            .or_else(|| self.pop_shared(local))
             .or_else(|| self.steal(local))
             .or_else(|| self.pop_lanes(u8::MAX, local))
     }

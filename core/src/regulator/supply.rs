@@ -107,13 +107,13 @@ impl Desk<'_> {
     /// The part of settling that matches workers to queued work.
     pub fn supply(&mut self, work: &dyn Work) {
         let gate = &self.hub.gate;
-        let spare = self.ledger.newest(State::Waiting).filter(|_| self.has_room(Seat::Taken));
-        self.backlog = spare.is_none() && work.any();
+        let has_room = self.has_room(Seat::Taken);
+        self.backlog = !has_room && work.any();
         if !self.backlog {
             gate.clear_full();
-            // One searcher at a time: it wakes the next if it leaves work behind.
+            // One searcher at a time: it wakes or hires the next if it leaves work behind.
             if gate.searchers() == 0 && work.any() {
-                match spare {
+                match self.ledger.newest(State::Waiting).filter(|_| has_room) {
                     Some(slot) => {
                         gate.begin_search();
                         self.release(slot);
