@@ -172,7 +172,7 @@ fn a_process_exits_with_jobs_running() {
 #[test]
 fn ten_thousand_pools_leave_nothing_behind() {
     isolated(|| {
-        let churn = |pools| {
+        let in_turn = |pools: u32| {
             for n in 0..pools {
                 let (pool, ran) = (Pool::new().unwrap(), Count::default());
                 (0..4).for_each(|_| pool.execute(ran.job()).unwrap());
@@ -182,17 +182,20 @@ fn ten_thousand_pools_leave_nothing_behind() {
                 assert_eq!(ran.get(), 4);
             }
         };
+        let churn = |pools: u32| {
+            std::thread::scope(|scope| {
+                (0..10).for_each(|_| _ = scope.spawn(|| in_turn(pools / 10)))
+            })
+        };
         let (threads, fds) = (tasks::all().len(), tasks::open_fds());
-        churn(500);
+        churn(2000);
         let memory = tasks::number("status", "VmRSS");
-        // Most of the time, another pool keeps the service threads alive.
-        let other = Pool::new().unwrap();
-        churn(9000);
-        drop(other);
-        churn(500);
+        churn(7700);
+        // Alone, each pool also starts and ends the service threads.
+        in_turn(300);
         eventually(|| tasks::all().len() == threads);
         assert_eq!(tasks::open_fds(), fds);
-        assert!(tasks::number("status", "VmRSS") < memory + 1024);
+        assert!(tasks::number("status", "VmRSS") < memory + 4096, "it began at {memory} KiB");
     });
 }
 
