@@ -142,15 +142,13 @@ fn a_real_time_pool_does_not_starve_its_agent() {
                 (0..8).for_each(|_| _ = scope.spawn(|| (all.wait(), pwqr_tests::load::compute(MS))))
             });
             eventually(|| priorities("rt-").iter().all(|&priority| priority == 20));
-            assert_eq!(
-                (priorities("pwqr-agent"), priorities("pwqr-control")),
-                (vec![21], vec![21])
-            );
+            // A thread that the agent has just started bears its name until it runs.
+            eventually(|| priorities("pwqr-agent") == [21] && priorities("pwqr-control") == [21]);
 
             ordinary.set_min_threads(3).unwrap();
             eventually(|| priorities("pool-") == [0; 3]);
             drop(pool);
-            assert_eq!(priorities("pwqr-agent"), [0]);
+            eventually(|| priorities("pwqr-agent") == [0]);
         });
     }
 }
