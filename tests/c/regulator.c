@@ -116,8 +116,7 @@ static void descriptors(void)
 {
     begin(5, 0);
     int copy = dup(fd), other[2];
-    close(fd);
-    FAILS(ctl(PWQR_CTL_GET_CONC, 0), EBADF);
+    FAILS(pwqr_ctl(-1, PWQR_CTL_GET_CONC, 0, NULL), EBADF);
     CHECK(pipe(other) == 0 && dup2(other[0], fd) == fd);
     FAILS(ctl(PWQR_CTL_GET_CONC, 0), EBADF);
     CHECK(pwqr_ctl(copy, PWQR_CTL_GET_CONC, 0, NULL) == 5);
