@@ -50,12 +50,6 @@ fn main() {
             "drop" => drop(pools.remove(0)),
             "build" => pools.push(build(argument.into())),
             "undumpable" => nix::sys::prctl::set_dumpable(false).unwrap(),
-            "tunables" => {
-                let me =
-                    pwqr_core::control::Process::open(pwqr_core::control::Pid(std::process::id()));
-                println!("{}", serde_json::json!(me.unwrap().pool(None).unwrap().tunables));
-                continue;
-            }
             other => panic!("unknown request {other:?}"),
         }
         println!("{reply}");
