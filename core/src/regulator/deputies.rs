@@ -28,9 +28,9 @@ impl Desk<'_> {
 
     /// A worker is about to sleep on `cpu`.
     pub fn stand_by(&mut self, member: &Member, cpu: Cpu) {
-        let last = member.cpu();
+        let (last, was_deputy) = (member.cpu(), self.is_deputy(member.slot));
         member.set_cpu(cpu);
-        if self.hub.sentinels.deputy(last) == Some(member.slot) {
+        if was_deputy {
             self.find_deputy(last);
         }
         // One that stays while a retune or a timer rings it must not displace a warmer one.
