@@ -30,25 +30,25 @@ mutant() {
 }
 
 regulator=core/src/regulator
-mutant $regulator/gate.rs "/The submitter's fence/d" a_job_submitted
-mutant $regulator/gate.rs "/The searcher's fence/d" a_searcher
-mutant $regulator/gate.rs "/The lock holder's fence/d" a_job_submitted
-mutant $regulator/supply.rs 's/end_search() && self.has_work()/end_search() \&\& false/' a_searcher
-mutant $regulator/supply.rs 's/gate.clear_full();//' a_job_submitted
-mutant $regulator/waiting.rs 's/if ticket_changed {/if false {/' a_ticket
-mutant $regulator/waiting.rs 's/if self.closed || last/if last/' closing_releases
-mutant agent/src/bell.rs 's/^            RUNG => Wait::Woken,//' a_ticket
+mutant $regulator/workers/searchers.rs "/The submitter's fence/d" a_job_submitted
+mutant $regulator/workers/searchers.rs "/The searcher's fence/d" a_searcher
+mutant $regulator/workers/searchers.rs "/The lock holder's fence/d" a_job_submitted
+mutant $regulator/workers/mod.rs 's/end() && self.jobs.any()/end() \&\& false/' a_searcher
+mutant $regulator/workers/supply.rs 's/self.searchers.clear_full();//' a_job_submitted
+mutant $regulator/registered/waiters.rs 's/if ticket_changed {/if false {/' a_ticket
+mutant $regulator/registered/mod.rs 's/if config.is_closed() || last/if last/' closing_releases
+mutant agent/src/parker.rs 's/^            NOTIFIED => Wait::Woken,//' a_ticket
 mutant agent/src/flag.rs 's/fetch_and(!PARK, Ordering::Relaxed) & PARK != 0/fetch_and(!PARK, Ordering::Relaxed) < 9/' one_thread_wins
 mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_thread
 mutant agent/src/region.rs 's/while !self.step(INSIDE, OUTSIDE) {/while self.0.word.swap(OUTSIDE, Ordering::AcqRel) == 9 {/' a_resumed_thread
 
-tally=core/src/pool/tally.rs
-mutant $tally '/fn announce/,/^    }/{/seq_cst_order/d}' a_submitter_at_the_bound
-mutant $tally '/fn sleep/,/^    }/{/seq_cst_order/d}' wait_idle
-mutant $tally 's/if done(&waits) {/if false \&\& done(\&waits) {/' wait_idle
-mutant $tally '/fn is_drained/,/^    }/{/seq_cst_order/d}' the_closer
-mutant $tally 's/word & CLOSED == 0 && //' a_job_racing
-mutant $tally 's/flush.later -= 1/flush.later += 0/' a_flush
-mutant core/src/pool/task.rs 's/swap(DONE, Ordering::Release)/swap(DONE, Ordering::Relaxed)/' a_task_runs
-mutant core/src/pool/task.rs 's/== AWAITED {/== PENDING {/' a_task_runs
+counters=core/src/pool/counters.rs
+mutant $counters '/fn announce/,/^    }/{/seq_cst_order/d}' a_submitter_at_the_bound
+mutant $counters '/fn sleep/,/^    }/{/seq_cst_order/d}' wait_idle
+mutant $counters 's/if done(&waits) {/if false \&\& done(\&waits) {/' wait_idle
+mutant $counters '/fn is_drained/,/^    }/{/seq_cst_order/d}' the_closer
+mutant $counters 's/word & CLOSED == 0 && //' a_job_racing
+mutant $counters 's/flush.later -= 1/flush.later += 0/' a_flush
+mutant core/src/pool/promise.rs 's/swap(DONE, Ordering::Release)/swap(DONE, Ordering::Relaxed)/' a_promise_runs
+mutant core/src/pool/promise.rs 's/== AWAITED {/== PENDING {/' a_promise_runs
 exit $survivors

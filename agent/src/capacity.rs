@@ -3,7 +3,7 @@
 use crate::cgroup::{self, Quota};
 use crate::sys::fork::PerProcess;
 use crate::sys::{clock, sched};
-use nix::unistd::{SysconfVar, getpid, sysconf};
+use nix::unistd::getpid;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Mutex;
@@ -68,8 +68,7 @@ fn quota() -> Option<Quota> {
 impl Capacity {
     /// The limits now, with a quota at most [`MAX_AGE`] old.
     pub fn current() -> Self {
-        let online = || sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1) as usize;
-        let cpus = sched::affinity_count(getpid()).unwrap_or_else(|_| online());
+        let cpus = sched::affinity_count(getpid()).unwrap_or_else(|_| sched::online_cpus());
         Self { cpus: cpus.max(1), quota: quota() }
     }
 

@@ -17,6 +17,11 @@ impl Quota {
         quota.checked_mul(1000)?.checked_div(period).map(Self)
     }
 
+    /// The share in CPUs.
+    pub fn cpus(self) -> f64 {
+        self.0 as f64 / 1000.0
+    }
+
     /// The threads that it takes to use this share.
     pub fn threads(self) -> usize {
         usize::try_from(self.0.div_ceil(1000)).unwrap_or(usize::MAX).max(1)

@@ -6,7 +6,7 @@ use crate::shim::{AtomicU32, Ordering};
 const PARK: u32 = 1;
 /// Every worker must ask before its next job. No exchange lowers this bit.
 const HOLD: u32 = 1 << 1;
-/// Some worker is believed blocked, and must correct that when its job ends.
+/// Some job is excused from the count, and its worker must say when it ends.
 const RECOUNT: u32 = 1 << 2;
 
 /// What the flag asks of workers.
@@ -16,7 +16,7 @@ pub struct Orders {
     pub park: bool,
     /// Every worker should ask whether it may go on.
     pub hold: bool,
-    /// Each worker should check whether it is counted as blocked.
+    /// Each worker should check whether its job was excused.
     pub recount: bool,
 }
 

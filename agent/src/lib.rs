@@ -3,8 +3,8 @@
 //! This crate is the inside of `pwqr-core`, which pins its exact version. Applications depend on
 //! `pwqr-core` alone.
 //!
-//! - Watching: [`probe`] reads a thread's scheduler state, [`capacity`] counts the CPUs, and a
-//!   [`sentinel`] notices at once when one falls idle.
+//! - Watching: [`probe`] reads a thread's scheduler state, [`machine`] the run queues and idle time,
+//!   and [`capacity`] counts the CPUs.
 //! - Deciding: [`policy`] is a pure function of samples and time.
 //! - Acting: the park [`flag`], the real-time [`signal`] and the preemptible [`region`].
 //! - [`thread`] is the one thread per process that drives all of it.
@@ -12,14 +12,15 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("pwqr reads the Linux scheduler's state and builds for Linux only");
 
-pub mod bell;
+pub mod budget;
 pub mod capacity;
 pub mod cgroup;
 pub mod flag;
+pub mod machine;
+pub mod parker;
 pub mod policy;
 pub mod probe;
 pub mod region;
-pub mod sentinel;
 pub mod shim;
 pub mod signal;
 pub mod stat;

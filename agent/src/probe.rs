@@ -12,21 +12,52 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-/// The process keeps at most this many `stat` files open, and at most a sixteenth of its fd limit.
-/// Other threads' files are opened for each read, which costs about three times as much.
+/// The process keeps at most this many `/proc` files open, and at most a sixteenth of its fd limit.
+/// Others are opened for each read, which costs about three times as much.
 const MAX_KEPT_FILES: u64 = 256;
 /// Without `/proc`, a thread that gets no CPU time for this long is taken to be blocked.
 const BLIND_PATIENCE: Duration = Duration::from_millis(10);
 
 static KEPT_FILES: AtomicU64 = AtomicU64::new(0);
 
-/// An open `stat` file, counted against the budget.
+/// An open file, counted against the budget.
 #[derive(Debug)]
 struct Kept(File);
 
 impl Drop for Kept {
     fn drop(&mut self) {
         KEPT_FILES.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A file that is read again and again, and kept open if the budget allows.
+#[derive(Debug)]
+pub(crate) struct ProcFile {
+    path: Option<PathBuf>,
+    /// Only ever tried, so that no reader waits for another.
+    kept: Mutex<Option<Kept>>,
+}
+
+impl ProcFile {
+    pub fn new(path: Option<PathBuf>) -> Self {
+        Self { path, kept: Mutex::default() }
+    }
+
+    pub fn read(&self, line: &mut [u8]) -> io::Result<usize> {
+        let kept = self.kept.try_lock();
+        if let Ok(Some(Kept(file))) = kept.as_deref() {
+            return file.read_at(line, 0);
+        }
+        let file = File::open(self.path.as_ref().ok_or(io::ErrorKind::NotFound)?)?;
+        let len = file.read_at(line, 0)?;
+        let budget = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft / 16);
+        let reserve = |kept| (kept < budget.min(MAX_KEPT_FILES)).then_some(kept + 1);
+        if let Ok(mut kept) = kept
+            && KEPT_FILES.fetch_update(Relaxed, Relaxed, reserve).is_ok()
+        {
+            *kept = Some(Kept(file));
+        }
+        Ok(len)
     }
 }
 
@@ -54,9 +85,7 @@ pub struct Observation {
 #[derive(Debug)]
 pub struct Probe {
     tid: Tid,
-    dir: Option<PathBuf>,
-    /// Only ever tried, so that no observer waits for another.
-    kept: Mutex<Option<Kept>>,
+    stat: ProcFile,
     /// The CPU time last seen, and when it last differed, in nanoseconds.
     cpu_time: AtomicU64,
     advanced_at: AtomicU64,
@@ -71,8 +100,7 @@ impl Probe {
         let advanced_at = AtomicU64::new(clock::now().as_nanos() as u64);
         Self {
             tid: gettid(),
-            dir,
-            kept: Mutex::default(),
+            stat: ProcFile::new(dir.map(|dir| dir.join("stat"))),
             cpu_time: AtomicU64::new(0),
             advanced_at,
         }
@@ -85,13 +113,13 @@ impl Probe {
 
     /// Reads another of the thread's `/proc` files, such as `comm`.
     pub fn read(&self, file: &str) -> Option<Vec<u8>> {
-        fs::read(self.dir.as_ref()?.join(file)).ok()
+        fs::read(self.stat.path.as_ref()?.with_file_name(file)).ok()
     }
 
     /// Looks at the thread. Returns `None` if it has exited, or is stopped with the whole process.
     pub fn observe(&self) -> Option<Observation> {
         let mut line = [0; 1024];
-        let blindness = match self.read_stat(&mut line).map(|len| Stat::parse(&line[..len])) {
+        let blindness = match self.stat.read(&mut line).map(|len| Stat::parse(&line[..len])) {
             Ok(Some(Stat { state: RunState::Dead | RunState::Stopped, .. })) => return None,
             Ok(Some(Stat { state, cpu, .. })) => {
                 return Some(Observation { blocked: state == RunState::Blocked, cpu: Ok(cpu) });
@@ -113,24 +141,7 @@ impl Probe {
 
     /// Closes the `stat` file, if it was kept open.
     pub fn release(&self) {
-        crate::lock(&self.kept).take();
-    }
-
-    fn read_stat(&self, line: &mut [u8]) -> io::Result<usize> {
-        let kept = self.kept.try_lock();
-        if let Ok(Some(Kept(file))) = kept.as_deref() {
-            return file.read_at(line, 0);
-        }
-        let file = File::open(self.dir.as_ref().ok_or(io::ErrorKind::NotFound)?.join("stat"))?;
-        let len = file.read_at(line, 0)?;
-        let budget = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft / 16);
-        let reserve = |kept| (kept < budget.min(MAX_KEPT_FILES)).then_some(kept + 1);
-        if let Ok(mut kept) = kept
-            && KEPT_FILES.fetch_update(Relaxed, Relaxed, reserve).is_ok()
-        {
-            *kept = Some(Kept(file));
-        }
-        Ok(len)
+        crate::lock(&self.stat.kept).take();
     }
 }
 
@@ -155,7 +166,7 @@ mod tests {
         let body = move || {
             let me = Probe::current();
             assert!(!me.observe().unwrap().blocked);
-            probes.send((me, Probe { dir: None, ..Probe::current() })).unwrap();
+            probes.send((me, Probe { stat: ProcFile::new(None), ..Probe::current() })).unwrap();
             held.recv().unwrap_err();
         };
         let thread = thread::Builder::new().name(") R (\n".into()).spawn(body).unwrap();

@@ -5,9 +5,7 @@
 //! since it may hold a lock, such as the allocator's, that the agent is waiting for.
 
 use crate::shim::{Futex, Ordering};
-use crate::signal::{Signal, SignalError};
 use crate::sys::futex::Wait;
-use crate::sys::sched::Tid;
 use crate::thread::heartbeat;
 use std::time::Duration;
 
@@ -85,12 +83,8 @@ impl Region {
         body()
     }
 
-    /// Stops the thread if it is inside, and says whether it was.
-    pub fn stop(&self, signal: Signal, tid: Tid) -> Result<bool, SignalError> {
-        self.stop_with(|| signal.interrupt(tid))
-    }
-
-    fn stop_with<E>(&self, send: impl FnOnce() -> Result<(), E>) -> Result<bool, E> {
+    /// Stops the thread if it is inside, and says whether it was. `send` sends it the signal.
+    pub(crate) fn stop<E>(&self, send: impl FnOnce() -> Result<(), E>) -> Result<bool, E> {
         if !self.step(INSIDE, STOPPING) {
             return Ok(false);
         }
@@ -100,7 +94,7 @@ impl Region {
         })
     }
 
-    /// Undoes [`Region::stop`], whether or not the signal has arrived.
+    /// Undoes a stop, whether or not the signal has arrived.
     pub fn resume(&self) {
         // In this order: the handler moves from the first state to the second, and never back.
         if !self.step(STOPPING, REPRIEVED) && self.step(STOPPED, INSIDE) {
@@ -147,7 +141,7 @@ mod models {
                 };
                 let mut handler = None;
                 let send = || Ok::<_, ()>(handler = Some(thread::spawn(deliver)));
-                theirs.stop_with(send).unwrap();
+                theirs.stop(send).unwrap();
                 theirs.resume();
                 handler.map(|handler| handler.join().unwrap());
             });

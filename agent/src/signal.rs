@@ -165,7 +165,12 @@ impl Signal {
         sent.map_err(|errno| SignalError::Refused(self.number(), errno))
     }
 
-    pub(crate) fn interrupt(self, tid: Tid) -> Result<(), SignalError> {
+    /// Stops the thread `tid` if it is inside its `region`, and says whether it was.
+    pub fn stop(self, region: &Region, tid: Tid) -> Result<bool, SignalError> {
+        region.stop(|| self.interrupt(tid))
+    }
+
+    fn interrupt(self, tid: Tid) -> Result<(), SignalError> {
         self.check()?;
         self.signal.send_to_thread(tid).map_err(|errno| SignalError::Refused(self.number(), errno))
     }

@@ -1,18 +1,23 @@
 //! The agent thread. There is one per process, alive for as long as anything is attached to it.
 
-use crate::bell::Bell;
 use crate::lock;
+use crate::parker::Parker;
 use crate::sys::clock;
 use crate::sys::fork::PerProcess;
 use crate::sys::sched::{self, Class};
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+/// The shortest that Linux allows, so that the agent preempts workers. If it waited for one to
+/// block, it would see too many blocked.
+const SLICE: Duration = Duration::from_micros(100);
+
 // Plain statics, because the signal handler uses them.
-static BELL: LazyLock<Bell> = LazyLock::new(Bell::default);
+static PARKER: LazyLock<Parker> = LazyLock::new(Parker::default);
 static CHECK_REQUESTED: AtomicBool = AtomicBool::new(false);
 static HEARTBEAT: AtomicU32 = AtomicU32::new(0);
 
@@ -28,9 +33,9 @@ pub enum Cause {
 }
 
 /// Something that the agent looks after.
-pub trait Subject: Send + Sync {
+pub trait Subject: Send {
     /// Samples, decides and acts. Returns how long until the next tick, or `None` for no timer.
-    fn tick(&self, cause: Cause) -> Option<Duration>;
+    fn tick(&mut self, cause: Cause) -> Option<Duration>;
 }
 
 /// Asks for an immediate tick of one subject.
@@ -38,19 +43,20 @@ pub trait Subject: Send + Sync {
 pub struct Alert(Arc<AtomicBool>);
 
 impl Alert {
-    /// Lock-free, so a sentinel may call it.
+    /// Lock-free.
     pub fn raise(&self) {
         // Release pairs with the Acquire swap in `Agent::run`.
         self.0.store(true, Ordering::Release);
         #[cfg(not(pwqr_loom))]
-        BELL.ring();
+        PARKER.unpark();
     }
 }
 
 struct Entry {
-    subject: Arc<dyn Subject>,
+    subject: Box<dyn Subject>,
     alert: Alert,
-    due: Option<Duration>,
+    /// The next tick. It may come early, along with another subject's, to save a wake-up.
+    due: Option<Range<Duration>>,
 }
 
 #[derive(Default)]
@@ -74,13 +80,14 @@ impl Agent {
             let now = clock::now();
             for entry in entries.iter_mut() {
                 let alerted = entry.alert.0.swap(false, Ordering::Acquire);
-                if alerted || signalled || entry.due.is_some_and(|due| due <= now) {
-                    entry.due = entry.subject.tick(cause).map(|pause| clock::now() + pause);
+                if alerted || signalled || entry.due.as_ref().is_some_and(|due| due.start <= now) {
+                    let (pause, now) = (entry.subject.tick(cause), clock::now());
+                    entry.due = pause.map(|pause| now + pause - pause / 4..now + pause);
                 }
             }
-            let due = entries.iter().filter_map(|entry| entry.due).min();
+            let due = entries.iter().filter_map(|entry| Some(entry.due.as_ref()?.end)).min();
             drop(entries);
-            BELL.wait(due.map(|due| due.saturating_sub(clock::now())));
+            PARKER.park(due.map(|due| due.saturating_sub(clock::now())));
         }
     }
 }
@@ -93,13 +100,14 @@ pub struct Attachment {
 
 impl Attachment {
     /// Attaches `subject`, starting the agent thread if there is none.
-    pub fn new(subject: Arc<dyn Subject>, alert: Alert) -> io::Result<Self> {
+    pub fn new(subject: Box<dyn Subject>, alert: Alert) -> io::Result<Self> {
         let agent = AGENT.get();
         let mut thread = lock(&agent.thread);
         let mut entries = lock(&agent.entries);
         if thread.is_none() {
             *thread = Some(sched::spawn_masked("pwqr-agent", move || {
                 sched::share_affinity_of(nix::unistd::getpid());
+                let _ = sched::set_slice(sched::gettid(), Some(SLICE));
                 agent.run();
             })?);
         }
@@ -123,7 +131,7 @@ impl Drop for Attachment {
         entries.retain(|entry| !Arc::ptr_eq(&entry.alert.0, &self.alert.0));
         if entries.is_empty() {
             drop(entries);
-            BELL.ring();
+            PARKER.unpark();
             thread.take().map(JoinHandle::join);
         }
     }
@@ -131,13 +139,13 @@ impl Drop for Attachment {
 
 /// Initialises what [`request_check`] uses, which a signal handler could not do.
 pub(crate) fn prepare_for_signals() {
-    LazyLock::force(&BELL);
+    LazyLock::force(&PARKER);
 }
 
 /// Asks for a downsizing check of every subject. Async-signal-safe.
 pub(crate) fn request_check() {
     CHECK_REQUESTED.store(true, Ordering::Release);
-    BELL.ring();
+    PARKER.unpark();
 }
 
 /// A number that changes whenever the agent goes round its loop.

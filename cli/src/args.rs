@@ -177,7 +177,7 @@ pub enum Command {
         /// Where it is mounted
         dir: PathBuf,
     },
-    /// Compare a small pool, a large pool and pwqr on one load, in about ten seconds
+    /// Compare pwqr with three fixed pools on three loads, in about twenty seconds
     Demo {
         /// Keep a loaded pool running instead, to try the other commands on
         #[arg(long)]

@@ -23,21 +23,22 @@ mod builder;
 pub mod control;
 mod error;
 mod histogram;
+mod job_loop;
 mod lock;
 mod pool;
 mod regulator;
+mod service;
 mod settings;
 mod stats;
 pub mod sync;
 
-pub use builder::{Access, Builder};
+pub use builder::{Builder, ThreadPriority};
 pub use error::{BuildError, JoinError, Panic, Rejected, SettingError, SubmitError, WaitError};
 pub use histogram::Histogram;
-pub use pool::{Dispatch, JoinHandle, Pool, Priority, Scope, ScopedJoinHandle, ThreadPriority};
-pub use regulator::{
-    Pace, Pacer, RegisterError, Registration, Regulator, SignalDelivery, Wakeup, blocking,
-    checkpoint, preemptible,
-};
+pub use job_loop::{Pace, Pacer, Registration, Regulator, SignalDelivery};
+pub use pool::{Dispatch, JoinHandle, Pool, Priority, Scope, ScopedJoinHandle};
+pub use regulator::{RegisterError, Wakeup, blocking, checkpoint, preemptible};
+pub use settings::Access;
 pub use stats::Stats;
 
 /// Entry points for the fuzz targets.

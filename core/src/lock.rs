@@ -5,6 +5,7 @@ use crate::sync::{PiCondvar, PiMutex, PiMutexGuard};
 use pwqr_agent::shim;
 use std::ops::{Deref, DerefMut};
 use std::sync::PoisonError;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -14,7 +15,13 @@ pub(crate) enum Locking {
 }
 
 /// A mutex with one condition variable. No user code runs under it, so it is never poisoned.
-pub(crate) enum Lock<T> {
+pub(crate) struct Lock<T> {
+    inner: Inner<T>,
+    /// Written only under the mutex.
+    acquisitions: AtomicU64,
+}
+
+enum Inner<T> {
     Plain(shim::Mutex<T>, shim::Condvar),
     Inheriting(PiMutex<T>, PiCondvar),
 }
@@ -26,25 +33,32 @@ pub(crate) enum Guard<'a, T> {
 
 impl<T> Lock<T> {
     pub fn new(locking: Locking, value: T) -> Self {
-        match locking {
-            Locking::Plain => Self::Plain(shim::Mutex::new(value), shim::Condvar::new()),
-            Locking::Inheriting => Self::Inheriting(PiMutex::new(value), PiCondvar::new()),
-        }
+        let inner = match locking {
+            Locking::Plain => Inner::Plain(shim::Mutex::new(value), shim::Condvar::new()),
+            Locking::Inheriting => Inner::Inheriting(PiMutex::new(value), PiCondvar::new()),
+        };
+        Self { inner, acquisitions: AtomicU64::new(0) }
     }
 
     pub fn lock(&self) -> Guard<'_, T> {
-        match self {
-            Self::Plain(mutex, changed) => {
+        let guard = match &self.inner {
+            Inner::Plain(mutex, changed) => {
                 Guard::Plain(mutex.lock().unwrap_or_else(PoisonError::into_inner), changed)
             }
-            Self::Inheriting(mutex, changed) => Guard::Inheriting(mutex.lock(), changed),
-        }
+            Inner::Inheriting(mutex, changed) => Guard::Inheriting(mutex.lock(), changed),
+        };
+        self.acquisitions.store(self.acquisitions() + 1, Relaxed);
+        guard
+    }
+
+    pub fn acquisitions(&self) -> u64 {
+        self.acquisitions.load(Relaxed)
     }
 
     pub fn notify_all(&self) {
-        match self {
-            Self::Plain(_, changed) => changed.notify_all(),
-            Self::Inheriting(_, changed) => changed.notify_all(),
+        match &self.inner {
+            Inner::Plain(_, changed) => changed.notify_all(),
+            Inner::Inheriting(_, changed) => changed.notify_all(),
         }
     }
 }

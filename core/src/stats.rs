@@ -64,7 +64,8 @@ gauges! {
     threads: usize, "total-threads", Level, "Threads in any state.";
     busy: usize, "busy", Level, "Threads that are running, blocked or stopped.";
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
-    ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while more threads complete more jobs, or while none complete.";
+    window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken, hinted or long blocked.";
+    ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while the pool keeps up, while more threads complete more jobs, or while none complete.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
     queued: usize, "queued", Level, "Jobs accepted and not yet started.";
     peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs, or 512 for each CPU where jobs submit jobs.";
@@ -76,6 +77,7 @@ gauges! {
     threads_started: u64, "threads-started", Counter, "Threads started or registered.";
     threads_retired: u64, "threads-retired", Counter, "Threads that exited or unregistered.";
     spawn_failures: u64, "spawn-failures", Counter, "Attempts to start a thread that failed. Each is retried.";
+    lock_acquisitions: u64, "lock-acquisitions", Counter, "Times that any thread took one of the locks that the whole pool shares.";
     signals: u64, "signals", Counter, "Real-time signals raised.";
     checks: u64, "checks", Counter, "Downsizing checks asked for by sending the signal from outside.";
 }

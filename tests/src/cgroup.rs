@@ -40,6 +40,15 @@ impl Cgroup {
         }
         .unwrap();
     }
+
+    /// The share of the quota's periods in which the kernel stopped the process.
+    pub fn throttled(&self) -> f64 {
+        let stat = fs::read_to_string(self.outer.join("cpu.stat")).unwrap();
+        let count = |key: &str| -> f64 {
+            stat.lines().find_map(|line| line.strip_prefix(key)?.trim().parse().ok()).unwrap()
+        };
+        count("nr_throttled") / count("nr_periods")
+    }
 }
 
 impl Drop for Cgroup {

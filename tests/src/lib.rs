@@ -3,6 +3,8 @@
 
 pub mod app;
 pub mod cgroup;
+#[path = "../../cli/src/demo/files.rs"]
+pub mod files;
 pub mod harness;
 #[path = "../../cli/src/demo/load.rs"]
 pub mod load;

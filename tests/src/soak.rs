@@ -121,7 +121,9 @@ fn meddle(done: &AtomicBool) -> (u64, u64) {
             10..14 => set("min-threads", choose(&["0", "1"])),
             14..19 => set("max-queued", choose(&["1", "100", "5000", "1000000"])),
             19..24 => set("idle-timeout", choose(&["0", "1ms", "30s"])),
-            24..27 => set("sentinels", choose(&["on", "off"])),
+            24..27 => {
+                set(pick(edits << 8, &["overtaking", "shared-budget"]), choose(&["on", "off"]))
+            }
             _ => set("concurrency", choose(&["1", "2", "3", "8", "auto"])),
         }
         thread::sleep(Duration::from_millis(edits % 20));

@@ -82,7 +82,9 @@ fn a_pinned_builder_does_not_pin_the_pool() {
     isolated(|| {
         let mask = || pwqr_agent::sys::sched::affinity(nix::unistd::gettid()).unwrap();
         let everywhere = mask();
-        everywhere[0].pin().unwrap();
+        let mut only = nix::sched::CpuSet::new();
+        only.set(everywhere[0].0 as usize).unwrap();
+        nix::sched::sched_setaffinity(nix::unistd::gettid(), &only).unwrap();
         assert_eq!(Pool::new().unwrap().spawn(mask).join().unwrap(), everywhere);
     });
 }

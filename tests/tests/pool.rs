@@ -25,7 +25,7 @@ fn jobs_that_wait_for_each_other_finish_and_cpu_jobs_then_keep_to_the_target() {
 }
 
 #[test]
-fn timed_samples_alone_replace_blocked_workers() {
+fn samples_replace_blocked_workers() {
     let pool = Pool::builder().concurrency(1).set("sentinels", "off").build().unwrap();
     let gate = Gate::default();
     (0..40).for_each(|_| pool.execute(gate.job()).unwrap());

@@ -125,14 +125,12 @@ fn with_memfd_affinity_and_scheduling_calls_denied() {
             libc::SYS_sched_setaffinity,
             libc::SYS_sched_getaffinity,
             libc::SYS_sched_setscheduler,
+            libc::SYS_sched_setattr,
         ]);
         let pool = Pool::builder().concurrency(2).build().unwrap();
-        eventually(|| {
-            regulates(&pool);
-            pool.stats().degraded.len() == 2
-        });
+        regulates(&pool);
         is_degraded(&pool, "cannot be published");
-        is_degraded(&pool, "sentinels are denied");
+        assert_eq!(pool.stats().degraded.len(), 1);
     });
 }
 

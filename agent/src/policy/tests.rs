@@ -1,88 +1,234 @@
+//! The controller on a pool of two CPUs whose jobs are only numbers.
+
 use super::*;
+use crate::cgroup::Quota;
 
 const MS: Duration = Duration::from_millis(1);
-const CLASSIC: Timing = Timing {
-    interval: MS,
-    overcommit_delay: Duration::from_millis(50),
-    undercommit_delay: Duration::from_millis(100),
-};
+const AUTO: Limits =
+    Limits { target: 2, share: 2, kind: Target::Auto, overtaking: true, quota: None };
 
-fn sample(running: usize, blocked: usize) -> Sample {
-    let load = Load { target: 2, cpus: 2, running, blocked, ceiling: 16, ..Load::default() };
-    Sample { load, threads: running + blocked, max_threads: 512, ..Sample::default() }
+/// A standing queue on an otherwise idle machine, and jobs that block anew for each sample.
+fn standing(running: usize, blocked: usize, completed: u64) -> Sample {
+    let census = Census {
+        running: running as f64,
+        blocked: blocked as f64,
+        new_blocks: blocked,
+        ..Census::default()
+    };
+    let machine = RunQueues { runnable: running, cpus: 2 };
+    Sample { census, completed, backlog: true, queued: usize::MAX, machine, ..Sample::default() }
 }
 
-/// The milliseconds, of the first 400, at which `read` is true of the decision.
-fn times(at: impl Fn(u32) -> Sample, read: impl Fn(Decision) -> bool) -> Vec<u32> {
-    let mut policy = Policy::default();
-    (0..400).filter(|&ms| read(policy.decide(MS * ms, &at(ms), &CLASSIC))).collect()
+/// One decision a millisecond. `sample` is given the time and how many jobs are in flight.
+fn run(limits: Limits, millis: u32, mut sample: impl FnMut(u32, usize) -> Sample) -> Vec<Decision> {
+    let (mut controller, mut last) = (Controller::default(), Decision::initial(2));
+    let decide = |ms| {
+        last = controller.decide(
+            MS * ms,
+            &sample(ms, last.window.min(last.ceiling).min(512)),
+            &limits,
+        );
+        last
+    };
+    (0..millis).map(decide).collect()
+}
+
+/// Ten seconds in which every job blocks and `per_ms(jobs, ms)` complete each millisecond, while
+/// `others(jobs)` threads run elsewhere. Returns the most in flight, and the median.
+fn grow(per_ms: impl Fn(usize, u32) -> f64, others: impl Fn(usize) -> usize) -> (usize, usize) {
+    let (mut done, mut in_flight) = (0.0f64, Vec::new());
+    run(AUTO, 10_000, |ms, jobs| {
+        in_flight.push(jobs);
+        done = done.fract() + per_ms(jobs, ms);
+        let machine = RunQueues { runnable: others(jobs), cpus: 2 };
+        Sample { machine, ..standing(0, jobs, done as u64) }
+    });
+    in_flight.sort_unstable();
+    (in_flight[9_999], in_flight[5_000])
 }
 
 #[test]
-fn an_excess_counts_once_it_has_lasted() {
-    let reported = times(|ms| sample(if ms == 40 { 2 } else { 3 }, 0), |d| d.overcommitted);
-    assert_eq!(reported, (91..400).collect::<Vec<_>>());
+fn the_window_is_the_target_while_nothing_blocks() {
+    let decisions = run(AUTO, 500, |_, jobs| Sample { idle: MS, ..standing(jobs, 0, 2) });
+    assert!(decisions.iter().all(|decision| decision.window == 2 && decision.overtake == 0));
 }
 
 #[test]
-fn one_thread_is_unparked_per_delay_in_which_none_waited() {
-    let at = |ms| Sample { waiting: usize::from(ms == 60), parked: 3, ..sample(1, 1) };
-    assert_eq!(times(at, |d| d.unpark), [161, 261, 361]);
-    assert!(times(|_| Sample { parked: 3, ..sample(2, 1) }, |d| d.unpark).is_empty());
+fn the_window_covers_the_blocked_jobs_with_slack_and_follows_them_down() {
+    let blocked = |ms, jobs: usize| if ms < 500 { jobs.min(18) } else { 0 };
+    let decisions =
+        run(AUTO, 700, |ms, jobs| standing(jobs - blocked(ms, jobs), blocked(ms, jobs), 2));
+    assert!(decisions[20].window > 20);
+    assert_eq!([499, 500].map(|ms| decisions[ms].window), [27, 2]);
 }
 
 #[test]
-fn no_timer_runs_when_no_state_can_matter() {
-    assert!(times(|_| Sample { waiting: 2, ..sample(0, 0) }, |d| d.next.is_some()).is_empty());
-    assert!(times(|_| sample(1, 1), |d| d.next.is_some()).is_empty());
+fn idle_time_widens_the_window_where_samples_miss_the_blocks() {
+    let window =
+        |idle| run(AUTO, 2000, |_, jobs| Sample { idle, ..standing(jobs - 1, 1, 2) })[1999].window;
+    assert_eq!([Duration::ZERO, MS / 25, MS].map(window), [5, 10, 21]);
 }
 
 #[test]
-fn sampling_slows_without_news_and_stays_within_its_budget() {
-    let mut policy = Policy::default();
-    let quiet = Sample { backlog: true, ..sample(2, 0) };
-    let mut next = |sample| policy.decide(MS, &sample, &CLASSIC).next.unwrap().as_millis();
-    let pauses: Vec<_> = (0..192).map(|_| next(quiet)).step_by(32).collect();
-    assert_eq!(pauses, [1, 2, 4, 8, 16, 16]);
-    assert_eq!(next(Sample { news: true, ..quiet }), 1);
-    assert_eq!(next(Sample { news: true, cost: MS, ..quiet }), 50);
-}
-
-/// Runs ten seconds in which every permitted thread blocks and `per_ms(threads)` jobs complete
-/// each millisecond. Returns the highest ceiling and the median one.
-fn grow(per_ms: impl Fn(usize, u32) -> f64) -> (usize, usize) {
-    let (mut policy, mut done, mut ceilings) = (Policy::default(), 0.0, vec![24]);
-    let mut threads = 0;
-    for ms in 0..10_000 {
-        let busy = ceilings[ms as usize];
-        threads = busy.max(threads);
-        done += per_ms(busy, ms);
-        let mut seen = Sample { backlog: true, completed: done as u64, threads, ..sample(0, busy) };
-        seen.load.ceiling = busy;
-        ceilings.push(policy.decide(MS * ms, &seen, &CLASSIC).ceiling);
-    }
-    ceilings.sort_unstable();
-    (ceilings[10_000], ceilings[5_000])
+fn a_number_binds_unless_it_covers_the_cpus_and_jobs_block_steadily() {
+    let exact = |kind, completed| {
+        let last = run(Limits { kind, ..AUTO }, 100, |_, _| standing(2, 5, completed))[99];
+        last.window == 2 && last.excuse_after.is_zero()
+    };
+    assert!(exact(Target::Below, 2) && exact(Target::Covering, 0) && !exact(Target::Covering, 2));
 }
 
 #[test]
 fn growth_stops_when_it_brings_no_completions() {
-    assert_eq!(grow(|_, _| 1.0), (36, 24));
+    let (most, usual) = grow(|_, _| 1.0, |_| 0);
+    assert!(most <= 36 && usual <= 32, "{most} {usual}");
 }
 
 #[test]
 fn growth_goes_on_while_it_pays_or_nothing_completes() {
-    assert_eq!(grow(|threads, _| threads as f64 / 5.0), (512, 512));
-    assert_eq!(grow(|_, _| 0.0), (512, 512));
-    assert_eq!(grow(|_, ms| if ms < 500 { 1.0 } else { 0.0 }), (512, 512));
+    assert_eq!(grow(|jobs, _| jobs as f64 / 5.0, |_| 0), (512, 512));
+    assert_eq!(grow(|_, _| 0.0, |_| 0), (512, 512));
+    assert_eq!(grow(|_, ms| if ms < 500 { 1.0 } else { 0.0 }, |_| 0), (512, 512));
 }
 
 #[test]
 fn growth_settles_where_a_resource_saturates() {
-    assert_eq!(grow(|threads, _| threads.min(60) as f64 / 5.0), (144, 72));
+    let (most, usual) = grow(|jobs, _| jobs.min(60) as f64 / 5.0, |_| 0);
+    assert!(most <= 144 && (60..=120).contains(&usual), "{most} {usual}");
 }
 
 #[test]
 fn growth_from_a_passing_stall_is_given_back() {
-    assert_eq!(grow(|_, ms| if ms < 100 { 0.0 } else { 1.0 }), (512, 24));
+    let stall = |from| grow(move |_, ms| (!(from..from + 200).contains(&ms)).into(), |_| 0);
+    for (most, usual) in [stall(0), stall(1000)] {
+        assert!(most == 512 && usual <= 32, "{most} {usual}");
+    }
+}
+
+#[test]
+fn work_done_elsewhere_adds_no_threads_however_long_it_takes() {
+    for rate in [0.2, 0.02, 0.0] {
+        assert!(grow(|_, _| rate, |jobs| jobs).0 <= 8, "children at {rate}");
+    }
+    assert!(grow(|_, _| 0.2, |_| 2).0 <= 8);
+}
+
+#[test]
+fn an_unrelated_load_does_not_stop_growth() {
+    for hog in [2, 64] {
+        assert_eq!(grow(|jobs, _| jobs as f64 / 50.0, |_| hog).1, 512);
+        assert_eq!(grow(|_, _| 0.0, |_| hog).1, 512);
+    }
+}
+
+#[test]
+fn a_pool_that_keeps_up_is_not_held_back() {
+    let arrivals = |ms: u32, jobs: usize| {
+        let due = ms as usize;
+        Sample { queued: due.saturating_sub(jobs), ..standing(0, jobs.min(due), 1) }
+    };
+    let decisions = run(AUTO, 400, arrivals);
+    assert!((20..400).all(|ms| decisions[ms].window.min(decisions[ms].ceiling) + 5 > ms));
+}
+
+/// Two long jobs fill the window from the 150th millisecond. Returns when they are first overtaken.
+fn overtaken_at(limits: Limits, short_jobs: u64, ran_dry: bool) -> Option<usize> {
+    let decisions = run(limits, 2000, |ms, _| {
+        let mut sample = standing(2, 0, if ms < 150 { short_jobs } else { 0 });
+        (sample.census.long, sample.census.new_long) =
+            (2 * usize::from(ms >= 150), 2 * usize::from(ms == 150));
+        Sample { ran_dry: ran_dry && ms < 150, ..sample }
+    });
+    decisions.iter().position(|decision| decision.overtake > 0)
+}
+
+#[test]
+fn long_jobs_are_overtaken_among_short_ones_or_once_nothing_moves() {
+    assert_eq!(overtaken_at(AUTO, 1, true), Some(150));
+    assert_eq!(overtaken_at(AUTO, 0, true), Some(899));
+    assert_eq!(overtaken_at(AUTO, 1, false), Some(899));
+    assert_eq!(overtaken_at(Limits { overtaking: false, ..AUTO }, 1, true), None);
+}
+
+#[test]
+fn a_quota_is_spent_evenly() {
+    for thousandths in [300, 1000, 1500] {
+        let (quota, mut used) = (Quota(thousandths), Vec::new());
+        let limits =
+            Limits { target: quota.threads(), share: quota.threads(), quota: Some(quota), ..AUTO };
+        run(limits, 1000, |_, jobs| {
+            used.push(jobs as u64);
+            Sample { cpu_used: MS * jobs as u32, ..standing(jobs, 0, 1) }
+        });
+        for period in used[100..].chunks(100).map(|period| 10 * period.iter().sum::<u64>()) {
+            assert!(period.abs_diff(thousandths) <= 60, "{period} of {thousandths}");
+        }
+    }
+}
+
+#[test]
+fn other_threads_that_spend_the_quota_do_not_starve_the_pool() {
+    let limits = Limits { target: 1, share: 1, quota: Some(Quota(1000)), ..AUTO };
+    let decisions = run(limits, 200, |_, jobs| Sample { cpu_used: 2 * MS, ..standing(jobs, 0, 1) });
+    assert!(decisions[50..].iter().all(|decision| decision.window == 1));
+}
+
+#[test]
+fn hungry_pools_take_turns_within_the_budget() {
+    for (pools, cpus) in [(8, 2), (3, 8), (2, 2)] {
+        let (mut budget, mut served) = (Budget::default(), vec![0; pools]);
+        for ms in 0..1000 {
+            let mut claim = |pool| budget.claim(MS * ms, (pool, Demand::All), cpus, |_| ());
+            (0..pools).for_each(|pool| _ = claim(pool));
+            let shares: Vec<_> = (0..pools).map(claim).collect();
+            assert!(ms < 50 || shares.iter().sum::<usize>() == cpus, "{ms}: {shares:?}");
+            (0..pools).filter(|&pool| shares[pool] > 0).for_each(|pool| served[pool] = ms);
+            assert!(served.iter().all(|&last| ms - last <= 40));
+        }
+    }
+}
+
+#[test]
+fn a_pool_gets_what_others_leave_and_never_less_than_its_part() {
+    let share = |other| {
+        let mut budget = Budget::default();
+        budget.claim(MS, (0, Demand::Using(other)), 8, |_| ());
+        budget.claim(MS, (1, Demand::All), 8, |_| ())
+    };
+    assert_eq!([0.0, 3.0, 8.0].map(share), [8, 5, 4]);
+}
+
+/// The milliseconds, of the first 400, at which an excess is reported and a thread is unparked.
+fn imbalances(at: impl Fn(u32) -> (bool, bool)) -> (Vec<u32>, Vec<u32>) {
+    let (mut imbalance, delays) = (Imbalance::default(), Delays { over: 50 * MS, under: 100 * MS });
+    let all: Vec<_> =
+        (0..400).map(|ms| imbalance.update(MS * ms, at(ms).0, at(ms).1, delays)).collect();
+    let times =
+        |pick: fn((bool, bool)) -> bool| (0..400).filter(|&ms| pick(all[ms as usize])).collect();
+    (times(|it| it.0), times(|it| it.1))
+}
+
+#[test]
+fn an_excess_counts_once_it_has_lasted() {
+    assert_eq!(imbalances(|ms| (ms != 40, false)), ((91..400).collect(), vec![]));
+}
+
+#[test]
+fn one_thread_is_unparked_per_delay_in_which_none_waited() {
+    assert_eq!(imbalances(|ms| (false, ms != 60)), (vec![], vec![161, 261, 361]));
+}
+
+#[test]
+fn sampling_slows_without_news_and_stays_within_its_budget() {
+    let (mut cadence, mut now) = (Cadence::default(), 10_000 * MS);
+    let mut next = |news, idle_cpu, cost| {
+        let pause = cadence.next(now, MS, Urgency { news, idle_cpu }, cost);
+        now += pause;
+        pause.as_millis()
+    };
+    let pauses: Vec<_> = (0..50).map(|_| next(false, false, Duration::ZERO)).collect();
+    assert!(pauses.is_sorted() && (pauses[0], pauses[49]) == (1, 32));
+    assert_eq!(next(true, false, Duration::ZERO), 1);
+    assert_eq!((0..50).map(|_| next(true, false, MS)).last(), Some(50));
+    assert_eq!(next(true, true, MS), 4);
 }

@@ -31,6 +31,11 @@ pub fn own_cpu_time() -> Duration {
     read(libc::CLOCK_THREAD_CPUTIME_ID).unwrap_or_default()
 }
 
+/// The CPU time of all this process's threads.
+pub fn process_cpu_time() -> Duration {
+    read(libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or_default()
+}
+
 /// The CPU time of a thread of this process, or `None` once it has exited.
 pub fn cpu_time(tid: Tid) -> Option<Duration> {
     // What `pthread_getcpuclockid` computes, without needing a `pthread_t` that is still alive:

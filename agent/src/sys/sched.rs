@@ -3,7 +3,9 @@
 use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::unistd::{SysconfVar, sysconf};
 use std::os::unix::thread::JoinHandleExt;
+use std::time::Duration;
 use std::{io, thread};
 
 /// A kernel thread id.
@@ -21,31 +23,11 @@ impl Cpu {
         // SAFETY: `sched_getcpu` has no precondition.
         Self(unsafe { libc::sched_getcpu() }.max(0) as u32)
     }
+}
 
-    /// Confines the calling thread to this CPU.
-    pub fn pin(self) -> nix::Result<()> {
-        let mut only = CpuSet::new();
-        only.set(self.0 as usize)?;
-        sched_setaffinity(Tid::from_raw(0), &only)
-    }
-
-    /// Moves the calling thread to this CPU, if it may run there, and leaves its affinity as it was.
-    pub fn visit(self) {
-        let me = Tid::from_raw(0);
-        let allowed =
-            sched_getaffinity(me).ok().filter(|mask| mask.is_set(self.0 as usize) == Ok(true));
-        let Some(before) = allowed.filter(|_| self.pin().is_ok()) else { return };
-        if affinity(me).is_ok_and(|now| now != [self]) {
-            return; // Somebody has set another mask meanwhile, which stands.
-        }
-        // The kernel remembers the mask that was asked for. A thread that only its cpuset
-        // restricted must ask for every CPU, or it would not follow when the cpuset grows.
-        let mut every = CpuSet::new();
-        (0..CpuSet::count()).for_each(|cpu| _ = every.set(cpu));
-        if sched_setaffinity(me, &every).and_then(|()| sched_getaffinity(me)) != Ok(before) {
-            let _ = sched_setaffinity(me, &before);
-        }
-    }
+/// How many CPUs the machine has online.
+pub fn online_cpus() -> usize {
+    sysconf(SysconfVar::_NPROCESSORS_ONLN).ok().flatten().map_or(1, |cpus| cpus as usize)
 }
 
 /// The online CPUs that a thread may use.
@@ -81,8 +63,6 @@ pub fn share_affinity_of(other: Tid) {
 /// A scheduling class.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Class {
-    /// `SCHED_IDLE`: runs when nothing else wants the CPU.
-    Idle,
     /// `SCHED_OTHER`.
     Normal,
     /// `SCHED_FIFO` at this priority. Threads and processes started from it are `Normal`.
@@ -93,7 +73,6 @@ impl Class {
     fn policy_and_priority(self) -> (libc::c_int, libc::c_int) {
         // Without CAP_SYS_NICE the reset flag cannot be cleared, so `Normal` keeps it.
         match self {
-            Self::Idle => (libc::SCHED_IDLE, 0),
             Self::Normal => (libc::SCHED_OTHER | libc::SCHED_RESET_ON_FORK, 0),
             Self::Fifo(priority) => (libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, priority.into()),
         }
@@ -129,6 +108,23 @@ pub fn set_nice(nice: i8) -> nix::Result<()> {
     let status =
         unsafe { libc::setpriority(libc::PRIO_PROCESS, gettid().as_raw() as _, nice.into()) };
     Errno::result(status).map(drop)
+}
+
+/// Asks for time slices of this length for a thread, or with `None` for the default. A thread that
+/// wakes preempts one whose slice is longer; neither gets more CPU time. Kernels before 6.12 ignore
+/// this, and so does any class but `SCHED_OTHER`. Threads and processes inherit it.
+pub fn set_slice(tid: Tid, slice: Option<Duration>) -> nix::Result<()> {
+    // SAFETY: all zeroes is a valid `sched_attr`, and the kernel uses at most the size it is given.
+    unsafe {
+        let mut attr: libc::sched_attr = std::mem::zeroed();
+        let (tid, size) = (tid.as_raw(), size_of_val(&attr) as libc::c_uint);
+        Errno::result(libc::syscall(libc::SYS_sched_getattr, tid, &raw mut attr, size, 0))?;
+        if attr.sched_policy != libc::SCHED_OTHER as u32 {
+            return Ok(());
+        }
+        attr.sched_runtime = slice.unwrap_or_default().as_nanos() as u64;
+        Errno::result(libc::syscall(libc::SYS_sched_setattr, tid, &raw const attr, 0)).map(drop)
+    }
 }
 
 /// Starts a service thread that has every signal blocked from its first instruction, so that it

@@ -1,22 +1,90 @@
-//! A synthetic load of jobs that may sleep and then compute. The benchmarks use this file too.
+//! Synthetic loads, and measuring a queue that never runs dry. The benchmark and the simulator use
+//! this file too.
+#![allow(dead_code, reason = "the demo runs only some of the loads")]
 
 use nix::time::{ClockId, clock_gettime};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-/// Each job computes for `cpu`. A share of them first sleeps for 0.5 to 1.5 times `sleep`.
+/// One part of a job.
 #[derive(Clone, Copy, Debug)]
-pub struct Mix {
-    pub cpu: Duration,
-    pub sleep: Duration,
-    pub sleepers: f64,
+pub enum Step {
+    Compute(Duration),
+    Sleep(Duration),
 }
 
-/// 1 ms of CPU a job, and half of the jobs sleep about 5 ms first.
-pub const IO: Mix =
-    Mix { cpu: Duration::from_millis(1), sleep: Duration::from_millis(5), sleepers: 0.5 };
+/// A kind of job. The steps depend only on the job's number, so every pool gets the same jobs.
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    /// The least CPU time that a job takes.
+    pub cpu: Duration,
+    pub steps: fn(u64) -> Vec<Step>,
+}
 
-/// A number in [0, 1) that depends only on `seed`, so that every pool gets the same jobs.
+impl Load {
+    pub fn run(self, job: u64) {
+        for step in (self.steps)(job) {
+            match step {
+                Step::Compute(time) => compute(time),
+                Step::Sleep(time) => std::thread::sleep(time),
+            }
+        }
+    }
+}
+
+const fn us(micros: u64) -> Duration {
+    Duration::from_micros(micros)
+}
+
+const fn work(micros: u64) -> Step {
+    Step::Compute(us(micros))
+}
+
+/// A sleep of 0.5 to 1.5 times `mean` microseconds.
+fn nap(seed: u64, mean: u64) -> Step {
+    Step::Sleep(us(mean).mul_f64(0.5 + uniform(2 * seed + 1)))
+}
+
+fn is_among(job: u64, share: f64) -> bool {
+    uniform(2 * job) < share
+}
+
+/// A share of the jobs sleep first, and all of them compute.
+fn nap_then_work(job: u64, share: f64, sleep: u64, cpu: u64) -> Vec<Step> {
+    is_among(job, share).then(|| nap(job, sleep)).into_iter().chain([work(cpu)]).collect()
+}
+
+/// Short requests, of which a share are replaced by a long computation.
+fn mostly_short(job: u64, share: f64, long: u64) -> Vec<Step> {
+    match is_among(job, share) {
+        true => vec![work(long)],
+        false => vec![work(100), nap(job, 1000), work(100)],
+    }
+}
+
+pub const CPU: Load = Load { cpu: us(1000), steps: |_| vec![work(1000)] };
+pub const LONG: Load = Load { cpu: us(100_000), steps: |_| vec![work(100_000)] };
+pub const IO: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 0.5, 5000, 1000) };
+pub const FINE: Load = Load { cpu: us(200), steps: |job| nap_then_work(job, 0.5, 1000, 200) };
+pub const STALL: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 0.05, 50_000, 1000) };
+pub const SLOW: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 1.0, 25_000, 1000) };
+pub const REMOTE: Load =
+    Load { cpu: us(1000), steps: |job| nap_then_work(job, 1.0, 100_000, 1000) };
+pub const WEB: Load =
+    Load { cpu: us(1000), steps: |job| vec![work(300), nap(job, 5000), work(700)] };
+pub const RPC: Load = Load {
+    cpu: us(80),
+    steps: |job| (0..4).flat_map(|call| [work(20), nap(4 * job + call, 200)]).collect(),
+};
+pub const PHASES: Load =
+    Load { cpu: us(1000), steps: |job| nap_then_work(job, (job / 500 % 2) as f64, 10_000, 1000) };
+pub const SIZES: Load = Load { cpu: us(200), steps: |job| mostly_short(job, 0.01, 100_000) };
+pub const MIXED: Load = Load { cpu: us(200), steps: |job| mostly_short(job, 0.1, 10_000) };
+/// At 1,000 jobs a second, the sleeps become long after half a second.
+pub const SURGE: Load =
+    Load { cpu: us(0), steps: |job| vec![nap(job, if job < 500 { 5000 } else { 200_000 })] };
+
+/// A number in [0, 1) that depends only on `seed`.
 pub fn uniform(seed: u64) -> f64 {
     let mut bits = seed.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     for _ in 0..2 {
@@ -25,18 +93,12 @@ pub fn uniform(seed: u64) -> f64 {
     (bits >> 11) as f64 / (1u64 << 53) as f64
 }
 
-impl Mix {
-    /// How long job `index` sleeps.
-    pub fn nap(self, index: u64) -> Option<Duration> {
-        (uniform(2 * index) < self.sleepers)
-            .then(|| self.sleep.mul_f64(0.5 + uniform(2 * index + 1)))
-    }
-
-    /// Runs job `index`, and returns its stretch.
-    pub fn run(self, index: u64) -> f64 {
-        self.nap(index).into_iter().for_each(std::thread::sleep);
-        stretch_of(|| compute(self.cpu))
-    }
+/// When each job is due, if they come at random at `rate` a second.
+pub fn arrivals(rate: f64) -> impl Iterator<Item = Duration> {
+    (0u64..).scan(Duration::ZERO, move |due, job| {
+        *due += Duration::from_secs_f64(-(1.0 - uniform(!job)).ln() / rate);
+        Some(*due)
+    })
 }
 
 fn cpu_time() -> Duration {
@@ -53,14 +115,6 @@ pub fn compute(time: Duration) {
     }
 }
 
-/// The wall time of `work` over its CPU time: 1 if it had a CPU to itself.
-pub fn stretch_of(work: impl FnOnce()) -> f64 {
-    let (wall, cpu) = (Instant::now(), cpu_time());
-    work();
-    let cpu = cpu_time() - cpu;
-    wall.elapsed().div_duration_f64(cpu)
-}
-
 /// The value below which a share `q` of `values` lies, or NaN if there are none.
 pub fn quantile(values: &mut [f64], q: f64) -> f64 {
     values.sort_by(f64::total_cmp);
@@ -71,30 +125,45 @@ pub fn quantile(values: &mut [f64], q: f64) -> f64 {
 }
 
 /// A measurement of fixed length over a queue that never runs dry.
-pub struct Window {
+pub struct Trial {
     length: Duration,
     end: Instant,
-    stretches: Mutex<Vec<f64>>,
+    millis: Mutex<Vec<f64>>,
 }
 
-impl Window {
-    pub fn open(length: Duration) -> Self {
-        Self { length, end: Instant::now() + length, stretches: Mutex::default() }
+impl Trial {
+    pub fn start(length: Duration) -> Self {
+        Self { length, end: Instant::now() + length, millis: Mutex::default() }
     }
 
-    pub fn is_open(&self) -> bool {
-        Instant::now() < self.end
+    /// More jobs of at least `cpu` each than `cpus` can finish in the time.
+    pub fn backlog(&self, cpu: Duration, cpus: usize) -> u64 {
+        (1.1 * cpus as f64 * self.length.div_duration_f64(cpu)) as u64
     }
 
-    /// Runs a job unless the window has closed, and counts it if it ends in time.
-    pub fn count(&self, job: impl FnOnce() -> f64) {
-        let stretch = self.is_open().then(job).filter(|_| self.is_open());
-        self.stretches.lock().expect("no holder panics").extend(stretch);
+    pub fn remaining(&self) -> Duration {
+        self.end.saturating_duration_since(Instant::now())
     }
 
-    /// Jobs a second, and the 99th percentile of their stretch.
+    /// Runs a job unless the time is up, and counts it if it ends in time.
+    pub fn time(&self, job: impl FnOnce()) {
+        let began = Instant::now();
+        if began < self.end {
+            job();
+            let ended = Some(Instant::now()).filter(|&ended| ended < self.end);
+            let millis = ended.map(|ended| (ended - began).as_secs_f64() * 1e3);
+            self.millis.lock().expect("no holder panics").extend(millis);
+        }
+    }
+
+    /// The milliseconds from start to end of each job so far.
+    pub fn latencies(&self) -> Vec<f64> {
+        self.millis.lock().expect("no holder panics").clone()
+    }
+
+    /// Jobs a second, and the 99th percentile of their milliseconds.
     pub fn result(&self) -> (f64, f64) {
-        let mut stretches = self.stretches.lock().expect("no holder panics");
-        (stretches.len() as f64 / self.length.as_secs_f64(), quantile(&mut stretches, 0.99))
+        let mut millis = self.latencies();
+        (millis.len() as f64 / self.length.as_secs_f64(), quantile(&mut millis, 0.99))
     }
 }

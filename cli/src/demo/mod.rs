@@ -1,95 +1,104 @@
 //! `demo`: the case for pwqr, measured on the spot.
 
+mod files;
 mod load;
 
 use crate::failure::{Exit, Failure, Outcome};
 use crate::table;
-use load::{IO, Window};
-use pwqr_agent::stat::{RunState, Stat};
+use files::Files;
+use load::{CPU, IO, RPC, Trial};
 use pwqr_core::{Access, Builder, Pool};
-use std::io::Write;
+use std::io::{self, Write};
+use std::sync::OnceLock;
+use std::thread;
 use std::time::Duration;
-use std::{fs, io, thread};
 
-const RUN: Duration = Duration::from_secs(3);
-const SAMPLE_PERIOD: Duration = Duration::from_millis(50);
-const LARGE_POOL_PER_CPU: usize = 32;
-const NAME: &str = "demo";
+const LENGTH: Duration = Duration::from_millis(1500);
+/// The fixed pools, in threads for each CPU.
+const SIZES: [usize; 3] = [1, 4, 16];
+/// A fixed pool with this share of the best throughput is as good, if its p99 is lower.
+const GOOD_ENOUGH: f64 = 0.95;
+
+type Job<'a> = &'a (dyn Fn(u64) + Sync);
+
+/// Jobs a second, and the p99 of their time in milliseconds.
+#[derive(Clone, Copy)]
+struct Score {
+    rate: f64,
+    p99: f64,
+}
 
 fn build(builder: Builder<Pool>) -> Result<Pool, Failure> {
-    builder.name(NAME).build().map_err(|error| Failure::new(Exit::Failure, error))
+    builder.name("demo").build().map_err(|error| Failure::new(Exit::Failure, error))
 }
 
-/// The pool's threads that the kernel has on a run queue.
-fn runnable_workers() -> usize {
-    let is_runnable = |line: &Vec<u8>| {
-        Stat::parse(line).is_some_and(|stat| {
-            stat.state == RunState::Runnable && stat.name.starts_with(NAME.as_bytes())
-        })
-    };
-    let tasks = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
-    tasks.filter_map(|task| fs::read(task.path().join("stat")).ok()).filter(is_runnable).count()
-}
-
-/// Jobs a second, p99 stretch, and the mean number of runnable threads.
-fn measure(label: &str, pool: &Pool, cpus: usize) -> (f64, f64, f64) {
-    let (window, mut runnable) = (&Window::open(RUN), Vec::new());
-    let mut progress = io::stderr();
-    let _ = write!(progress, "{label:<18}");
+/// `cpu` is the least CPU time that a job takes.
+fn measure(builder: Builder<Pool>, cpus: usize, cpu: Duration, job: Job) -> Result<Score, Failure> {
+    let (pool, trial) = (build(builder.access(Access::Hidden))?, &Trial::start(LENGTH));
     pool.scope(|scope| {
-        for index in 0..(1.1 * cpus as f64 * RUN.div_duration_f64(IO.cpu)) as u64 {
-            scope.spawn(move || window.count(|| IO.run(index)));
+        for index in 0..trial.backlog(cpu, cpus) {
+            scope.spawn(move || trial.time(|| job(index)));
         }
-        while window.is_open() {
-            runnable.push(runnable_workers());
-            let _ = write!(progress, "{}", if runnable.len() % 2 == 0 { "." } else { "" });
-            thread::sleep(SAMPLE_PERIOD);
-        }
+        // Not in the scope's own wait, which would wake for every job.
+        thread::sleep(trial.remaining());
     });
-    let _ = writeln!(progress, " done");
-    let (rate, stretch) = window.result();
-    (rate, stretch, runnable.iter().sum::<usize>() as f64 / runnable.len().max(1) as f64)
+    let _ = write!(io::stderr(), ".");
+    let (rate, p99) = trial.result();
+    Ok(Score { rate, p99 })
+}
+
+/// The index of the pool that an expert would choose.
+fn best(scores: &[Score]) -> usize {
+    let top = scores.iter().map(|score| score.rate).fold(0.0, f64::max);
+    let good = (0..scores.len()).filter(|&index| scores[index].rate >= GOOD_ENOUGH * top);
+    good.min_by(|&a, &b| scores[a].p99.total_cmp(&scores[b].p99)).unwrap_or(0)
 }
 
 pub fn compare(out: &mut dyn Write) -> Outcome {
     let cpus = pwqr_agent::capacity::Capacity::current().threads();
+    let no_files = |error: &io::Error| {
+        Failure::new(Exit::Failure, format!("cannot use temporary files: {error}"))
+    };
+    let (files, failed) = (Files::create().map_err(|error| no_files(&error))?, OnceLock::new());
+    let compress = |job| files.run(job).unwrap_or_else(|error| _ = failed.set(error));
+    let loads: [(&str, &str, Duration, Job); 3] = [
+        ("cpu", "computes for 1 ms", CPU.cpu, &|job| CPU.run(job)),
+        ("files", "reads a file from the disk and compresses it", Files::CPU, &compress),
+        ("rpc", "makes four calls that each wait 0.2 ms", RPC.cpu, &|job| RPC.run(job)),
+    ];
     writeln!(
         out,
-        "Each job computes for 1 ms, and half of them sleep about 5 ms first. {cpus} CPUs, {RUN:?} a pool.\n"
+        "Three loads on {cpus} CPUs, each on three fixed pools and on pwqr, for {LENGTH:?} a pool.\n"
     )?;
-    let contenders = [
-        ("small fixed pool", Pool::builder().fixed(cpus)),
-        ("large fixed pool", Pool::builder().fixed(LARGE_POOL_PER_CPU * cpus)),
-        ("pwqr", Pool::builder()),
-    ];
-    let (mut rows, mut results) = (Vec::new(), Vec::new());
-    for (label, builder) in contenders {
-        let pool = build(builder.access(Access::Hidden))?;
-        let (rate, stretch, runnable) = measure(label, &pool, cpus);
-        let p99 = stretch * IO.cpu.as_secs_f64() * 1e3;
-        rows.push(vec![
-            label.into(),
-            format!("{rate:.0} jobs/s"),
-            format!("{p99:.1} ms"),
-            format!("{runnable:.1}"),
-            pool.stats().threads.to_string(),
-        ]);
-        results.push((rate, stretch));
-    }
-    writeln!(out)?;
     table::write(
         out,
-        &["pool", "throughput", "p99 of 1 ms of work", "runnable threads", "threads"],
-        rows,
+        &[],
+        loads.map(|(name, what, ..)| vec![name.into(), format!("each job {what}")]),
     )?;
-    let (large, pwqr) = (results[1], results[2]);
-    writeln!(
-        out,
-        "\npwqr had {:.0}% of the large pool's throughput and {:.0}% of its p99.",
-        100.0 * pwqr.0 / large.0,
-        100.0 * pwqr.1 / large.1
-    )?;
-    Ok(writeln!(out, "Next: `pwqrctl demo --serve` keeps a pool running for you to retune.")?)
+    out.flush()?;
+
+    let mut rows = Vec::new();
+    for (name, _, cpu, job) in loads {
+        let builders = SIZES.map(|size| Pool::builder().fixed(size * cpus));
+        let scores = builders.into_iter().chain([Pool::builder()]);
+        let scores: Vec<_> =
+            scores.map(|pool| measure(pool, cpus, cpu, job)).collect::<Result<_, _>>()?;
+        let (best, pwqr) = (best(&scores[..SIZES.len()]), scores[SIZES.len()]);
+        let cells = scores.iter().enumerate().map(|(index, Score { rate, p99 })| {
+            format!("{rate:.0} / {p99:.1}{}", if index == best { " *" } else { "" })
+        });
+        let ratios =
+            format!("{:.2} / {:.2}", pwqr.rate / scores[best].rate, pwqr.p99 / scores[best].p99);
+        rows.push([name.into()].into_iter().chain(cells).chain([ratios]).collect());
+    }
+    let _ = writeln!(io::stderr());
+    if let Some(error) = failed.get() {
+        return Err(no_files(error));
+    }
+    let [small, middling, large] = SIZES.map(|size| format!("{} threads", size * cpus));
+    writeln!(out, "\nJobs a second / p99 of a job's time in ms. * marks the best fixed size.\n")?;
+    table::write(out, &["load", &small, &middling, &large, "pwqr", "pwqr over *"], rows)?;
+    Ok(writeln!(out, "\nNext: `pwqrctl demo --serve` keeps a pool running for you to retune.")?)
 }
 
 pub fn serve(out: &mut dyn Write) -> Outcome {
@@ -116,6 +125,6 @@ pub fn serve(out: &mut dyn Write) -> Outcome {
         "    cat /tmp/pwqr/{pid}/parked\n    echo 1 > /tmp/pwqr/{pid}/concurrency\n\nCtrl-C ends it."
     )?;
     (0..)
-        .try_for_each(|index| pool.execute(move || _ = IO.run(index)))
+        .try_for_each(|index| pool.execute(move || IO.run(index)))
         .map_err(|error| Failure::new(Exit::Failure, error))
 }

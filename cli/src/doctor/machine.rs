@@ -5,16 +5,10 @@ use nix::unistd::{AccessFlags, access, geteuid};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::probe::Probe;
 use pwqr_agent::signal::{Choice, Delivery, Signal};
-use pwqr_agent::sys::sched::{Class, Cpu};
 
 pub(super) fn examine() -> Vec<Finding> {
-    let checks = [
-        ("signal", signal()),
-        ("/proc", proc()),
-        ("sentinels", sentinels()),
-        ("FUSE", fuse()),
-        ("quota", Ok(quota())),
-    ];
+    let checks =
+        [("signal", signal()), ("/proc", proc()), ("FUSE", fuse()), ("quota", Ok(quota()))];
     checks.into_iter().map(|(subject, verdict)| Finding::new(subject, verdict)).collect()
 }
 
@@ -37,15 +31,6 @@ fn proc() -> Result<String, String> {
     }
 }
 
-fn sentinels() -> Result<String, String> {
-    match std::thread::spawn(|| Cpu::current().pin().and_then(|()| Class::Idle.enter())).join() {
-        Ok(Err(errno)) => Err(format!(
-            "affinity or SCHED_IDLE is denied ({errno}); only timed samples find blocked threads"
-        )),
-        _ => Ok("pinned idle-priority threads are allowed".into()),
-    }
-}
-
 fn fuse() -> Result<String, String> {
     access("/dev/fuse", AccessFlags::R_OK | AccessFlags::W_OK).map_err(|errno| {
         format!("/dev/fuse cannot be opened ({errno}); every command but `mount` works without it")
@@ -62,7 +47,7 @@ fn fuse() -> Result<String, String> {
 fn quota() -> String {
     let capacity = Capacity::current();
     let quota = capacity.quota.map_or("no cgroup quota".into(), |quota| {
-        format!("a cgroup quota of {} CPUs", quota.0 as f64 / 1000.0)
+        format!("a cgroup quota of {} CPUs", quota.cpus())
     });
     format!(
         "{} CPUs and {quota}, so automatic concurrency is {}",

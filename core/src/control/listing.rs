@@ -2,7 +2,7 @@
 
 use super::publisher::Publisher;
 use super::report::PoolId;
-use crate::regulator::Shared;
+use crate::regulator::Inspect;
 use crate::{Access, BuildError};
 use pwqr_agent::lock;
 use pwqr_agent::sys::fork::PerProcess;
@@ -17,7 +17,7 @@ const MAX_LIVE: usize = 1024;
 struct Names {
     issued: u64,
     labels: HashSet<String>,
-    published: BTreeMap<PoolId, Arc<Shared>>,
+    published: BTreeMap<PoolId, Arc<dyn Inspect>>,
     /// Why there is no page.
     trouble: Option<String>,
 }
@@ -39,7 +39,7 @@ struct Registry {
 static REGISTRY: PerProcess<Registry> = PerProcess::new();
 
 /// What the publisher shows, oldest first.
-pub(super) fn published() -> BTreeMap<PoolId, Arc<Shared>> {
+fn published() -> BTreeMap<PoolId, Arc<dyn Inspect>> {
     lock(&REGISTRY.get().names).published.clone()
 }
 
@@ -75,15 +75,16 @@ impl Listing {
     /// Publishes the regulator. A process that cannot publish still regulates.
     pub fn open(
         &self,
-        shared: &Arc<Shared>,
+        regulator: &Arc<dyn Inspect>,
         access: Access,
         priority: Option<u8>,
     ) -> Result<(), BuildError> {
         let registry = REGISTRY.get();
         let mut services = lock(&registry.services);
         if access != Access::Hidden {
-            lock(&registry.names).published.insert(self.id, shared.clone());
-            let publisher = services.publisher.take().map_or_else(Publisher::start, Ok);
+            lock(&registry.names).published.insert(self.id, regulator.clone());
+            let publisher =
+                services.publisher.take().map_or_else(|| Publisher::start(published), Ok);
             let trouble = publisher
                 .as_ref()
                 .err()
@@ -114,7 +115,8 @@ impl Drop for Listing {
         let mut services = lock(&registry.services);
         let mut names = lock(&registry.names);
         names.labels.remove(&self.label);
-        let (_shared, none_left) = (names.published.remove(&self.id), names.published.is_empty());
+        let (_regulator, none_left) =
+            (names.published.remove(&self.id), names.published.is_empty());
         drop(names);
         services.publisher.take_if(|_| none_left);
         services.publisher.iter().for_each(Publisher::refresh);

@@ -22,6 +22,7 @@ mod mapping;
 mod page;
 mod publisher;
 mod report;
+mod threads;
 
 pub use crate::settings::{Applies, TUNABLES, Tunable, find_value};
 pub use crate::stats::{GAUGES, Gauge, GaugeKind};

@@ -2,12 +2,11 @@
 //!
 //! It is not the agent, so that nothing written to the page can delay or wedge regulation.
 
-use super::listing::published;
 use super::mapping::Mapping;
 use super::page::{self, Mailbox, Page, Phase, Topic};
 use super::report::{Answer, Change, PoolId, PoolStatus, Request, Setting};
 use super::{GAUGES, TUNABLES, Tunable};
-use crate::regulator::Shared;
+use crate::regulator::Inspect;
 use crate::settings::Source;
 use crate::{Access, SettingError};
 use pwqr_agent::sys::sched::{self, Class};
@@ -25,33 +24,38 @@ pub(super) const THREAD_NAME: &str = "pwqr-control";
 const DUTY_DIVISOR: u32 = 10;
 const BURST: Duration = Duration::from_millis(20);
 
-struct Desk {
+/// Gives the regulators to show, oldest first.
+type Published = fn() -> BTreeMap<PoolId, Arc<dyn Inspect>>;
+
+struct Server {
+    published: Published,
     mapping: Mapping,
     stale: AtomicBool,
     stopping: AtomicBool,
 }
 
 pub(super) struct Publisher {
-    desk: Arc<Desk>,
+    server: Arc<Server>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Publisher {
-    pub fn start() -> io::Result<Self> {
-        let desk = Arc::new(Desk {
+    pub fn start(published: Published) -> io::Result<Self> {
+        let server = Arc::new(Server {
+            published,
             mapping: Mapping::create(page::BYTES)?,
             stale: false.into(),
             stopping: false.into(),
         });
-        desk.page().write_header();
-        let theirs = desk.clone();
-        Ok(Self { desk, thread: Some(sched::spawn_masked(THREAD_NAME, move || theirs.serve())?) })
+        server.page().write_header();
+        let theirs = server.clone();
+        Ok(Self { server, thread: Some(sched::spawn_masked(THREAD_NAME, move || theirs.serve())?) })
     }
 
     /// Posts the list of pools unasked, so that it is there even if the process is then stopped.
     pub fn refresh(&self) {
-        self.desk.stale.store(true, Ordering::SeqCst);
-        self.desk.page().ring();
+        self.server.stale.store(true, Ordering::SeqCst);
+        self.server.page().ring();
     }
 
     pub fn set_class(&self, class: Class) -> nix::Result<()> {
@@ -62,18 +66,18 @@ impl Publisher {
 impl Drop for Publisher {
     fn drop(&mut self) {
         let Some(thread) = self.thread.take() else { return };
-        self.desk.stopping.store(true, Ordering::SeqCst);
+        self.server.stopping.store(true, Ordering::SeqCst);
         thread.thread().unpark();
         // One ring could be undone by a write to the page.
         while !thread.is_finished() {
-            self.desk.page().ring();
+            self.server.page().ring();
             std::thread::sleep(Duration::from_micros(20));
         }
         let _ = thread.join();
     }
 }
 
-impl Desk {
+impl Server {
     fn page(&self) -> Page<'_> {
         Page::new(self.mapping.words()).expect("created at full size")
     }
@@ -88,9 +92,9 @@ impl Desk {
             }
             let cpu_time = pwqr_agent::sys::clock::own_cpu_time();
             page.write_header();
-            (0..page::MAILBOXES).for_each(|index| answer(page.mailbox(index)));
-            post(page, Topic::Pools, self.stale.swap(false, Ordering::SeqCst));
-            post(page, Topic::Threads, false);
+            (0..page::MAILBOXES).for_each(|index| answer(page.mailbox(index), self.published));
+            post(page, self.published, Topic::Pools, self.stale.swap(false, Ordering::SeqCst));
+            post(page, self.published, Topic::Threads, false);
 
             let cost = pwqr_agent::sys::clock::own_cpu_time().saturating_sub(cpu_time);
             paid_up = paid_up.max(Instant::now()) + cost.min(BURST * 2) * DUTY_DIVISOR;
@@ -104,7 +108,7 @@ impl Desk {
     }
 }
 
-fn post(page: Page<'_>, topic: Topic, unasked: bool) {
+fn post(page: Page<'_>, published: Published, topic: Topic, unasked: bool) {
     let board = page.board(topic);
     let asked = board.asked.get();
     if asked == board.answered.get() && !unasked {
@@ -113,10 +117,13 @@ fn post(page: Page<'_>, topic: Topic, unasked: bool) {
     let pools = published();
     let json = match topic {
         Topic::Pools => serde_json::to_vec(
-            &pools.iter().map(|(&id, pool)| status(id, pool)).collect::<Vec<_>>(),
+            &pools.iter().map(|(&id, pool)| status(id, &**pool)).collect::<Vec<_>>(),
         ),
         Topic::Threads => serde_json::to_vec(
-            &pools.iter().map(|(id, pool)| (id, pool.threads())).collect::<BTreeMap<_, _>>(),
+            &pools
+                .iter()
+                .map(|(id, pool)| (id, super::threads::describe(&**pool)))
+                .collect::<BTreeMap<_, _>>(),
         ),
     };
     // An empty frame says that the snapshot does not fit.
@@ -126,8 +133,8 @@ fn post(page: Page<'_>, topic: Topic, unasked: bool) {
     board.answered.set(asked);
 }
 
-fn status(id: PoolId, pool: &Shared) -> PoolStatus {
-    let (stats, settings) = (pool.stats(), pool.hub.read(|book| book.settings.clone()));
+fn status(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
+    let (stats, settings) = (pool.stats(), pool.settings());
     let tunables = TUNABLES.iter().filter(|row| settings.mode.lacks(row).is_none()).map(|row| {
         let held = settings.get(row.key);
         let cap = held.cap.map(|cap| cap.to_string());
@@ -138,7 +145,7 @@ fn status(id: PoolId, pool: &Shared) -> PoolStatus {
     });
     PoolStatus {
         id,
-        name: pool.label.clone(),
+        name: pool.label().into(),
         mode: settings.mode.name().into(),
         read_only: settings.access == Access::ReadOnly,
         gauges: GAUGES.iter().map(|gauge| (gauge.name.into(), (gauge.read)(&stats))).collect(),
@@ -150,7 +157,7 @@ fn status(id: PoolId, pool: &Shared) -> PoolStatus {
     }
 }
 
-fn answer(mailbox: Mailbox<'_>) {
+fn answer(mailbox: Mailbox<'_>, published: Published) {
     let state = mailbox.state.get();
     if state != Phase::Posted.with(state) {
         return;
@@ -160,16 +167,18 @@ fn answer(mailbox: Mailbox<'_>) {
         return;
     };
     if mailbox.state.change(state, Phase::Taken.with(state)) {
-        mailbox.answer.write(state, &serde_json::to_vec(&apply(&request)).unwrap_or_default());
+        mailbox
+            .answer
+            .write(state, &serde_json::to_vec(&apply(&request, published)).unwrap_or_default());
         mailbox.state.change(Phase::Taken.with(state), Phase::Answered.with(state));
         mailbox.state.wake();
     }
 }
 
-fn apply(Request { pool, key, value }: &Request) -> Answer {
+fn apply(Request { pool, key, value }: &Request, published: Published) -> Answer {
     let Some(pool) = published().remove(pool) else { return Answer::NoPool };
     let change = Tunable::find(key).and_then(|row| {
-        let (old, _) = pool.set(key, value, Source::Live)?;
+        let (old, _) = pool.set(row.key, row.parse(value)?, Source::Live)?;
         Ok(Change { key: row.name.into(), old: old.to_string(), new: row.normalize(value)? })
     });
     match change {

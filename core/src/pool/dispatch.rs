@@ -1,5 +1,7 @@
 //! Options for submitting one job.
 
+use std::num::NonZeroU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// A job's class. A queued job starts only when no job of a higher class is queued.
@@ -88,5 +90,21 @@ impl Dispatch {
     #[inline]
     pub(super) fn is_ordinary(self) -> bool {
         self.priority == Priority::Default && !self.front
+    }
+}
+
+/// Picks the dispatches that [`fail_every`](crate::Builder::fail_every) fails.
+pub(super) struct InducedFailures {
+    every: Option<NonZeroU64>,
+    calls: AtomicU64,
+}
+
+impl InducedFailures {
+    pub fn new(every: Option<NonZeroU64>) -> Self {
+        Self { every, calls: AtomicU64::new(0) }
+    }
+
+    pub fn hits(&self) -> bool {
+        self.every.is_some_and(|every| (self.calls.fetch_add(1, Relaxed) + 1) % every == 0)
     }
 }

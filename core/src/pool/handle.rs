@@ -1,9 +1,9 @@
 //! Waiting for one job.
 
 use super::engine::Engine;
+use super::promise::{Joinable, Runnable};
 use super::spin::Spinner;
-use super::task::{Joinable, Runnable};
-use super::worker::{PoolId, Standing};
+use super::worker::{Caller, PoolId};
 use crate::JoinError;
 use pwqr_agent::sys::fork::Origin;
 use std::cell::Cell;
@@ -16,41 +16,41 @@ const SUSPENDED_RECHECK: Duration = Duration::from_millis(10);
 
 /// What a waiter needs to know of the job's pool.
 #[derive(Clone, Copy)]
-pub(super) struct Home {
-    pool: PoolId,
+pub(super) struct PoolRef {
+    id: PoolId,
     pub origin: Origin,
     may_spin: bool,
 }
 
-impl Home {
+impl PoolRef {
     pub fn of(engine: &Engine) -> Self {
         Self {
-            pool: PoolId::of(engine),
-            origin: engine.regulator.origin,
+            id: PoolId::of(engine),
+            origin: engine.service.origin,
             may_spin: engine.spinners > 0,
         }
     }
 
-    /// Waits for a task, or until the timeout. Without one, a worker of the same pool runs the
-    /// task itself if it has not started, so that a job that waits for its child needs no thread.
-    pub fn wait(self, task: &dyn Runnable, timeout: Option<Duration>) {
+    /// Waits for a promise, or until the timeout. Without one, a worker of the same pool runs the
+    /// promise itself if it has not started, so that a job that waits for its child needs no thread.
+    pub fn wait(self, promise: &dyn Runnable, timeout: Option<Duration>) {
         thread_local!(static SPINNER: Cell<Spinner> = const { Cell::new(Spinner::JOINER) });
-        while timeout.is_none() && !task.latch().is_set() {
-            match self.pool.standing() {
-                Standing::Outsider => break,
-                Standing::Worker => {
-                    task.run();
+        while timeout.is_none() && !promise.latch().is_set() {
+            match self.id.caller() {
+                Caller::Outsider => break,
+                Caller::Worker => {
+                    promise.run();
                     break;
                 }
-                Standing::Cancelling => {
-                    task.cancel();
+                Caller::Cancelling => {
+                    promise.cancel();
                     break;
                 }
                 // After the resume this may be the only thread that can run it.
-                Standing::Suspended => self.wait(task, Some(SUSPENDED_RECHECK)),
+                Caller::Suspended => self.wait(promise, Some(SUSPENDED_RECHECK)),
             }
         }
-        let latch = task.latch();
+        let latch = promise.latch();
         if latch.is_set() || timeout == Some(Duration::ZERO) {
             return;
         }
@@ -84,8 +84,8 @@ impl Home {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct JoinHandle<T> {
-    pub(super) task: Arc<dyn Joinable<T>>,
-    pub(super) home: Home,
+    pub(super) promise: Arc<dyn Joinable<T>>,
+    pub(super) pool: PoolRef,
 }
 
 impl<T> JoinHandle<T> {
@@ -104,21 +104,21 @@ impl<T> JoinHandle<T> {
 
     /// Whether the job has ended or was cancelled, so that joining would not wait.
     pub fn is_finished(&self) -> bool {
-        self.task.latch().is_set() || self.home.origin.is_inherited()
+        self.promise.latch().is_set() || self.pool.origin.is_inherited()
     }
 
     /// Makes sure that the job never runs, unless it has started. Returns true if this call
     /// cancelled it; its closure is then dropped, and joining gives [`JoinError::Cancelled`].
     pub fn cancel(&self) -> bool {
-        !self.home.origin.is_inherited() && self.task.cancel()
+        !self.pool.origin.is_inherited() && self.promise.cancel()
     }
 
     fn result(&self, timeout: Option<Duration>) -> Option<Result<T, JoinError>> {
-        if self.home.origin.is_inherited() {
+        if self.pool.origin.is_inherited() {
             return Some(Err(JoinError::Inherited));
         }
-        self.home.wait(&*self.task, timeout);
-        self.task.take(None)
+        self.pool.wait(&*self.promise, timeout);
+        self.promise.take(None)
     }
 }
 
@@ -126,10 +126,10 @@ impl<T> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.home.origin.is_inherited() {
+        if self.pool.origin.is_inherited() {
             return Poll::Ready(Err(JoinError::Inherited));
         }
-        self.task.take(Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
+        self.promise.take(Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
     }
 }
 

@@ -1,41 +1,42 @@
 //! The pool: jobs, on threads that a regulator supplies.
 
-mod crew;
+mod backlog;
+mod closure;
+mod counters;
 mod dispatch;
 mod engine;
 mod handle;
-mod job;
-mod jobs;
+mod lifecycle;
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod options;
+mod os_threads;
+mod promise;
 mod queue;
 mod scope;
 mod spin;
+mod stealers;
 mod submit;
-mod tally;
-mod task;
 mod timing;
 mod worker;
 
 pub use dispatch::{Dispatch, Priority};
 pub use handle::JoinHandle;
-pub(crate) use options::Options;
-pub use options::ThreadPriority;
 pub use scope::{Scope, ScopedJoinHandle};
 
-use crate::settings::{Key, Mode, Source};
+use crate::settings::{Key, Mode};
 use crate::{
     BuildError, Builder, JoinError, Rejected, SettingError, Stats, SubmitError, WaitError,
 };
-use engine::{Engine, Queued};
-use handle::Home;
-use job::Outcome;
+use closure::Outcome;
+use engine::Engine;
+use handle::PoolRef;
+use lifecycle::Queued;
+use promise::{Joinable, Promise, Runner};
 use pwqr_agent::sys::fork::PerProcess;
 use std::sync::{Arc, Mutex};
 use std::thread::ThreadId;
 use std::time::{Duration, Instant};
-use task::{Joinable, Runner, Task};
 
 /// A thread pool that keeps a target number of threads runnable, whether or not its jobs block.
 ///
@@ -132,8 +133,8 @@ impl Pool {
         T: Send + 'static,
     {
         self.spawn_with(Dispatch::new(), job).unwrap_or_else(|rejected| JoinHandle {
-            task: Arc::new(Task::<F, T>::failed(JoinError::Rejected(rejected.error()))),
-            home: Home::of(&self.engine),
+            promise: Arc::new(Promise::<F, T>::failed(JoinError::Rejected(rejected.error()))),
+            pool: PoolRef::of(&self.engine),
         })
     }
 
@@ -144,10 +145,10 @@ impl Pool {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.try_spawn_erased(how, job, |task| task)
+        self.try_spawn_erased(how, job, |promise| promise)
     }
 
-    /// `erase` makes the task `'static`, which for a scoped job takes a promise.
+    /// `erase` makes the promise `'static`, which for a scoped job takes a promise.
     fn try_spawn_erased<'a, F, T>(
         &self,
         how: Dispatch,
@@ -166,11 +167,11 @@ impl Pool {
         }
         let mut accepted = None;
         self.engine.submit(how, job, |job| {
-            Runner::job(accepted.insert(erase(Arc::new(Task::new(job)))).clone())
+            Runner::job(accepted.insert(erase(Arc::new(Promise::new(job)))).clone())
         })?;
         Ok(JoinHandle {
-            task: accepted.expect("an accepted job was wrapped"),
-            home: Home::of(&self.engine),
+            promise: accepted.expect("an accepted job was wrapped"),
+            pool: PoolRef::of(&self.engine),
         })
     }
 }
@@ -183,7 +184,7 @@ impl Pool {
     ///
     /// If called from one of the pool's own jobs, where it could never return.
     pub fn wait_idle(&self) {
-        let waited = self.wait_for(|| self.engine.jobs.tally.wait_idle());
+        let waited = self.wait_for(|| self.engine.backlog.counters.wait_idle());
         assert!(
             waited != Err(WaitError::FromOwnJob),
             "a job cannot wait for its own pool to be idle"
@@ -193,7 +194,7 @@ impl Pool {
     /// Waits for the jobs that were accepted before this call, and for no later one. A job that
     /// a later one [joins](JoinHandle::join) and runs in place counts as part of that later one.
     pub fn wait_dispatched(&self) -> Result<(), WaitError> {
-        self.wait_for(|| self.engine.jobs.tally.flush())
+        self.wait_for(|| self.engine.backlog.counters.flush())
     }
 
     /// Starts no more jobs until [`resume`](Self::resume). Running jobs go on, and new ones are
@@ -202,47 +203,50 @@ impl Pool {
         if self.engine.mode == Mode::Dynamic && !self.engine.is_inherited() && !self.is_suspended()
         {
             let deadline = Instant::now() + Duration::from_secs(1);
-            let saturated = || {
-                self.engine.regulator.hub.read(|book| book.busy() >= book.target && book.backlog)
-            };
             poll_until(|| {
-                self.engine.jobs.tally.queued() == 0 || saturated() || Instant::now() > deadline
+                self.engine.backlog.counters.queued() == 0
+                    || self.engine.workers().is_saturated()
+                    || Instant::now() > deadline
             });
         }
-        self.engine.set_suspended(true);
+        self.set_suspended(true);
     }
 
     /// [`suspend`](Self::suspend), and then waits until no job is running or the pool is resumed.
     pub fn suspend_and_wait(&self) -> Result<(), WaitError> {
         self.wait_for(|| {
             self.suspend();
-            poll_until(|| {
-                self.engine.regulator.hub.read(|book| book.busy() == 0 || !book.is_suspended())
-            });
+            poll_until(|| !self.engine.workers().is_winding_down());
         })
     }
 
     /// Starts jobs again.
     pub fn resume(&self) {
-        self.engine.set_suspended(false);
+        self.set_suspended(false);
     }
 
     /// Whether the pool is suspended, by the application or by an operator.
     pub fn is_suspended(&self) -> bool {
-        self.engine.jobs.suspended.load(std::sync::atomic::Ordering::Relaxed)
+        self.engine.backlog.suspended.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     /// Refuses new jobs from outside, runs every accepted job and any that those submit, and joins
     /// the threads. A suspended pool resumes for this. Called from one of the pool's own jobs, it
     /// returns at once and the pool ends by itself.
     pub fn shutdown(&self) {
-        self.engine.shut_down(Queued::Run);
+        lifecycle::shut_down(&self.engine, Queued::Run);
     }
 
     /// Like [`shutdown`](Self::shutdown), but drops the jobs that have not started. Their handles
     /// give [`JoinError::Cancelled`].
     pub fn shutdown_now(&self) {
-        self.engine.shut_down(Queued::Cancel);
+        lifecycle::shut_down(&self.engine, Queued::Cancel);
+    }
+
+    fn set_suspended(&self, suspended: bool) {
+        if !self.engine.is_inherited() {
+            self.engine.workers().set_suspended(suspended);
+        }
     }
 
     fn wait_for(&self, wait: impl FnOnce()) -> Result<(), WaitError> {
@@ -270,38 +274,38 @@ fn poll_until(done: impl Fn() -> bool) {
 impl Pool {
     /// The name that operators see.
     pub fn name(&self) -> &str {
-        &self.engine.regulator.label
+        self.engine.service.label()
     }
 
     /// The counts, from a sample at most 20 ms old.
     pub fn stats(&self) -> Stats {
-        self.engine.regulator.stats()
+        self.engine.service.stats()
     }
 
     /// The target number of runnable threads.
     pub fn concurrency(&self) -> usize {
-        self.engine.regulator.concurrency()
+        self.engine.service.concurrency()
     }
 
     /// Sets the target, with 0 for automatic, and returns the old one. In a fixed pool this is the
     /// number of threads.
     pub fn set_concurrency(&self, threads: usize) -> Result<usize, SettingError> {
-        self.engine.regulator.set_concurrency(threads)
+        self.engine.service.set_count(Key::Concurrency, threads)
     }
 
     /// Sets how many threads to keep however idle the pool is.
     pub fn set_min_threads(&self, threads: usize) -> Result<(), SettingError> {
-        self.set(Key::MinThreads.row().name, threads)
+        self.engine.service.set_count(Key::MinThreads, threads).map(drop)
     }
 
     /// Sets the most threads that the pool may have. Surplus ones finish their jobs and exit.
     pub fn set_max_threads(&self, threads: usize) -> Result<(), SettingError> {
-        self.set(Key::MaxThreads.row().name, threads)
+        self.engine.service.set_count(Key::MaxThreads, threads).map(drop)
     }
 
     /// Sets any live tunable by name, as in `set("idle-timeout", "5s")`.
     pub fn set(&self, key: &str, value: impl ToString) -> Result<(), SettingError> {
-        self.engine.regulator.set(key, &value.to_string(), Source::Application).map(drop)
+        self.engine.service.set(key, &value.to_string())
     }
 
     /// Whether the calling thread is one of this pool's.
@@ -311,7 +315,7 @@ impl Pool {
 
     /// Whether `thread` is one of this pool's.
     pub fn is_member(&self, thread: ThreadId) -> bool {
-        !self.engine.is_inherited() && self.engine.crew.contains(thread)
+        !self.engine.is_inherited() && self.engine.threads.contains(thread)
     }
 }
 

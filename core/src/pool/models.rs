@@ -1,8 +1,8 @@
-//! Loom models of the tally's waits and of a task's hand-over. No timer ever fires, so a lost
+//! Loom models of the counters' waits and of a promise's hand-over. No timer ever fires, so a lost
 //! wake-up is a deadlock.
 
-use super::tally::{Need, Tally, Ticket};
-use super::task::{Joinable, Runnable, Task};
+use super::counters::{Counters, Need, Ticket};
+use super::promise::{Joinable, Promise, Runnable};
 use crate::lock::Locking;
 use crate::{JoinError, SubmitError};
 use loom::thread::{self, JoinHandle};
@@ -10,37 +10,37 @@ use pwqr_agent::shim::{AtomicU32, Ordering::Relaxed};
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 
-fn tally(max_queued: u64) -> Arc<Tally> {
-    let tally = Tally::new(1, Locking::Plain);
-    tally.set_limits(max_queued, 1);
-    Arc::new(tally)
+fn counters(max_queued: u64) -> Arc<Counters> {
+    let counters = Counters::new(1, Locking::Plain);
+    counters.set_limits(max_queued, 1);
+    Arc::new(counters)
 }
 
-fn accept(tally: &Tally) -> Result<Ticket, SubmitError> {
-    tally.accept(Need::Room(None), None)
+fn accept(counters: &Counters) -> Result<Ticket, SubmitError> {
+    counters.accept(Need::Room(None), None)
 }
 
-fn run(tally: &Tally, ticket: Ticket) {
-    tally.take(tally.stripe(Cpu(0)));
-    tally.finish(tally.stripe(Cpu(0)), ticket.cohort);
+fn run(counters: &Counters, ticket: Ticket) {
+    counters.take(counters.shard(Cpu(0)));
+    counters.finish(counters.shard(Cpu(0)), ticket.after);
 }
 
 fn beside<T: 'static>(
-    tally: &Arc<Tally>,
-    body: impl FnOnce(&Tally) -> T + 'static,
+    counters: &Arc<Counters>,
+    body: impl FnOnce(&Counters) -> T + 'static,
 ) -> JoinHandle<T> {
-    let tally = tally.clone();
-    thread::spawn(move || body(&tally))
+    let counters = counters.clone();
+    thread::spawn(move || body(&counters))
 }
 
 #[test]
 fn a_submitter_at_the_bound_sees_room_appear() {
     loom::model(|| {
-        let tally = tally(1);
-        accept(&tally).unwrap();
-        let worker = beside(&tally, |tally| tally.take(tally.stripe(Cpu(0))));
-        accept(&tally).unwrap();
-        assert_eq!(tally.queued(), 1);
+        let counters = counters(1);
+        accept(&counters).unwrap();
+        let worker = beside(&counters, |counters| counters.take(counters.shard(Cpu(0))));
+        accept(&counters).unwrap();
+        assert_eq!(counters.queued(), 1);
         worker.join().unwrap();
     });
 }
@@ -48,14 +48,14 @@ fn a_submitter_at_the_bound_sees_room_appear() {
 #[test]
 fn wait_idle_sees_the_last_job_end() {
     loom::model(|| {
-        let tally = tally(1);
-        let ticket = accept(&tally).unwrap();
-        let worker = beside(&tally, |tally| {
-            run(tally, ticket);
-            tally.ran_dry();
+        let counters = counters(1);
+        let ticket = accept(&counters).unwrap();
+        let worker = beside(&counters, |counters| {
+            run(counters, ticket);
+            counters.ran_dry();
         });
-        tally.wait_idle();
-        assert_eq!(tally.finished(), 1);
+        counters.wait_idle();
+        assert_eq!(counters.finished(), 1);
         worker.join().unwrap();
     });
 }
@@ -63,14 +63,14 @@ fn wait_idle_sees_the_last_job_end() {
 #[test]
 fn a_flush_is_not_satisfied_by_a_later_job() {
     loom::model(|| {
-        let (tally, ended) = (tally(9), Arc::new(AtomicU32::new(0)));
-        let (earlier, theirs) = (accept(&tally).unwrap(), ended.clone());
-        let worker = beside(&tally, move |tally| {
-            run(tally, accept(tally).unwrap());
+        let (counters, ended) = (counters(9), Arc::new(AtomicU32::new(0)));
+        let (earlier, theirs) = (accept(&counters).unwrap(), ended.clone());
+        let worker = beside(&counters, move |counters| {
+            run(counters, accept(counters).unwrap());
             theirs.store(1, Relaxed);
-            run(tally, earlier);
+            run(counters, earlier);
         });
-        tally.flush();
+        counters.flush();
         assert_eq!(ended.load(Relaxed), 1);
         worker.join().unwrap();
     });
@@ -79,15 +79,15 @@ fn a_flush_is_not_satisfied_by_a_later_job() {
 #[test]
 fn a_job_racing_with_close_is_refused_or_waited_for() {
     loom::model(|| {
-        let tally = tally(9);
+        let counters = counters(9);
         // A queue that has been longer lets the next submitter skip the lock.
         for batch in [3, 1] {
-            let tickets: Vec<_> = (0..batch).map(|_| accept(&tally).unwrap()).collect();
-            tickets.into_iter().for_each(|ticket| run(&tally, ticket));
+            let tickets: Vec<_> = (0..batch).map(|_| accept(&counters).unwrap()).collect();
+            tickets.into_iter().for_each(|ticket| run(&counters, ticket));
         }
-        let submitter = beside(&tally, |tally| accept(tally).is_ok());
-        tally.close();
-        let drained = tally.is_drained();
+        let submitter = beside(&counters, |counters| accept(counters).is_ok());
+        counters.close();
+        let drained = counters.is_drained();
         assert_ne!(drained, submitter.join().unwrap());
     });
 }
@@ -95,32 +95,32 @@ fn a_job_racing_with_close_is_refused_or_waited_for() {
 #[test]
 fn the_closer_or_the_last_worker_sees_the_pool_drained() {
     loom::model(|| {
-        let tally = tally(9);
-        let ticket = accept(&tally).unwrap();
-        let worker = beside(&tally, |tally| {
-            run(tally, ticket);
-            tally.is_drained()
+        let counters = counters(9);
+        let ticket = accept(&counters).unwrap();
+        let worker = beside(&counters, |counters| {
+            run(counters, ticket);
+            counters.is_drained()
         });
-        tally.close();
-        assert!(tally.is_drained() | worker.join().unwrap());
+        counters.close();
+        assert!(counters.is_drained() | worker.join().unwrap());
     });
 }
 
 #[test]
-fn a_task_runs_or_is_cancelled_and_its_joiner_wakes() {
+fn a_promise_runs_or_is_cancelled_and_its_joiner_wakes() {
     loom::model(|| {
         let runs = Arc::new(AtomicU32::new(0));
         let counted = runs.clone();
-        let task = Arc::new(Task::new(move || counted.fetch_add(1, Relaxed)));
-        let theirs = task.clone();
+        let promise = Arc::new(Promise::new(move || counted.fetch_add(1, Relaxed)));
+        let theirs = promise.clone();
         let worker = thread::spawn(move || theirs.run());
-        let cancelled = task.cancel();
-        while !task.latch().is_set() {
-            task.latch().wait(None);
+        let cancelled = promise.cancel();
+        while !promise.latch().is_set() {
+            promise.latch().wait(None);
         }
         assert_eq!(runs.load(Relaxed), u32::from(!cancelled));
         assert!(matches!(
-            (task.take(None), cancelled),
+            (promise.take(None), cancelled),
             (Some(Ok(0)), false) | (Some(Err(JoinError::Cancelled)), true)
         ));
         worker.join().unwrap();

@@ -1,81 +1,10 @@
 //! The builder options that only pools have.
 
-use super::Pool;
-use super::engine::Engine;
-use crate::lock::Locking;
-use crate::settings::{Key, Mode};
-use crate::{BuildError, Builder};
-use pwqr_agent::sys::sched::{self, Class};
+use super::{Pool, lifecycle};
+use crate::settings::{Key, Mode, Value};
+use crate::{BuildError, Builder, ThreadPriority};
 use std::num::NonZeroU64;
 use std::time::Duration;
-
-/// The scheduling priority of a pool's threads.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-#[non_exhaustive]
-pub enum ThreadPriority {
-    /// The process's own.
-    #[default]
-    Inherit,
-    /// A nice value, from -20 to 19.
-    Nice(i8),
-    /// `SCHED_FIFO`, from 1 to 98. pwqr's own threads run one level above the highest such pool,
-    /// and the pool's locks inherit priority.
-    RealTime(u8),
-}
-
-impl ThreadPriority {
-    pub(crate) fn locking(self) -> Locking {
-        if self.class().is_some() { Locking::Inheriting } else { Locking::Plain }
-    }
-
-    /// The real-time priority that the agent needs in order to preempt these threads.
-    pub(crate) fn for_services(self) -> Option<u8> {
-        if let Self::RealTime(priority) = self { Some(priority + 1) } else { None }
-    }
-
-    pub(super) fn class(self) -> Option<Class> {
-        if let Self::RealTime(priority) = self { Some(Class::Fifo(priority)) } else { None }
-    }
-
-    /// Gives the calling thread this priority.
-    pub(super) fn enter(self) -> nix::Result<()> {
-        match self {
-            Self::Inherit => Ok(()),
-            Self::Nice(nice) => sched::set_nice(nice),
-            Self::RealTime(priority) => Class::Fifo(priority).enter(),
-        }
-    }
-
-    /// Tries the priority on a scratch thread.
-    fn check(self) -> Result<(), BuildError> {
-        let highest = match self {
-            Self::Inherit => return Ok(()),
-            Self::Nice(-20..=19) => self,
-            Self::RealTime(priority @ 1..=98) => Self::RealTime(priority + 1),
-            _ => {
-                let allowed = "Nice(-20) to Nice(19), or RealTime(1) to RealTime(98)";
-                return Err(BuildError::Invalid(format!(
-                    "the thread priority cannot be {self:?}: expected {allowed}"
-                )));
-            }
-        };
-        let scratch = std::thread::Builder::new()
-            .spawn(move || highest.enter())
-            .map_err(BuildError::Thread)?;
-        scratch.join().expect("it cannot panic").map_err(|errno| BuildError::Priority(errno.into()))
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Options {
-    pub priority: ThreadPriority,
-    pub(super) stack_size: Option<usize>,
-    pub(super) reserve: usize,
-    pub(super) fail_every: Option<NonZeroU64>,
-    instance: Option<u32>,
-    /// Why the options given so far exclude each other.
-    conflict: Option<String>,
-}
 
 impl Builder<Pool> {
     /// How many threads to keep however idle the pool is. The default is 1.
@@ -95,7 +24,7 @@ impl Builder<Pool> {
 
     /// How long a spare thread stays idle before it exits. The default is 30 seconds.
     pub fn idle_timeout(self, timeout: Duration) -> Self {
-        self.with_time(Key::IdleTimeout, timeout)
+        self.with(Key::IdleTimeout, Value::Time(timeout))
     }
 
     /// A pool of exactly this many threads, which are not replaced when they block. With one
@@ -107,7 +36,7 @@ impl Builder<Pool> {
     /// A [`fixed`](Self::fixed) pool whose size is 0 to 100 percent of the CPUs, at least one
     /// thread, and follows them as they change.
     pub fn fixed_percent(self, percent: u32) -> Self {
-        self.in_mode(Mode::Fixed).set(Key::Concurrency.row().name, format!("{percent}%"))
+        self.in_mode(Mode::Fixed).with(Key::Concurrency, Value::Percent(percent.into()))
     }
 
     /// A pool that gives every job a thread of its own, up to `max_threads`, however many are
@@ -161,7 +90,7 @@ impl Builder<Pool> {
         if let Some(instance) = self.pool.instance {
             self.name = format!("{}_{instance}", self.name);
         }
-        Engine::start(&self).map(|engine| Pool { engine })
+        lifecycle::start(&self).map(|engine| Pool { engine })
     }
 
     fn in_mode(mut self, mode: Mode) -> Self {

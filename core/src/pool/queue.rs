@@ -3,9 +3,10 @@
 //! Ordinary jobs go to a lock-free queue, or, when a job submits them, to its worker's own queue,
 //! from which idle workers steal. All others go to *lanes*, one per class, under a lock.
 
+use super::closure::Closure;
+use super::counters::FlushId;
 use super::dispatch::{Dispatch, Priority};
-use super::job::Job;
-use super::tally::Cohort;
+use super::stealers::Stealers;
 use super::timing::Stamp;
 use crate::lock::{Guard, Lock, Locking};
 use crossbeam_deque::{Injector, Steal, Stealer, Worker};
@@ -13,8 +14,8 @@ use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
 use std::cell::Cell;
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
 /// A worker prefers its own jobs, then outside ones, then other workers'. So that none starves, an
@@ -38,9 +39,9 @@ const CLASSES: [Priority; 4] =
 const URGENT: u8 = 1 << Priority::High as u8 | 1 << Priority::Default as u8;
 
 pub(super) struct Entry {
-    pub job: Job,
+    pub job: Closure,
     pub queued_at: Option<Stamp>,
-    pub cohort: Option<Cohort>,
+    pub after: Option<FlushId>,
 }
 
 /// A worker's own queue.
@@ -52,6 +53,7 @@ pub(super) struct Local {
     /// Whether a batch has come in since [`Local::take_batched`].
     batched: Cell<bool>,
     pops: Cell<u32>,
+    steals: Cell<usize>,
     /// The class of the job that was popped last.
     class: Cell<Priority>,
     /// How many collisions there were, and in which tick.
@@ -67,6 +69,7 @@ impl Local {
             listed: Cell::new(false),
             batched: Cell::new(false),
             pops: Cell::new(0),
+            steals: Cell::new(0),
             class: Cell::default(),
             collisions: Cell::default(),
         }
@@ -90,7 +93,7 @@ impl Local {
     /// A worker that has just been called in often replaces a blocked one, which may be waiting for
     /// the very jobs that it submitted. So for its first `FAIRNESS` jobs it steals before it takes
     /// outside ones, or every thread could end up a parent that waits for its child.
-    pub fn begin_shift(&self) {
+    pub fn begin_run(&self) {
         self.pops.set(0);
     }
 
@@ -112,16 +115,15 @@ pub(super) enum Shape {
     Locked,
 }
 
-/// The two `Relaxed` summaries are read after the gate's fences, like the queues themselves.
+/// `occupied` and `stealers` are read after the regulator's fences, like the queues themselves.
 pub(super) struct Queue {
     shape: Shape,
     reserve: usize,
     /// Bit `n` is set while lane `n` has a job.
     occupied: AtomicU8,
-    stealer_count: AtomicUsize,
     shared: Injector<Entry>,
     lanes: CachePadded<Lock<[VecDeque<Entry>; 4]>>,
-    stealers: CachePadded<Mutex<VecDeque<Arc<Stealer<Entry>>>>>,
+    stealers: Stealers<Entry>,
 }
 
 /// A locked lane.
@@ -161,7 +163,6 @@ impl Queue {
             shape,
             reserve,
             occupied: AtomicU8::new(0),
-            stealer_count: AtomicUsize::new(0),
             shared: Injector::new(),
             lanes: Lock::new(locking, lanes).into(),
             stealers: Default::default(),
@@ -249,53 +250,60 @@ impl Queue {
         self.lane(Dispatch::new().priority(local.class.get()).front()).push(entry);
     }
 
+    /// Jobs that are moving between queues can be missed. Whoever moves them tells the regulator
+    /// afterwards, as a submitter does.
     pub fn any(&self) -> bool {
-        if !self.shared.is_empty() || self.occupied.load(Relaxed) != 0 {
-            return true;
-        }
-        // Stolen and abandoned jobs move under this lock, so none is missed on its way.
-        self.stealer_count.load(Relaxed) > 0 && {
-            let stealers = pwqr_agent::lock(&self.stealers);
-            stealers.iter().any(|stealer| !stealer.is_empty()) || !self.shared.is_empty()
-        }
+        let any_local =
+            |list: &[Arc<Stealer<_>>]| list.iter().any(|it| !it.is_empty()).then_some(());
+        !self.shared.is_empty()
+            || self.occupied.load(Relaxed) != 0
+            || self.stealers.read(any_local).is_some()
+    }
+
+    pub fn any_high(&self) -> bool {
+        self.occupied.load(Relaxed) & 1 << Priority::High as u8 != 0
+    }
+
+    pub fn lock_acquisitions(&self) -> u64 {
+        self.lanes.acquisitions()
     }
 
     /// Hands a worker's own jobs to the others, before it rests or exits.
     pub fn abandon(&self, local: &Local) {
         if local.listed.replace(false) {
-            let mut stealers = pwqr_agent::lock(&self.stealers);
             std::iter::from_fn(|| local.pop_oldest()).for_each(|entry| self.shared.push(entry));
-            stealers.retain(|stealer| !Arc::ptr_eq(stealer, &local.stealer));
-            self.stealer_count.store(stealers.len(), Relaxed);
+            self.stealers.remove(&local.stealer);
         }
     }
 
     #[inline]
     fn list(&self, local: &Local) {
         if !local.listed.replace(true) {
-            let mut stealers = pwqr_agent::lock(&self.stealers);
-            stealers.push_back(local.stealer.clone());
-            self.stealer_count.store(stealers.len(), Relaxed);
+            self.stealers.add(&local.stealer);
         }
     }
 
     fn steal(&self, local: &Local) -> Option<Entry> {
-        if self.stealer_count.load(Relaxed) == usize::from(local.listed.get()) {
-            return None;
-        }
-        self.list(local);
-        let mut stealers = pwqr_agent::lock(&self.stealers);
-        for _ in 0..stealers.len() {
-            stealers.rotate_left(1);
-            let mut attempts = std::iter::repeat_with(|| match local.jobs.is_empty() {
-                false => stealers[0].steal(),
-                true => stealers[0].steal_batch_and_pop(&local.jobs),
-            });
-            if let Some(Steal::Success(entry)) = attempts.find(|attempt| !attempt.is_retry()) {
-                return Some(entry);
+        self.stealers.read(|list| {
+            // Each search starts one further on, so that every queue gets its turn.
+            let first = local.steals.replace(local.steals.get().wrapping_add(1)) % list.len();
+            let others = list[first..].iter().chain(&list[..first]);
+            let mut victims =
+                others.filter(|it| !Arc::ptr_eq(it, &local.stealer) && !it.is_empty());
+            victims.find_map(|victim| self.steal_from(victim, local))
+        })
+    }
+
+    fn steal_from(&self, victim: &Stealer<Entry>, local: &Local) -> Option<Entry> {
+        let attempt = || {
+            if !local.jobs.is_empty() || victim.len() == 1 {
+                return victim.steal();
             }
-        }
-        None
+            self.list(local);
+            local.batched.set(true);
+            victim.steal_batch_and_pop(&local.jobs)
+        };
+        std::iter::repeat_with(attempt).find(|attempt| !attempt.is_retry())?.success()
     }
 
     fn pop_lanes(&self, among: u8, local: &Local) -> Option<Entry> {

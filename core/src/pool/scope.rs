@@ -1,8 +1,8 @@
 //! Jobs that borrow from the caller's stack.
 #![allow(unsafe_code)]
 
-use super::handle::{Home, JoinHandle};
-use super::task::{Joinable, Runnable, Task};
+use super::handle::{JoinHandle, PoolRef};
+use super::promise::{Joinable, Promise, Runnable};
 use super::{Dispatch, Pool};
 use crate::JoinError;
 use pwqr_agent::lock;
@@ -15,8 +15,8 @@ use std::time::Duration;
 /// Spawns jobs that may borrow anything that outlives the call to [`Pool::scope`].
 pub struct Scope<'scope, 'env: 'scope> {
     pool: &'scope Pool,
-    /// Every task that may still hold something borrowed.
-    tasks: Mutex<Vec<Arc<dyn Runnable>>>,
+    /// Every promise that may still hold something borrowed.
+    promises: Mutex<Vec<Arc<dyn Runnable>>>,
     /// The first failure that no handle reported.
     failure: Mutex<Option<JoinError>>,
     /// Both are invariant, as in `std::thread::Scope`.
@@ -48,7 +48,7 @@ impl Pool {
     ) -> R {
         let scope = Scope {
             pool: self,
-            tasks: Mutex::default(),
+            promises: Mutex::default(),
             failure: Mutex::default(),
             lifetimes: PhantomData,
         };
@@ -69,37 +69,42 @@ impl<'scope> Scope<'scope, '_> {
         F: FnOnce() -> T + Send + 'scope,
         T: Send + 'scope,
     {
-        let erase = |task: Arc<dyn Joinable<T> + 'scope>| {
+        let erase = |promise: Arc<dyn Joinable<T> + 'scope>| {
             // SAFETY: only the closure and the result can borrow for 'scope. `finish` runs before
-            // 'scope ends and leaves the task with neither, so what outlives it is an empty shell.
-            unsafe { mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(task) }
+            // 'scope ends and leaves the promise with neither, so what outlives it is an empty shell.
+            unsafe {
+                mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(promise)
+            }
         };
         let handle =
             self.pool.try_spawn_erased(Dispatch::new(), job, erase).unwrap_or_else(|rejected| {
-                let task = Task::<F, T>::failed(JoinError::Rejected(rejected.error()));
-                JoinHandle { task: erase(Arc::new(task)), home: Home::of(&self.pool.engine) }
+                let promise = Promise::<F, T>::failed(JoinError::Rejected(rejected.error()));
+                JoinHandle {
+                    promise: erase(Arc::new(promise)),
+                    pool: PoolRef::of(&self.pool.engine),
+                }
             });
-        self.track(handle.task.clone());
+        self.track(handle.promise.clone());
         ScopedJoinHandle { handle, scope: PhantomData }
     }
 
-    fn track(&self, task: Arc<dyn Runnable>) {
-        let mut tasks = lock(&self.tasks);
-        // Before the list grows, let go of the tasks that only it still knows.
+    fn track(&self, promise: Arc<dyn Runnable>) {
+        let mut promises = lock(&self.promises);
+        // Before the list grows, let go of the promises that only it still knows.
         let mut forgotten = Vec::new();
-        if tasks.len() == tasks.capacity() {
-            forgotten.extend(tasks.extract_if(.., |task| Arc::strong_count(task) == 1));
-            let kept = tasks.len();
-            tasks.reserve(kept);
+        if promises.len() == promises.capacity() {
+            forgotten.extend(promises.extract_if(.., |promise| Arc::strong_count(promise) == 1));
+            let kept = promises.len();
+            promises.reserve(kept);
         }
-        tasks.push(task);
-        drop(tasks);
+        promises.push(promise);
+        drop(promises);
         self.discard(forgotten);
     }
 
-    fn discard(&self, tasks: Vec<Arc<dyn Runnable>>) {
-        for task in tasks {
-            let dropped = catch_unwind(AssertUnwindSafe(|| task.discard()));
+    fn discard(&self, promises: Vec<Arc<dyn Runnable>>) {
+        for promise in promises {
+            let dropped = catch_unwind(AssertUnwindSafe(|| promise.discard()));
             match dropped
                 .unwrap_or_else(|payload| Some(JoinError::Panicked(crate::Panic::new(payload))))
             {
@@ -108,22 +113,22 @@ impl<'scope> Scope<'scope, '_> {
                     let mut first = lock(&self.failure);
                     let later = if first.is_none() { first.replace(error) } else { Some(error) };
                     drop(first);
-                    super::jobs::contain(|| drop(later));
+                    super::backlog::contain(|| drop(later));
                 }
             }
         }
     }
 
-    /// Waits for every task and empties it. Never unwinds.
+    /// Waits for every promise and empties it. Never unwinds.
     fn finish(&self) -> Option<JoinError> {
-        let home = Home::of(&self.pool.engine);
+        let pool = PoolRef::of(&self.pool.engine);
         let mut done = Vec::new();
         // In a forked child no worker exists that could run them.
-        while !home.origin.is_inherited() {
-            let batch = mem::take(&mut *lock(&self.tasks));
+        while !pool.origin.is_inherited() {
+            let batch = mem::take(&mut *lock(&self.promises));
             if !batch.is_empty() {
-                for task in &batch {
-                    while super::jobs::contain(|| home.wait(&**task, None)).is_none() {}
+                for promise in &batch {
+                    while super::backlog::contain(|| pool.wait(&**promise, None)).is_none() {}
                 }
                 done.extend(batch);
             } else if !done.is_empty() {

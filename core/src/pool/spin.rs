@@ -32,6 +32,12 @@ impl Spinner {
         self.wait == 0
     }
 
+    /// Whether jobs were short enough for a wake-up between them to matter. After longer ones the
+    /// CPUs may well be busy, and a worker that yields would keep new jobs waiting for a time slice.
+    pub fn suits(&self, jobs: u32, took: Duration) -> bool {
+        took < SHORT_SLEEP * self.limit * jobs.max(1)
+    }
+
     /// Leaves the queue alone for a moment. Polling it would take its cache lines from a busy
     /// submitter for every job, and that submitter may need this very CPU.
     pub fn let_work_gather(&mut self) {

@@ -1,39 +1,20 @@
 //! The way in: checking the flags, getting a ticket, queueing the job and calling for a worker.
 
+use super::closure::{Closure, Outcome};
+use super::counters::{Need, Ticket};
 use super::dispatch::Dispatch;
 use super::engine::Engine;
-use super::job::{Job, Outcome};
 use super::queue::Entry;
-use super::tally::{Need, Ticket};
 use super::worker::{self, Worker};
 use crate::settings::Mode;
 use crate::{Rejected, SubmitError};
 use pwqr_agent::sys::clock;
-use std::num::NonZeroU64;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Above this many queued jobs for each worker, the pool is overloaded.
 const OVERLOAD: u64 = 100;
 const WARNING_SPACING: Duration = Duration::from_secs(60);
-
-pub(super) struct Submission {
-    fail_every: Option<NonZeroU64>,
-    fallible_calls: AtomicU64,
-    /// On the monotonic clock, in milliseconds.
-    next_warning: AtomicU64,
-}
-
-impl Submission {
-    pub fn new(fail_every: Option<NonZeroU64>) -> Self {
-        Self { fail_every, fallible_calls: AtomicU64::new(0), next_warning: AtomicU64::new(0) }
-    }
-
-    fn induces_failure(&self) -> bool {
-        self.fail_every
-            .is_some_and(|every| (self.fallible_calls.fetch_add(1, Relaxed) + 1) % every == 0)
-    }
-}
 
 impl Engine {
     /// Submits `wrap(job)`, or hands `job` back untouched.
@@ -50,26 +31,26 @@ impl Engine {
         let worker = worker::current(self);
         let worker = worker.as_deref();
         // Holding the lane from the check to the push keeps the free entry free.
-        let lane = (how.no_alloc && !self.is_inherited()).then(|| self.jobs.queue.lane(how));
+        let lane = (how.no_alloc && !self.is_inherited()).then(|| self.backlog.queue.lane(how));
         let no_entry =
-            lane.as_ref().is_some_and(|lane| !Job::fits::<W>() || !lane.has_free_entry());
-        let Ticket { number, cohort, depth } = match self.admit(how, no_entry, worker) {
+            lane.as_ref().is_some_and(|lane| !Closure::fits::<W>() || !lane.has_free_entry());
+        let Ticket { number, after, depth } = match self.admit(how, no_entry, worker) {
             Ok(ticket) => ticket,
             Err(error) => {
-                self.jobs.mishaps.rejected.fetch_add(1, Relaxed);
+                self.backlog.failures.rejected.fetch_add(1, Relaxed);
                 return Err(Rejected { error, job });
             }
         };
-        let queued_at = self.jobs.timing.stamp(number);
-        let entry = Entry { job: Job::new(wrap(job)), queued_at, cohort };
+        let queued_at = self.backlog.timing.stamp(number);
+        let entry = Entry { job: Closure::new(wrap(job)), queued_at, after };
         match lane {
             Some(lane) => lane.push(entry),
-            None => self.jobs.queue.push(entry, how, worker.map(|worker| &worker.local)),
+            None => self.backlog.queue.push(entry, how, worker.map(|worker| &worker.local)),
         }
-        self.regulator.hub.notify();
+        self.workers().notify();
         if let Some(depth) = depth.filter(|&depth| depth > OVERLOAD && !how.no_alloc) {
             // The job is queued, so the application's logger must not unwind through the caller.
-            super::jobs::contain(|| self.warn_of_overload(depth));
+            super::backlog::contain(|| self.warn_of_overload(depth));
         }
         Ok(())
     }
@@ -91,15 +72,15 @@ impl Engine {
             () if how.no_queue && !dynamic => {
                 SubmitError::Unsupported("only a dynamic pool can dispatch with no_queue")
             }
-            () if worker.is_some() && self.jobs.cancelling.load(Relaxed) => SubmitError::ShutDown,
-            () if no_entry => SubmitError::NoEntry,
-            () if how.no_queue && self.jobs.suspended.load(Relaxed) => SubmitError::NoThread,
-            () if patience == Some(Duration::ZERO) && self.submission.induces_failure() => {
-                SubmitError::Induced
+            () if worker.is_some() && self.backlog.cancelling.load(Relaxed) => {
+                SubmitError::ShutDown
             }
+            () if no_entry => SubmitError::NoEntry,
+            () if how.no_queue && self.backlog.suspended.load(Relaxed) => SubmitError::NoThread,
+            () if patience == Some(Duration::ZERO) && self.induced.hits() => SubmitError::Induced,
             () => {
                 let need = if how.no_queue { Need::Thread } else { Need::Room(patience) };
-                return self.jobs.tally.accept(need, worker.map(Worker::stripe));
+                return self.backlog.counters.accept(need, worker.map(Worker::shard));
             }
         };
         Err(refusal)
@@ -107,23 +88,18 @@ impl Engine {
 
     #[cold]
     fn warn_of_overload(&self, depth: u64) {
-        let (now, next) = (clock::coarse(), &self.submission.next_warning);
+        let (now, next) = (clock::coarse(), &self.next_warning);
         let due = next.load(Relaxed);
         if now < Duration::from_millis(due) || !log::log_enabled!(log::Level::Warn) {
             return;
         }
-        // Threads that have yet to start are workers too.
-        let workers = self
-            .regulator
-            .hub
-            .read(|book| book.ledger.len().max(book.target.min(book.max_threads())))
-            as u64;
+        let workers = self.workers().expected() as u64;
         let later = (now + WARNING_SPACING).as_millis() as u64;
         if depth > OVERLOAD * workers && next.compare_exchange(due, later, Relaxed, Relaxed).is_ok()
         {
             log::warn!(
                 "pool {:?} is overloaded: {depth} jobs are queued for {workers} workers",
-                self.regulator.label
+                self.service.label()
             );
         }
     }

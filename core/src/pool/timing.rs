@@ -29,27 +29,27 @@ pub(super) struct Timing {
     /// A job is timed if the hash of its number is below this.
     threshold: AtomicU64,
     /// By CPU, so that workers do not share cache lines.
-    stripes: Box<[CachePadded<Recorders>]>,
+    shards: Box<[CachePadded<Recorders>]>,
 }
 
 impl Timing {
-    pub fn new(stripes: usize) -> Self {
+    pub fn new(shards: usize) -> Self {
         Self {
             threshold: AtomicU64::new(0),
-            stripes: (0..stripes).map(|_| Default::default()).collect(),
+            shards: (0..shards).map(|_| Default::default()).collect(),
         }
     }
 
     fn here(&self) -> &Recorders {
-        &self.stripes[Cpu::current().0 as usize % self.stripes.len()]
+        &self.shards[Cpu::current().0 as usize % self.shards.len()]
     }
 
     /// The histograms of queue wait and of run time.
     pub fn read(&self) -> (Histogram, Histogram) {
-        let stripes = || self.stripes.iter();
+        let shards = || self.shards.iter();
         (
-            Recorder::sum(stripes().map(|stripe| &stripe.queue_wait)),
-            Recorder::sum(stripes().map(|stripe| &stripe.run_time)),
+            Recorder::sum(shards().map(|shard| &shard.queue_wait)),
+            Recorder::sum(shards().map(|shard| &shard.run_time)),
         )
     }
 

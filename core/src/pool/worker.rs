@@ -1,23 +1,24 @@
 //! The job loop.
 
+use super::counters::Shard;
 use super::engine::Engine;
 use super::queue::Local;
 use super::spin::Spinner;
-use super::tally::Stripe;
-use crate::regulator::{Member, Membership, Search};
+use crate::regulator::{Searching, Thread};
+use pwqr_agent::sys::clock;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 /// A worker that runs dry after this many jobs in a row is probably at the heels of a submitter.
-const STREAM: u64 = 3;
+const STREAM: u32 = 3;
 
 /// What a job needs of its worker in order to submit more jobs.
 pub(super) struct Worker {
     engine: Arc<Engine>,
     pub local: Local,
-    member: Arc<Member>,
+    thread: Arc<Thread>,
 }
 
 thread_local! {
@@ -44,101 +45,113 @@ impl PoolId {
         Self(std::ptr::from_ref(engine).addr())
     }
 
-    pub fn standing(self) -> Standing {
-        let standing = |Worker { engine, .. }: &Worker| match () {
-            () if Self::of(engine) != self => Standing::Outsider,
-            () if engine.jobs.cancelling.load(Ordering::Relaxed) => Standing::Cancelling,
-            () if engine.jobs.suspended.load(Ordering::Relaxed) => Standing::Suspended,
-            () => Standing::Worker,
+    pub fn caller(self) -> Caller {
+        let caller = |Worker { engine, .. }: &Worker| match () {
+            () if Self::of(engine) != self => Caller::Outsider,
+            () if engine.backlog.cancelling.load(Ordering::Relaxed) => Caller::Cancelling,
+            () if engine.backlog.suspended.load(Ordering::Relaxed) => Caller::Suspended,
+            () => Caller::Worker,
         };
         WORKER
-            .try_with(|slot| slot.borrow().as_deref().map(standing))
+            .try_with(|slot| slot.borrow().as_deref().map(caller))
             .ok()
             .flatten()
-            .unwrap_or(Standing::Outsider)
+            .unwrap_or(Caller::Outsider)
     }
 }
 
 /// What the calling thread is to a pool. The last two are workers that may not start a job.
-pub(super) enum Standing {
+pub(super) enum Caller {
     Outsider,
     Worker,
     Suspended,
     Cancelling,
 }
 
-pub(super) fn run(engine: Arc<Engine>, member: Arc<Member>) {
-    let membership = Membership::begin(engine.regulator.clone(), member.clone());
-    let worker = Rc::new(Worker { engine: engine.clone(), local: Local::new(), member });
+pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>) {
+    let current = engine.workers().enter(thread.clone());
+    let worker = Rc::new(Worker { engine: engine.clone(), local: Local::new(), thread });
     WORKER.set(Some(worker.clone()));
     worker.work();
     // Thread-local destructors that submit jobs are outsiders from here on.
     WORKER.take();
-    membership.inspect(|membership| membership.end());
+    current.inspect(|current| current.leave());
     if !engine.is_inherited() {
-        engine.crew.retire();
+        engine.threads.retire();
     }
 }
 
 impl Worker {
     #[inline]
-    pub fn stripe(&self) -> &Stripe {
-        self.engine.jobs.tally.stripe(self.member.cpu())
+    pub fn shard(&self) -> &Shard {
+        self.engine.backlog.counters.shard(self.thread.cpu())
     }
 
     fn work(&self) {
-        let (engine, hub, member) = (&*self.engine, &self.engine.regulator.hub, &*self.member);
+        let (engine, workers, thread) = (&*self.engine, self.engine.workers(), &*self.thread);
         let mut spinner = Spinner::WORKER;
-        let mut shift = hub.report_for_work(member);
-        while let Some(search) = shift {
-            let search = self.run_jobs(member, search, &mut spinner);
+        let mut admitted = workers.first_wait(thread);
+        while let Some(search) = admitted {
+            let search = self.run_jobs(thread, search, &mut spinner);
             if engine.is_inherited() {
                 return;
             }
-            engine.jobs.queue.abandon(&self.local);
+            engine.backlog.queue.abandon(&self.local);
             engine.ran_dry();
-            shift = spinner.sleep(|| hub.rest(member, search));
+            admitted = spinner.sleep(|| workers.rest(thread, search));
         }
     }
 
     /// Runs jobs until there are none, or the regulator wants a word.
-    fn run_jobs(&self, member: &Member, search: Search, spinner: &mut Spinner) -> Option<Search> {
-        let (engine, hub, jobs) = (&*self.engine, &self.engine.regulator.hub, &*self.engine.jobs);
+    fn run_jobs(
+        &self,
+        thread: &Thread,
+        search: Searching,
+        spinner: &mut Spinner,
+    ) -> Option<Searching> {
+        let (engine, workers, backlog) =
+            (&*self.engine, self.engine.workers(), &*self.engine.backlog);
         let mut search = Some(search);
-        let mut streak = 0u64;
-        self.local.begin_shift();
+        let (mut streak, mut began) = (0u32, clock::now());
+        self.local.begin_run();
         loop {
-            let Some(entry) = jobs.queue.pop(&self.local) else {
-                jobs.tally.ran_dry();
-                let streaming = std::mem::take(&mut streak) >= STREAM && engine.spinners > 0;
+            let Some(entry) = backlog.queue.pop(&self.local) else {
+                backlog.counters.ran_dry();
+                if engine.spinners == 0 || !spinner.suits(streak, clock::now() - began) {
+                    return search;
+                }
+                let streaming = std::mem::take(&mut streak) >= STREAM;
                 let limit = if streaming { usize::MAX } else { engine.spinners };
                 search = search.or_else(|| {
-                    (streaming || spinner.is_worthwhile()).then(|| hub.begin_search(limit))?
+                    (streaming || spinner.is_worthwhile()).then(|| workers.begin_search(limit))?
                 });
                 if streaming {
                     spinner.let_work_gather();
                 }
-                let may_spin = search.is_some() && engine.spinners > 0;
-                if may_spin && spinner.spin(|| jobs.queue.any()) && !hub.summons(member) {
+                if search.is_some()
+                    && spinner.spin(|| backlog.queue.any())
+                    && !workers.must_rest(thread)
+                {
+                    began = clock::now();
                     continue;
                 }
                 return search;
             };
-            if jobs.suspended.load(Ordering::Relaxed) {
-                jobs.queue.put_back(entry, &self.local);
+            if backlog.suspended.load(Ordering::Relaxed) {
+                backlog.queue.put_back(entry, &self.local);
                 return search;
             }
             if let Some(search) = search.take() {
-                hub.found_work(search);
+                workers.found_work(search);
             }
             if self.local.take_batched() {
-                hub.notify();
+                workers.notify();
             }
-            streak += 1;
-            member.begin_stint();
-            jobs.dispose(entry, self.stripe());
-            member.end_stint();
-            if hub.summons(member) || engine.is_inherited() {
+            streak = streak.saturating_add(1);
+            thread.begin_job();
+            backlog.dispose(entry, self.shard());
+            thread.end_job();
+            if workers.must_rest(thread) || engine.is_inherited() {
                 return None;
             }
         }

@@ -1,69 +1,123 @@
 //! Which regulator the calling thread is under, and the functions that a job calls on it.
 
-use super::Shared;
-use super::ledger::State;
-use super::member::Member;
+use super::monitor::{Monitor, Parts, Role};
+use super::threads::{State, Thread};
+use pwqr_agent::flag::ParkFlag;
 use pwqr_agent::probe::Probe;
-use std::cell::RefCell;
+use pwqr_agent::signal::Signal;
+use pwqr_agent::sys::fork::Origin;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// A thread's place in a regulator. One of the application's threads gives it up on drop; a pool's
-/// worker has left the ledger by then.
-pub(crate) struct Membership {
-    pub shared: Arc<Shared>,
-    pub member: Arc<Member>,
-    left: std::cell::Cell<bool>,
+/// What a thread asks of its regulator, whichever role that has.
+trait Host {
+    fn owns_threads(&self) -> bool;
+    /// Returns the state that the thread was in.
+    fn set_state(&self, thread: &Thread, state: State) -> State;
+    fn give_way(&self, thread: &Thread);
+    fn remove(&self, thread: &Thread);
 }
 
-/// The thread-local's value, whose drop at thread exit unregisters.
-struct Current(Rc<Membership>);
+impl<R: Role> Host for Monitor<R> {
+    fn owns_threads(&self) -> bool {
+        R::OWNS_THREADS
+    }
 
-impl Drop for Current {
+    fn set_state(&self, thread: &Thread, state: State) -> State {
+        let threads = &mut self.lock().threads;
+        let before = threads.state(thread.slot);
+        threads.set(thread.slot, state);
+        before
+    }
+
+    fn give_way(&self, thread: &Thread) {
+        let mut parts = self.lock();
+        if matches!(parts.threads.state(thread.slot), State::Hinted | State::Overtaken) {
+            return;
+        }
+        parts.threads.set(thread.slot, State::Running);
+        let excess = parts.excess();
+        let Parts { stops, threads, .. } = &mut *parts;
+        stops.offer(threads, thread, excess);
+        while parts.threads.state(thread.slot) == State::Stopped {
+            parts = parts.unlocked(|| thread.parker.park(None)).0;
+        }
+    }
+
+    fn remove(&self, thread: &Thread) {
+        self.lock().threads.remove(thread);
+    }
+}
+
+/// The calling thread's place in a regulator.
+pub(crate) struct Current {
+    host: Arc<dyn Host>,
+    thread: Arc<Thread>,
+    flag: Arc<ParkFlag>,
+    signal: Option<Signal>,
+    origin: Origin,
+    left: Cell<bool>,
+}
+
+/// Gives the place up when it is replaced, or when the thread exits.
+struct LeaveOnDrop(Rc<Current>);
+
+impl Drop for LeaveOnDrop {
     fn drop(&mut self) {
-        let Membership { shared, member, left } = &*self.0;
+        let Current { host, thread, origin, left, .. } = &*self.0;
         left.set(true);
-        if shared.hub.work.is_none() && !shared.origin.is_inherited() {
-            member.region.leave();
-            shared.hub.desk().remove(member.slot);
+        if !origin.is_inherited() {
+            thread.region.leave();
+            host.remove(thread);
         }
     }
 }
 
 thread_local! {
-    static CURRENT: RefCell<Option<Current>> = const { RefCell::new(None) };
+    static CURRENT: RefCell<Option<LeaveOnDrop>> = const { RefCell::new(None) };
 }
 
-impl Membership {
-    /// Makes `member` the calling thread's, and unregisters it from any other regulator. Returns
-    /// `None`, and gives the place up, if the thread is exiting.
-    pub fn begin(shared: Arc<Shared>, member: Arc<Member>) -> Option<Rc<Self>> {
-        member.probe.get_or_init(Probe::current);
-        let current = Current(Rc::new(Self { shared, member, left: false.into() }));
-        let membership = current.0.clone();
-        CURRENT.try_with(|slot| drop(slot.replace(Some(current)))).ok().map(|()| membership)
+impl Current {
+    /// Makes `thread` the caller's, and takes the caller from any other regulator. Returns `None`,
+    /// and gives the place up, if the caller is exiting.
+    pub(super) fn enter<R: Role>(
+        monitor: &Arc<Monitor<R>>,
+        thread: Arc<Thread>,
+    ) -> Option<Rc<Self>> {
+        thread.probe.get_or_init(Probe::current);
+        let (flag, signal, origin) = (monitor.flag.clone(), monitor.signal, monitor.origin);
+        let host = monitor.clone();
+        let current = Rc::new(Self { host, thread, flag, signal, origin, left: false.into() });
+        let guard = LeaveOnDrop(current.clone());
+        CURRENT.try_with(|slot| drop(slot.replace(Some(guard)))).ok().map(|()| current)
     }
 
-    pub fn end(&self) {
+    pub fn leave(&self) {
         if !self.left.get() {
             let _ = CURRENT.try_with(RefCell::take);
         }
     }
 
-    pub fn is_valid(&self) -> bool {
-        !self.left.get() && !self.shared.origin.is_inherited()
+    /// The thread, unless it has left or this is a forked child.
+    #[inline]
+    pub(super) fn thread(&self) -> Option<&Thread> {
+        (!self.left.get() && !self.origin.is_inherited()).then_some(&self.thread)
     }
 
     #[inline]
-    pub fn current() -> Option<Rc<Self>> {
-        let current =
-            CURRENT.try_with(|slot| slot.borrow().as_ref().map(|current| current.0.clone()));
-        current.ok().flatten().filter(|membership| membership.is_valid())
+    fn get() -> Option<Rc<Self>> {
+        let current = CURRENT.try_with(|slot| slot.borrow().as_ref().map(|guard| guard.0.clone()));
+        current.ok().flatten().filter(|current| current.thread().is_some())
+    }
+
+    pub(super) fn is_worker() -> bool {
+        Self::get().is_some_and(|current| current.host.owns_threads())
     }
 }
 
 /// Runs `wait`, telling the regulator first that it will block, so that a spare thread takes over
-/// at once and not some tens of microseconds later. It is only a hint: blocking without it is fine.
+/// at once and not at the next sample. It is only a hint: blocking without it is fine.
 ///
 /// The thread does not count against the target until `wait` returns. On a thread that is not
 /// regulated this only calls `wait`.
@@ -75,20 +129,15 @@ impl Membership {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn blocking<R>(wait: impl FnOnce() -> R) -> R {
-    struct Hint<'a>(&'a Membership);
+    struct Hint<'a>(&'a Current);
     impl Drop for Hint<'_> {
         fn drop(&mut self) {
-            if self.0.is_valid() {
-                self.0.shared.hub.desk().set_state(self.0.member.slot, State::Running);
-            }
+            self.0.thread().map(|thread| self.0.host.set_state(thread, State::Running));
         }
     }
-    let Some(me) = Membership::current() else { return wait() };
-    me.member.region.suspend(|| {
-        let mut desk = me.shared.hub.desk();
-        let outermost = desk.ledger.state(me.member.slot) != State::Hinted;
-        desk.set_state(me.member.slot, State::Hinted);
-        drop(desk);
+    let Some(me) = Current::get() else { return wait() };
+    me.thread.region.suspend(|| {
+        let outermost = me.host.set_state(&me.thread, State::Hinted) != State::Hinted;
         let _hint = outermost.then(|| Hint(&me));
         wait()
     })
@@ -109,8 +158,12 @@ pub fn blocking<R>(wait: impl FnOnce() -> R) -> R {
 /// ```
 #[inline]
 pub fn checkpoint() {
-    if let Some(me) = Membership::current() {
-        me.shared.hub.checkpoint(&me.member);
+    let Some(me) = Current::get() else { return };
+    let thread = &*me.thread;
+    if me.flag.orders().is_some_and(|orders| {
+        thread.excuse() == Some(State::Blocked) || (orders.park && !thread.is_protected())
+    }) {
+        thread.region.suspend(|| thread.unobserved(|| me.host.give_way(thread)));
     }
 }
 
@@ -132,8 +185,8 @@ pub fn checkpoint() {
 /// With no signal, with `signal-delivery` set to `process`, or on a thread that is not regulated,
 /// this only calls `compute`.
 pub fn preemptible<R>(compute: impl FnOnce() -> R) -> R {
-    match Membership::current().and_then(|me| Some((me.shared.signal?, me))) {
-        Some((signal, me)) => signal.preemptible(&me.member.region, compute),
+    match Current::get().and_then(|me| Some((me.signal?, me))) {
+        Some((signal, me)) => signal.preemptible(&me.thread.region, compute),
         None => compute(),
     }
 }

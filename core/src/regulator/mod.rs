@@ -1,221 +1,23 @@
-//! The regulator: it keeps the ledger of threads and decides which may run. `README.md` in this
-//! folder is the map, and explains the sleep and wake protocol.
+//! The regulator: it knows what each thread is doing, and decides which may run. `README.md` in
+//! this folder is the map, and explains the sleep and wake protocol.
 
-mod book;
+mod config;
 mod current;
-mod deputies;
-mod gate;
-mod hub;
-mod ledger;
-mod member;
-#[cfg(all(test, pwqr_loom))]
-mod models;
-mod outlet;
-mod pacer;
-#[cfg(all(test, not(pwqr_loom)))]
-mod properties;
-mod registration;
-mod shared;
-mod supply;
-mod survey;
+mod inspect;
+mod monitor;
+mod registered;
+mod routine;
+mod stops;
 mod threads;
-mod tick;
-mod turns;
-mod waiting;
+mod watch;
+mod workers;
 
-pub(crate) use current::Membership;
+pub(crate) use current::Current;
 pub use current::{blocking, checkpoint, preemptible};
-pub(crate) use hub::Work;
-pub(crate) use member::Member;
-pub use pacer::{Pace, Pacer};
-pub use registration::{RegisterError, Registration};
-pub(crate) use shared::Shared;
-pub(crate) use supply::Search;
-pub use waiting::Wakeup;
-
-use crate::settings::{Key, Mode, Source};
-use crate::{BuildError, Builder, SettingError, Stats};
-use hub::Desk;
-use std::io::{self, PipeReader};
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
-use std::time::Duration;
-
-/// Who receives a [`Regulator`]'s real-time signal.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-#[non_exhaustive]
-pub enum SignalDelivery {
-    /// pwqr's own thread, so that no system call of the application is interrupted.
-    #[default]
-    Agent,
-    /// The process, with the excess in `si_value.sival_int`. Name the signal with
-    /// [`Builder::signal`], and either handle it or block it in every thread and read a signalfd.
-    Process,
-}
-
-/// Regulates threads and a job loop that are the application's own.
-///
-/// Each registered thread is *running*, *blocked*, *waiting* for work, *quarantined* (waiting, but
-/// with no room to run) or *parked* as a spare. The regulator steers running + waiting towards the
-/// target: it releases a parked thread when too few run and none waits, and reports an excess in
-/// three ways, of which a loop needs one: [`Registration::should_park`],
-/// [`Regulator::overcommit_fd`] and [`Regulator::excess`].
-///
-/// ```
-/// use pwqr_core::{Regulator, Wakeup};
-/// use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-///
-/// let regulator = Regulator::builder().concurrency(2).build()?;
-/// let ticket = AtomicU32::new(0);
-/// std::thread::scope(|scope| {
-///     scope.spawn(|| {
-///         let me = regulator.register().unwrap();
-///         while ticket.load(SeqCst) == 0 {
-///             if me.should_park() || me.wait(&ticket, 0) == Wakeup::Overcommitted {
-///                 me.park();
-///             }
-///         }
-///     });
-///     ticket.fetch_add(1, SeqCst); // Publish work, change the ticket, then wake.
-///     regulator.wake(1);
-/// });
-/// # Ok::<(), pwqr_core::BuildError>(())
-/// ```
-pub struct Regulator {
-    shared: Arc<Shared>,
-}
-
-impl Builder<Regulator> {
-    /// How long an excess must last before it is reported, and the pause between reports.
-    pub fn overcommit_delay(self, delay: Duration) -> Self {
-        self.with_time(Key::OvercommitDelay, delay)
-    }
-
-    /// How long too few threads must run, with none waiting, before a parked one is released.
-    pub fn undercommit_delay(self, delay: Duration) -> Self {
-        self.with_time(Key::UndercommitDelay, delay)
-    }
-
-    /// The delays of the original kernel regulator: 50 ms for overcommit, 100 ms for undercommit.
-    pub fn classic(self) -> Self {
-        self.overcommit_delay(Duration::from_millis(50))
-            .undercommit_delay(Duration::from_millis(100))
-    }
-
-    /// Who receives the signal.
-    pub fn signal_delivery(self, delivery: SignalDelivery) -> Self {
-        let word = match delivery {
-            SignalDelivery::Agent => "agent",
-            SignalDelivery::Process => "process",
-        };
-        self.set(Key::SignalDelivery.row().name, word)
-    }
-
-    /// Starts the regulator.
-    pub fn build(self) -> Result<Regulator, BuildError> {
-        Shared::start(&self, None).map(|shared| Regulator { shared })
-    }
-}
-
-impl Regulator {
-    /// A builder with the default settings.
-    pub fn builder() -> Builder<Self> {
-        Builder::new("regulator", Mode::Regulator)
-    }
-
-    /// Puts the calling thread under this regulator, and takes it from any other. It stays until
-    /// the guard is dropped, the thread registers again, or it exits.
-    pub fn register(&self) -> Result<Registration, RegisterError> {
-        Registration::new(&self.shared)
-    }
-
-    /// The target number of runnable threads.
-    pub fn concurrency(&self) -> usize {
-        self.shared.concurrency()
-    }
-
-    /// Sets the target, with 0 for automatic, and returns the old one.
-    pub fn set_concurrency(&self, threads: usize) -> Result<usize, SettingError> {
-        self.shared.set_concurrency(threads)
-    }
-
-    /// Sets any live tunable by name, as in `set("overcommit-delay", "5ms")`.
-    pub fn set(&self, key: &str, value: impl ToString) -> Result<(), SettingError> {
-        self.shared.set(key, &value.to_string(), Source::Application).map(drop)
-    }
-
-    /// Wakes up to `count` waiting threads without exceeding the target, and returns how many.
-    ///
-    /// If all the waiters are quarantined, one is released with [`Wakeup::Overcommitted`] so that
-    /// it can park, and the result is 0. A wake that falls short is not remembered: if running
-    /// threads may block on the new work, wake again later or use `wake_overcommit`.
-    pub fn wake(&self, count: usize) -> usize {
-        self.at_desk(|desk| {
-            // Before anyone is refused, check that the threads in the way are really running.
-            let refuses = desk.waiting() < count.min(desk.count(ledger::State::Waiting));
-            if refuses { desk.freshen() } else { desk }.wake(count)
-        })
-    }
-
-    /// Wakes up to `count` threads whatever the target, waiting ones before parked ones, and
-    /// returns how many. Those beyond the target see [`Wakeup::Overcommitted`].
-    pub fn wake_overcommit(&self, count: usize) -> usize {
-        self.at_desk(|mut desk| desk.wake_overcommit(count))
-    }
-
-    /// How many threads should park: the excess, once it has outlasted the overcommit delay.
-    /// This never blocks. [`Pacer`] decides how often to ask.
-    pub fn excess(&self) -> usize {
-        self.at_desk(|desk| if desk.overcommitted { desk.load().excess() } else { 0 })
-    }
-
-    /// A new descriptor that is readable while there is an excess, for `poll`, `epoll` or a
-    /// blocking read. A read gives the excess as a native-endian `i32`, and the next one is ready
-    /// an overcommit delay later. A value that is no longer true is withdrawn at the next sample.
-    /// When the regulator closes, reads give end of file, once any forked child has exited or called exec.
-    pub fn overcommit_fd(&self) -> io::Result<PipeReader> {
-        let (reader, writer) = io::pipe()?;
-        self.report_to(writer.into()).map(|()| reader)
-    }
-
-    /// [`Regulator::overcommit_fd`] on the caller's own pipe, for the C API.
-    #[doc(hidden)]
-    pub fn report_to(&self, write_end: OwnedFd) -> io::Result<()> {
-        if self.shared.origin.is_inherited() {
-            return Err(io::Error::other("the regulator was inherited through fork"));
-        }
-        let outlet = outlet::Outlet::new(write_end)?;
-        let mut watcher = self.shared.watcher.lock();
-        if !self.shared.hub.read(|book| book.closed) {
-            watcher.outlets.push(outlet);
-        }
-        Ok(())
-    }
-
-    /// The counts, from a sample at most 20 ms old.
-    pub fn stats(&self) -> Stats {
-        self.shared.stats()
-    }
-
-    /// Releases every waiting and parked thread with [`Wakeup::Closed`], and stops regulating.
-    /// Dropping the regulator does the same.
-    pub fn close(&self) {
-        self.shared.close();
-    }
-
-    fn at_desk(&self, count: impl FnOnce(Desk<'_>) -> usize) -> usize {
-        if self.shared.origin.is_inherited() { 0 } else { count(self.shared.hub.desk()) }
-    }
-}
-
-impl Drop for Regulator {
-    fn drop(&mut self) {
-        self.close();
-    }
-}
-
-impl std::fmt::Debug for Regulator {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Regulator").field(&self.shared.label).finish()
-    }
-}
+pub(crate) use inspect::{Inspect, ThreadView};
+pub(crate) use monitor::Setup;
+pub(crate) use registered::Registered;
+pub use registered::{RegisterError, Wakeup};
+pub(crate) use routine::Supervised;
+pub(crate) use threads::Thread;
+pub(crate) use workers::{JobSource, Searching, Workers};

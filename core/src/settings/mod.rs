@@ -9,10 +9,25 @@ mod value;
 pub(crate) use outside::{Assignment, read_outside};
 pub use table::{Applies, TUNABLES, Tunable, find_value};
 pub(crate) use table::{Key, excerpt};
-pub(crate) use value::{MAX_THREADS, Value};
+pub(crate) use value::Value;
 
-use crate::{Access, SettingError};
+use crate::SettingError;
+use std::ops::RangeInclusive;
 use std::time::Duration;
+use value::MAX_THREADS;
+
+/// What operators may do from outside the process.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Watch and retune.
+    #[default]
+    ReadWrite,
+    /// Only watch.
+    ReadOnly,
+    /// Nothing: it is not published.
+    Hidden,
+}
 
 /// How threads are managed.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -132,6 +147,17 @@ impl Settings {
             Mode::Dynamic => self.count(Key::MaxThreads),
             _ => magnitude(self.get(Key::Concurrency).value, capacity).min(MAX_THREADS.into())
                 as usize,
+        }
+    }
+
+    /// The fewest and the most threads, on `capacity` CPUs.
+    pub fn threads(&self, capacity: usize) -> RangeInclusive<usize> {
+        match self.mode {
+            Mode::Fixed => self.target(capacity)..=self.target(capacity),
+            Mode::Regulator => 0..=MAX_THREADS as usize,
+            Mode::Regulated | Mode::Dynamic => {
+                self.count(Key::MinThreads)..=self.count(Key::MaxThreads)
+            }
         }
     }
 

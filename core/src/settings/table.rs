@@ -82,13 +82,19 @@ tunables! {
         "How long a thread above min-threads stays idle before it exits.";
     Suspended "suspended", Pool, live: true, Kind::Switch, Value::Switch(false),
         "While on, jobs are accepted but none starts. Running jobs finish.";
+    Overtaking "overtaking", Pool, live: true, Kind::Switch, Value::Switch(true),
+        "With automatic concurrency, whether queued jobs may start beside long ones that fill the \
+         target: where most jobs are short, where one has high priority, or where none has ended \
+         for most of a second.";
+    SharedBudget "shared-budget", Pool, live: true, Kind::Switch, Value::Switch(true),
+        "With automatic concurrency, whether the pool shares the CPUs with the process's other \
+         such pools. While off, or with a thread priority of its own, it takes all of them.";
     Sentinels "sentinels", Pool, live: true, Kind::Switch, Value::Switch(true),
-        "Whether idle-priority threads watch the CPUs while work is queued, so that a blocked \
-         worker is replaced at once and not at the next sample. They count in the load average.";
+        "Has no effect. It is accepted so that settings that name it still load.";
     TimingInterval "timing-interval", Pool, live: true, Kind::Count(0, 1 << 20), Value::Count(32),
         "One job in this many is timed for the queue-wait and run-time histograms; 0 times none.";
-    SampleInterval "sample-interval", Both, live: true, Kind::Time(us(100), s(1)), Value::Time(ms(1)),
-        "The shortest time between samples of the scheduler. It stretches up to 16 times while \
+    SampleInterval "sample-interval", Both, live: true, Kind::Time(us(100), s(1)), Value::Time(us(250)),
+        "The time between timed samples of the scheduler. It stretches up to 32 times while \
          samples find nothing, and further if sampling would take over 2% of a CPU.";
     Turn "turn", Both, live: true, Kind::Time(ms(1), s(1)), Value::Time(ms(10)),
         "How often threads stopped in the middle of a job trade places with running ones.";
@@ -190,6 +196,11 @@ impl Tunable {
 
     pub(crate) fn parse(&self, text: &str) -> Result<Value, SettingError> {
         self.kind.parse(text).ok_or_else(|| self.invalid(text.trim(), self.allowed()))
+    }
+
+    /// Like [`Tunable::parse`], for a value that was never text.
+    pub(crate) fn check(&self, value: Value) -> Result<Value, SettingError> {
+        self.kind.check(value).ok_or_else(|| self.invalid(&value.to_string(), self.allowed()))
     }
 
     pub(crate) fn invalid(&self, value: &str, allowed: String) -> SettingError {

@@ -57,8 +57,8 @@ fn integer(text: &str) -> Option<i128> {
     grouped.then(|| text.replace('_', "").parse().ok()).flatten()
 }
 
-fn within(text: &str, min: u64, max: u64) -> Option<u64> {
-    u64::try_from(integer(text)?).ok().filter(|count| (min..=max).contains(count))
+fn count(text: &str) -> Option<u64> {
+    u64::try_from(integer(text)?).ok()
 }
 
 /// `40`, `rtmin+6` or `sigrtmax-1`.
@@ -76,28 +76,40 @@ fn signal(text: &str) -> Option<RtSignal> {
 impl Kind {
     pub fn parse(self, text: &str) -> Option<Value> {
         let text = tidy(text);
-        match (self, text.as_str()) {
-            (Self::Concurrency | Self::Signal, "auto" | "automatic") => Some(Value::Auto),
+        self.check(match (self, text.as_str()) {
+            (Self::Concurrency | Self::Signal, "auto" | "automatic") => Value::Auto,
             (Self::Concurrency, text) => match text.strip_suffix('%') {
-                Some(share) => within(share.trim_end(), 0, MAX_PERCENT).map(Value::Percent),
-                None if integer(text)? <= 0 => Some(Value::Auto),
-                None => within(text, 1, MAX_THREADS).map(Value::Count),
+                Some(share) => Value::Percent(count(share.trim_end())?),
+                None if integer(text)? < 0 => Value::Auto,
+                None => Value::Count(count(text)?),
             },
-            (Self::Count(min, max), text) => within(text, min, max).map(Value::Count),
-            (Self::Time(min, max), text) => {
-                let time = humantime::parse_duration(&text.replace(['µ', 'μ'], "u")).ok();
-                time.filter(|time| (min..=max).contains(time)).map(Value::Time)
+            (Self::Count(..), text) => Value::Count(count(text)?),
+            (Self::Time(..), text) => {
+                Value::Time(humantime::parse_duration(&text.replace(['µ', 'μ'], "u")).ok()?)
             }
-            (Self::Switch, "on" | "true" | "yes" | "1") => Some(Value::Switch(true)),
-            (Self::Switch | Self::Signal, "off" | "false" | "no" | "0") => {
-                Some(Value::Switch(false))
+            (Self::Switch, "on" | "true" | "yes" | "1") => Value::Switch(true),
+            (Self::Switch | Self::Signal, "off" | "false" | "no" | "0") => Value::Switch(false),
+            (Self::Switch, _) => return None,
+            (Self::Signal, text) => Value::Count(signal(text)?.number() as u64),
+            (Self::Word(words), text) => Value::Word(words.iter().find(|word| **word == text)?),
+        })
+    }
+
+    /// The value as it is stored, unless it is out of range.
+    pub fn check(self, value: Value) -> Option<Value> {
+        let in_range = match (self, value) {
+            (Self::Concurrency, Value::Count(0)) => return Some(Value::Auto),
+            (Self::Signal, Value::Count(0)) => return Some(Value::Switch(false)),
+            (Self::Concurrency, Value::Count(count)) => count <= MAX_THREADS,
+            (Self::Concurrency, Value::Percent(percent)) => percent <= MAX_PERCENT,
+            (Self::Count(min, max), Value::Count(count)) => (min..=max).contains(&count),
+            (Self::Time(min, max), Value::Time(time)) => (min..=max).contains(&time),
+            (Self::Signal, Value::Count(number)) => {
+                RtSignal::new(number.try_into().ok()?).is_some()
             }
-            (Self::Switch, _) => None,
-            (Self::Signal, text) => signal(text).map(|signal| Value::Count(signal.number() as u64)),
-            (Self::Word(words), text) => {
-                words.iter().find(|word| **word == text).map(|word| Value::Word(word))
-            }
-        }
+            _ => true,
+        };
+        in_range.then_some(value)
     }
 
     /// What [`Kind::parse`] accepts, to follow "expected".

@@ -1,17 +1,25 @@
 //! Runs pwqr and its peers in turn, each trial in a fresh process, and prints medians and spread.
 
+mod arrivals;
+mod bottlenecks;
+mod chart;
 mod dispatch;
-mod loads;
 mod operator;
 mod pools;
 mod reflexes;
 mod report;
+mod saturation;
+mod sharing;
 
-use clap::Parser;
-use pools::PEERS;
-use pwqr_tests::load::IO;
+use clap::{Parser, ValueEnum};
+use pwqr_tests::cgroup::Cgroup;
+use pwqr_tests::load::{self, CPU, FINE, IO, LONG, MIXED, PHASES, RPC, SIZES, SLOW, STALL, WEB};
 use report::Results;
+use saturation::modelled;
 use std::process::{Command, Stdio};
+
+/// A trial is repeated if the hypervisor withheld more than this share of the CPUs' time.
+const TOLERABLE_STEAL: f64 = 0.05;
 
 /// What one trial measured.
 type Figures = Vec<(&'static str, f64)>;
@@ -20,37 +28,60 @@ type Figures = Vec<(&'static str, f64)>;
 type Scenario = (&'static str, &'static [&'static str], fn(&str) -> Figures);
 
 const PWQR: &[&str] = &["pwqr"];
-const SENTINELS: &[&str] = &["pwqr", "pwqr-sampling"];
-const SURROUNDINGS: &[&str] = &["pwqr", "pwqr-sampling", "threadpool-1", "threadpool-32"];
-const FASTEST: &[&str] = &["pwqr", "rayon", "threadpool-1"];
+const ALL: &[&str] = &["pwqr", "x1", "x2", "x4", "x8", "x16", "x32", "tokio", "rayon"];
+const EXTREMES: &[&str] = &["pwqr", "x1", "x32"];
+const LARGE: &[&str] = &["pwqr", "x32", "tokio"];
+const DISPATCHERS: &[&str] = &["pwqr", "x1", "x32", "tokio", "rayon", "blocking"];
+const FASTEST: &[&str] = &["pwqr", "x1", "rayon"];
 
 const SCENARIOS: &[Scenario] = &[
-    ("io", PEERS, |pool| loads::mix(pool, IO)),
-    ("fine", PEERS, |pool| loads::mix(pool, loads::FINE)),
-    ("stall", PEERS, |pool| loads::mix(pool, loads::STALL)),
-    ("cpu", PEERS, |pool| loads::mix(pool, loads::CPU)),
-    ("fsync", PEERS, loads::fsync),
-    ("tcp", PEERS, loads::tcp),
-    ("phases", PEERS, loads::phases),
-    ("memory", PEERS, loads::memory),
-    ("below", SENTINELS, loads::below),
-    ("quota-io", SURROUNDINGS, |pool| loads::quota(pool, IO)),
-    ("quota-cpu", SURROUNDINGS, |pool| loads::quota(pool, loads::CPU)),
-    ("crowded", SURROUNDINGS, loads::crowded),
-    ("empty", PEERS, |pool| dispatch::empty(pool, 1_000_000, 1)),
+    ("cpu", ALL, |pool| modelled(pool, CPU)),
+    ("long", ALL, |pool| modelled(pool, LONG)),
+    ("io", ALL, |pool| modelled(pool, IO)),
+    ("fine", ALL, |pool| modelled(pool, FINE)),
+    ("stall", ALL, |pool| modelled(pool, STALL)),
+    ("slow", ALL, |pool| modelled(pool, SLOW)),
+    ("remote", &["pwqr", "x32", "x128", "x256", "tokio"], |pool| modelled(pool, load::REMOTE)),
+    ("web", ALL, |pool| modelled(pool, WEB)),
+    ("rpc", ALL, |pool| modelled(pool, RPC)),
+    ("phases", ALL, |pool| modelled(pool, PHASES)),
+    ("files", ALL, saturation::files),
+    ("fsync", ALL, saturation::fsync),
+    ("tcp", ALL, saturation::tcp),
+    ("memory", ALL, saturation::memory),
+    ("web80", ALL, |pool| arrivals::requests(pool, WEB, 800.0)),
+    ("sizes", ALL, |pool| arrivals::requests(pool, SIZES, 500.0)),
+    ("mixed", ALL, |pool| arrivals::requests(pool, MIXED, 500.0)),
+    ("surge", LARGE, arrivals::surge),
+    ("children", EXTREMES, bottlenecks::children),
+    ("backend", EXTREMES, bottlenecks::backend),
+    ("convoy", PWQR, bottlenecks::convoy),
+    ("quota", EXTREMES, |pool| sharing::quota(pool, IO, 0.5)),
+    ("quota-low", EXTREMES, |pool| sharing::quota(pool, IO, 0.25)),
+    ("quota-high", EXTREMES, |pool| sharing::quota(pool, IO, 0.75)),
+    ("quota-cpu", EXTREMES, |pool| sharing::quota(pool, CPU, 0.75)),
+    ("neighbour", EXTREMES, sharing::neighbour),
+    ("crowded", EXTREMES, sharing::crowded),
+    ("one-pool", PWQR, |pool| sharing::pools(pool, 1)),
+    ("pools", PWQR, |pool| sharing::pools(pool, 8)),
+    ("exit", PWQR, |_| sharing::exit()),
+    ("numbered", PWQR, |pool| saturation::numbered(pool, 1.0)),
+    ("below", PWQR, |pool| saturation::numbered(pool, 0.5)),
+    ("empty", DISPATCHERS, |pool| dispatch::empty(pool, 1_000_000, 1)),
     ("empty-10m", FASTEST, |pool| dispatch::empty(pool, 10_000_000, 1)),
-    ("submitters", PEERS, |pool| dispatch::empty(pool, 1_000_000, 4)),
-    ("round-trip", PEERS, dispatch::round_trip),
-    ("nested", PEERS, dispatch::nested),
+    ("submitters", DISPATCHERS, |pool| dispatch::empty(pool, 1_000_000, 4)),
+    ("round-trip", DISPATCHERS, dispatch::round_trip),
+    ("nested", DISPATCHERS, dispatch::nested),
     ("footprint", PWQR, dispatch::footprint),
-    ("handover", SENTINELS, |pool| reflexes::handover(pool, false)),
+    ("handover", PWQR, |pool| reflexes::handover(pool, false)),
     ("handover-hinted", PWQR, |pool| reflexes::handover(pool, true)),
+    ("urgent", PWQR, reflexes::urgent),
+    ("spinning", PWQR, reflexes::spinning),
     ("shed", PWQR, reflexes::shed),
     ("checkpoint", PWQR, |_| reflexes::downsize(false)),
     ("preemptible", PWQR, |_| reflexes::downsize(true)),
     ("idle", PWQR, reflexes::idle),
     ("trickle", FASTEST, reflexes::trickle),
-    ("convoy", PWQR, reflexes::convoy),
     ("sampler-50", PWQR, |_| reflexes::sampler(50)),
     ("sampler-500", PWQR, |_| reflexes::sampler(500)),
     ("sampler-5000", PWQR, |_| reflexes::sampler(5000)),
@@ -65,8 +96,11 @@ struct Args {
     #[arg(value_parser = SCENARIOS.iter().map(|scenario| scenario.0).collect::<Vec<_>>())]
     scenarios: Vec<String>,
     /// How many times to run each pool
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 3)]
     rounds: usize,
+    /// How many times to repeat a trial that had over 5% steal; the least disturbed one counts
+    #[arg(long, default_value_t = 2)]
+    repeats: usize,
     /// Only these pools
     #[arg(long, value_delimiter = ',')]
     pools: Vec<String>,
@@ -77,9 +111,36 @@ struct Args {
     #[arg(long)]
     trial: Option<String>,
     #[arg(long, hide = true)]
-    hog: bool,
-    #[arg(long, hide = true)]
-    idle_pool: bool,
+    role: Option<Role>,
+}
+
+/// The other processes that scenarios need.
+#[derive(Clone, Copy, ValueEnum)]
+enum Role {
+    Hog,
+    Neighbour,
+    Child,
+    Exiting,
+    IdlePool,
+}
+
+impl Role {
+    fn command(self) -> Command {
+        // By this name even a user who cannot enter the build directory can start it.
+        let mut command = Command::new("/proc/self/exe");
+        command.args(["--role", self.to_possible_value().unwrap().get_name()]);
+        command
+    }
+
+    fn play(self) {
+        match self {
+            Self::Hog => sharing::hog(),
+            Self::Neighbour => Cgroup::enter().map(|_cgroup| sharing::hog()).unwrap(),
+            Self::Child => load::compute(LONG.cpu),
+            Self::Exiting => sharing::exiting(),
+            Self::IdlePool => operator::idle_pool(),
+        }
+    }
 }
 
 /// The ticks that a hypervisor has withheld from this machine's CPUs, and all their ticks.
@@ -90,24 +151,40 @@ fn stolen_ticks() -> (f64, f64) {
     (ticks[7], ticks.iter().sum())
 }
 
+/// One trial's figures, and its steal.
+fn trial(scenario: &str, pool: &str) -> (Vec<(String, f64)>, f64) {
+    let (mut command, before) = (Command::new(std::env::current_exe().unwrap()), stolen_ticks());
+    let output =
+        command.args([scenario, "--trial", pool]).stderr(Stdio::inherit()).output().unwrap();
+    let after = stolen_ticks();
+    // A figure that could not be had, such as the p99 of no jobs, arrives as null.
+    let figures = serde_json::from_slice::<Vec<(String, Option<f64>)>>(&output.stdout)
+        .inspect_err(|_| eprintln!("{scenario} on {pool} gave no result ({})", output.status))
+        .unwrap_or_default();
+    let figures = figures.into_iter().filter_map(|(metric, value)| Some((metric, value?)));
+    (figures.collect(), (after.0 - before.0) / (after.1 - before.1).max(1.0))
+}
+
 fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
-    let (mut rows, before) = (Vec::new(), stolen_ticks());
+    let mut results = Results { scenario, ..Results::default() };
     let pools = pools
         .iter()
         .filter(|pool| args.pools.is_empty() || args.pools.iter().any(|wanted| wanted == *pool));
     for &pool in std::iter::repeat_n(pools, args.rounds).flatten() {
-        let mut trial = Command::new(std::env::current_exe().unwrap());
-        let output =
-            trial.args([scenario, "--trial", pool]).stderr(Stdio::inherit()).output().unwrap();
-        match serde_json::from_slice::<Vec<(String, f64)>>(&output.stdout) {
-            Ok(figures) => {
-                rows.extend(figures.into_iter().map(|(metric, value)| (pool, metric, value)))
+        let mut calmest = trial(scenario, pool);
+        for _ in 0..args.repeats {
+            if calmest.1 > TOLERABLE_STEAL {
+                results.repeated += 1;
+                let again = trial(scenario, pool);
+                calmest = if again.1 < calmest.1 { again } else { calmest };
             }
-            Err(_) => eprintln!("{scenario} on {pool} gave no result ({})", output.status),
         }
+        let (figures, steal) = calmest;
+        results.disturbed += usize::from(steal > TOLERABLE_STEAL);
+        let figures = figures.into_iter().chain([("steal %".into(), (100.0 * steal).round())]);
+        results.rows.extend(figures.map(|(metric, value)| (pool, metric, value)));
     }
-    let after = stolen_ticks();
-    Results { scenario, rows, stolen: (after.0 - before.0) / (after.1 - before.1) }
+    results
 }
 
 fn main() {
@@ -115,10 +192,8 @@ fn main() {
     let mut chosen = SCENARIOS.iter().filter(|scenario| {
         args.scenarios.is_empty() || args.scenarios.iter().any(|name| name == scenario.0)
     });
-    if args.hog {
-        loads::hog();
-    } else if args.idle_pool {
-        operator::idle_pool();
+    if let Some(role) = args.role {
+        role.play();
     } else if let Some(pool) = &args.trial {
         println!("{}", serde_json::json!(chosen.next().unwrap().2(pool)));
     } else {
@@ -128,7 +203,7 @@ fn main() {
             .inspect(|results| println!("{}", results.table()))
             .collect();
         if let Some(path) = &args.chart {
-            std::fs::write(path, report::chart(&results)).unwrap();
+            std::fs::write(path, chart::draw(&results)).unwrap();
         }
     }
 }

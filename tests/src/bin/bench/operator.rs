@@ -1,7 +1,7 @@
 //! What watching and retuning cost.
 
-use crate::Figures;
 use crate::reflexes::{micros, percentiles};
+use crate::{Figures, Role};
 use pwqr_core::Pool;
 use pwqr_core::control::{Pid, Process};
 use pwqr_tests::load::IO;
@@ -37,9 +37,8 @@ pub fn set() -> Figures {
 /// Among 1,000 processes, of which every tenth has a pool.
 pub fn list() -> Figures {
     let start = |n| {
-        let mut command =
-            Command::new(if n % 10 == 0 { std::env::current_exe().unwrap() } else { "cat".into() });
-        command.args((n % 10 == 0).then_some("--idle-pool")).stdin(Stdio::piped()).spawn().unwrap()
+        let mut command = if n % 10 == 0 { Role::IdlePool.command() } else { Command::new("cat") };
+        command.stdin(Stdio::piped()).spawn().unwrap()
     };
     let others: Vec<_> = (0..1000).map(start).collect();
     sleep(Duration::from_millis(500));
@@ -56,8 +55,7 @@ pub fn idle_pool() {
 /// The publishing thread's CPU time while a reader polls a loaded pool at 100 Hz.
 pub fn polled() -> Figures {
     let pool = Box::leak(Box::new(Pool::new().unwrap()));
-    (0..5000 * crate::pools::cpus() as u64)
-        .for_each(|n| pool.execute(move || _ = IO.run(n)).unwrap());
+    (0..5000 * crate::pools::cpus() as u64).for_each(|n| pool.execute(move || IO.run(n)).unwrap());
     let process = Process::open(Pid(std::process::id())).unwrap();
     let (before, began) = (tasks::cpu_time("pwqr-control"), Instant::now());
     for n in 1..=200 {

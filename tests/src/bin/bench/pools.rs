@@ -2,11 +2,14 @@
 
 use std::sync::mpsc;
 
-pub const PEERS: &[&str] =
-    &["pwqr", "rayon", "tokio", "blocking", "threadpool-1", "threadpool-4", "threadpool-32"];
-
+/// The CPUs in the affinity mask, whatever the quota.
 pub fn cpus() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
+    pwqr_agent::sys::sched::affinity_count(nix::unistd::getpid()).unwrap()
+}
+
+/// The size of `xN`, which is `threadpool` with N threads for each CPU.
+pub fn threads(name: &str) -> Option<usize> {
+    Some(name.strip_prefix('x')?.parse::<usize>().ok()? * cpus())
 }
 
 /// Which pool a trial runs on. One predictable branch per job is the same for all.
@@ -19,29 +22,23 @@ pub enum Executor {
 }
 
 impl Executor {
-    /// `pwqr-sampling` is pwqr without sentinels, and `threadpool-N` has N threads per CPU.
     pub fn new(name: &str) -> &'static Self {
         Box::leak(Box::new(match name {
             "pwqr" => Self::Pwqr(pwqr_core::Pool::new().unwrap()),
-            "pwqr-sampling" => {
-                Self::Pwqr(pwqr_core::Pool::builder().set("sentinels", "off").build().unwrap())
-            }
             "rayon" => Self::Rayon(rayon::ThreadPoolBuilder::new().build().unwrap()),
             "tokio" => Self::Tokio(tokio::runtime::Builder::new_current_thread().build().unwrap()),
             "blocking" => Self::Blocking,
-            _ => {
-                let per_cpu: usize = name
-                    .strip_prefix("threadpool-")
-                    .and_then(|n| n.parse().ok())
-                    .expect("a pool's name");
-                Self::Fixed(threadpool::ThreadPool::new(per_cpu * cpus()))
-            }
+            _ => Self::Fixed(threadpool::ThreadPool::new(threads(name).expect("a pool's name"))),
         }))
     }
 
     pub fn pwqr(&self) -> &pwqr_core::Pool {
         let Self::Pwqr(pool) = self else { panic!("this scenario is for pwqr alone") };
         pool
+    }
+
+    pub fn stats(&self) -> Option<pwqr_core::Stats> {
+        matches!(self, Self::Pwqr(_)).then(|| self.pwqr().stats())
     }
 
     #[inline]

@@ -2,10 +2,10 @@
 
 use crate::Figures;
 use crate::pools::{Executor, cpus};
-use pwqr_core::Pool;
-use pwqr_tests::load::{compute, quantile};
+use pwqr_core::{Dispatch, Pool, Priority};
+use pwqr_tests::load::{compute, quantile, uniform};
 use pwqr_tests::tasks;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, Mutex, RwLock};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -26,24 +26,57 @@ fn until(done: impl Fn() -> bool) {
     }
 }
 
-/// Every worker computes for 3 ms and then blocks, with a job queued behind them: the time from the
+/// Every worker computes for about 3 ms and then blocks, with a job queued behind them: the time from the
 /// first block until that job starts.
 pub fn handover(pool: &str, hinted: bool) -> Figures {
     let pool = Executor::new(pool).pwqr();
-    let trial = |_| {
+    let trial = |round| {
+        // Long enough for the pool to forget that jobs block, or it would not wait for them to.
+        sleep(150 * MS);
         let (blocked, started) = (Mutex::new(Vec::new()), Mutex::new(None));
         let block = || {
-            compute(3 * MS);
+            compute(MS.mul_f64(2.0 + 2.0 * uniform(round)));
             blocked.lock().unwrap().push(Instant::now());
             if hinted { pwqr_core::blocking(|| sleep(10 * MS)) } else { sleep(10 * MS) }
         };
         pool.scope(|scope| {
             (0..cpus()).for_each(|_| _ = scope.spawn(block));
-            scope.spawn(|| *started.lock().unwrap() = Some(Instant::now()));
+            scope.spawn(|| {
+                *started.lock().unwrap() = Some(Instant::now());
+                // As long as the others, or it would be let past them before they block.
+                compute(3 * MS);
+            });
         });
         micros(started.into_inner().unwrap().unwrap() - blocked.into_inner().unwrap()[0])
     };
-    percentiles((0..100).map(trial).collect())
+    percentiles((0..40).map(trial).collect())
+}
+
+/// Jobs of 200 ms fill the target and the queue: the time until a `High` job starts.
+pub fn urgent(pool: &str) -> Figures {
+    let pool = Executor::new(pool).pwqr();
+    (0..20 * cpus()).for_each(|_| pool.execute(|| compute(200 * MS)).unwrap());
+    let trial = |_| {
+        sleep(37 * MS);
+        let (high, submitted) = (Dispatch::new().priority(Priority::High), Instant::now());
+        micros(pool.spawn_with(high, move || submitted.elapsed()).unwrap().join().unwrap())
+    };
+    percentiles((0..40).map(trial).collect())
+}
+
+/// Jobs that fill the target spin until the job behind them has run.
+pub fn spinning(pool: &str) -> Figures {
+    let (pool, freed, began) = (Executor::new(pool).pwqr(), AtomicBool::new(false), Instant::now());
+    let spin = || {
+        while !freed.load(SeqCst) && began.elapsed() < Duration::from_secs(5) {
+            std::hint::spin_loop()
+        }
+    };
+    pool.scope(|scope| {
+        (0..cpus()).for_each(|_| _ = scope.spawn(spin));
+        scope.spawn(|| freed.store(true, SeqCst));
+    });
+    vec![("ms", began.elapsed().as_secs_f64() * 1e3)]
 }
 
 /// Sixteen blocked jobs a CPU wake at once, over a backlog of 1 ms jobs. Each then has 1 ms of work
@@ -146,26 +179,6 @@ pub fn trickle(pool: &str) -> Figures {
     vec![("% of a CPU", 100.0 * (tasks::cpu_time("") - before).div_duration_f64(began.elapsed()))]
 }
 
-/// 10,000 jobs that each hold one mutex for 1 ms.
-pub fn convoy(pool: &str) -> Figures {
-    static LOCK: Mutex<()> = Mutex::new(());
-    static DONE: AtomicU64 = AtomicU64::new(0);
-    let (pool, began) = (Executor::new(pool), Instant::now());
-    for _ in 0..10_000 {
-        pool.execute(|| {
-            let _held = LOCK.lock();
-            sleep(MS);
-            DONE.fetch_add(1, SeqCst);
-        });
-    }
-    let mut peak = 0;
-    while DONE.load(SeqCst) < 10_000 {
-        peak = peak.max(tasks::number("status", "Threads"));
-        sleep(20 * MS);
-    }
-    vec![("peak threads", peak as f64), ("seconds", began.elapsed().as_secs_f64())]
-}
-
 /// The agent's cost with this many threads blocked, the io load running, and 1,024 fds allowed.
 pub fn sampler(blocked: usize) -> Figures {
     static GATE: RwLock<()> = RwLock::new(());
@@ -181,7 +194,7 @@ pub fn sampler(blocked: usize) -> Figures {
     until(|| ARRIVED.load(SeqCst) == blocked);
     let ramp = began.elapsed();
     (0..5000 * cpus() as u64)
-        .for_each(|n| pool.execute(move || _ = pwqr_tests::load::IO.run(n)).unwrap());
+        .for_each(|n| pool.execute(move || pwqr_tests::load::IO.run(n)).unwrap());
     let agent = tasks::named("pwqr-agent")[0].tid;
     let spent = || pwqr_agent::sys::clock::cpu_time(agent).unwrap();
     let (before, done) = (spent(), pool.stats().completed);

@@ -1,13 +1,18 @@
-//! Results as Markdown tables and as a chart.
+//! Results as Markdown tables, each with how pwqr stands.
 
 use pwqr_tests::load::quantile;
 use std::fmt::Write;
 
+/// A peer with this share of the best throughput is a size that an expert might have chosen.
+const GOOD_ENOUGH: f64 = 0.95;
+
 /// One scenario's figures from every round.
+#[derive(Default)]
 pub struct Results {
     pub scenario: &'static str,
-    /// The share of CPU time that the hypervisor gave to other guests meanwhile.
-    pub stolen: f64,
+    /// How many trials were run again because of steal, and how many counted in spite of it.
+    pub repeated: usize,
+    pub disturbed: usize,
     /// A pool, a metric and its value.
     pub rows: Vec<(&'static str, String, f64)>,
 }
@@ -27,7 +32,7 @@ fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
 }
 
 impl Results {
-    fn pools(&self) -> Vec<&'static str> {
+    pub fn pools(&self) -> Vec<&'static str> {
         distinct(self.rows.iter().map(|row| row.0))
     }
 
@@ -41,13 +46,16 @@ impl Results {
         quantile(&mut values, q)
     }
 
+    pub fn median(&self, pool: &str, metric: &str) -> f64 {
+        self.quantile(pool, metric, 0.5)
+    }
+
     /// Medians, with the lowest and highest round.
     pub fn table(&self) -> String {
         let (pools, metrics) = (self.pools(), distinct(self.rows.iter().map(|row| &*row.1)));
         let mut text = format!(
-            "| {} (steal {:.0}%) | {} |\n|---|{}\n",
+            "| {} | {} |\n|---|{}\n",
             self.scenario,
-            100.0 * self.stolen,
             metrics.join(" | "),
             "---|".repeat(metrics.len())
         );
@@ -66,84 +74,30 @@ impl Results {
                 metrics.iter().map(cell).collect::<Vec<_>>().join(" | ")
             );
         }
-        let speed = |pool: &str| match metrics.first() {
-            Some(&"jobs/s") => self.quantile(pool, "jobs/s", 0.5),
-            _ => 1.0 / self.quantile(pool, "ns/job", 0.5),
-        };
-        let peers = pools.iter().skip(1).filter(|pool| !speed(pool).is_nan());
-        if let Some(best) = peers.max_by(|a, b| speed(a).total_cmp(&speed(b))) {
-            let _ = writeln!(
-                text,
-                "\npwqr runs at {:.2}x the speed of the best other, {best}.",
-                speed(pools[0]) / speed(best)
-            );
+        if self.repeated + self.disturbed > 0 {
+            let Self { repeated, disturbed, .. } = self;
+            let _ =
+                write!(text, "\nRepeats for steal: {repeated}. Trials still over 5%: {disturbed}.");
         }
-        text
+        text + &self.verdict()
     }
-}
 
-/// One row of bar panels for each of throughput, stretch and dispatch.
-pub fn chart(results: &[Results]) -> String {
-    const BAR: f64 = 105.0;
-    let loads = ["io", "fine", "stall", "cpu"];
-    let rows = [
-        ("jobs/s", "Throughput, jobs a second (longer is better)", loads),
-        ("p99 stretch", "p99 stretch, wall time over CPU time (shorter is better)", loads),
-        (
-            "ns/job",
-            "Dispatch, nanoseconds a job (shorter is better)",
-            ["empty", "round-trip", "nested", "submitters"],
-        ),
-    ];
-    let mut svg = String::from(
-        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 780 530' font-family='sans-serif' font-size='11'>\n\
-         <rect width='780' height='530' fill='white'/>\n",
-    );
-    for (row, (metric, title, scenarios)) in rows.into_iter().enumerate() {
-        let top = 22 + 172 * row;
-        let _ = writeln!(
-            svg,
-            "<text x='10' y='{top}' font-size='13' font-weight='bold'>{title}</text>"
-        );
-        for (column, name) in scenarios.into_iter().enumerate() {
-            let Some(results) = results.iter().find(|results| results.scenario == name) else {
-                continue;
-            };
-            let bars: Vec<_> = results
-                .pools()
-                .into_iter()
-                .map(|pool| (pool, results.quantile(pool, metric, 0.5)))
-                .collect();
-            let (left, longest) =
-                (105 + 168 * column, bars.iter().map(|bar| bar.1).fold(0.0, f64::max));
-            let _ = writeln!(
-                svg,
-                "<text x='{left}' y='{}' font-style='italic'>{name}</text>",
-                top + 18
-            );
-            for (line, (pool, value)) in bars.into_iter().enumerate() {
-                let (y, width) = (top + 25 + 17 * line, BAR * value / longest);
-                let fill = if pool == "pwqr" { "#d9480f" } else { "#adb5bd" };
-                if column == 0 {
-                    let _ = writeln!(
-                        svg,
-                        "<text x='98' y='{}' text-anchor='end'>{pool}</text>",
-                        y + 10
-                    );
-                }
-                let _ = writeln!(
-                    svg,
-                    "<rect x='{left}' y='{y}' width='{width:.1}' height='13' fill='{fill}'/>"
-                );
-                let _ = writeln!(
-                    svg,
-                    "<text x='{:.1}' y='{}'>{}</text>",
-                    left as f64 + width + 4.0,
-                    y + 10,
-                    short(value)
-                );
-            }
+    fn verdict(&self) -> String {
+        let mut peers = self.pools();
+        peers.retain(|&pool| pool != "pwqr");
+        let speed = |pool: &str| self.median(pool, "jobs/s").max(1.0 / self.median(pool, "ns/job"));
+        let p99 = |pool: &str| self.median(pool, "p99 ms");
+        let mut text = String::new();
+        let fastest = peers.iter().copied().max_by(|a, b| speed(a).total_cmp(&speed(b)));
+        if let Some(best) = fastest.filter(|best| (speed("pwqr") / speed(best)).is_finite()) {
+            let _ =
+                write!(text, "\npwqr: {:.3} of {best}'s throughput.", speed("pwqr") / speed(best));
+            peers.retain(|pool| speed(pool) >= GOOD_ENOUGH * speed(best));
         }
+        let promptest = peers.into_iter().min_by(|a, b| p99(a).total_cmp(&p99(b)));
+        if let Some(best) = promptest.filter(|best| (p99("pwqr") / p99(best)).is_finite()) {
+            let _ = write!(text, "\npwqr: {:.2} of {best}'s p99.", p99("pwqr") / p99(best));
+        }
+        text + "\n"
     }
-    svg + "</svg>\n"
 }

@@ -1,0 +1,54 @@
+//! When to sample.
+
+use super::sample::Streak;
+use super::tuning::{
+    COST_DIVISOR, IDLE_COST_DIVISOR, MAX_STRETCH, MEMORY, READS_PER_SAMPLE, SMOOTHING, STUCK,
+};
+use std::time::Duration;
+
+/// The most threads of one kind that a pool's sample reads. More are read in rotation.
+pub fn reads_per_sample(target: usize) -> usize {
+    READS_PER_SAMPLE.max(target / 4)
+}
+
+/// What a sample means for the time of the next.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Urgency {
+    /// It called for action.
+    pub news: bool,
+    /// A CPU idles, on which samples cost nobody anything.
+    pub idle_cpu: bool,
+}
+
+/// Spaces samples out while they bring no news, and keeps them within their share of a CPU.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cadence {
+    quiet: Streak,
+    /// When the samples so far will have been paid for. Up to [`STUCK`] of credit is saved up.
+    paid_up: Duration,
+}
+
+impl Cadence {
+    /// The pause after a sample that took `cost` of CPU time.
+    pub fn next(
+        &mut self,
+        now: Duration,
+        interval: Duration,
+        urgency: Urgency,
+        cost: Duration,
+    ) -> Duration {
+        let quiet = self.quiet.update(!urgency.news, now).unwrap_or_default();
+        let stretch = quiet.div_duration_f64(MEMORY).min(1.0) * f64::from(MAX_STRETCH);
+        let pause = interval.mul_f64(stretch.max(1.0));
+        if urgency.idle_cpu {
+            // Such time is still paid for in power, so without news even that share is not used.
+            let thrift = stretch.clamp(1.0, f64::from(IDLE_COST_DIVISOR));
+            return pause.max((cost * IDLE_COST_DIVISOR).mul_f64(thrift));
+        }
+        // A costly sample may take twice the share, so that the means keep up with the load.
+        let price = (cost * COST_DIVISOR).min(SMOOTHING.max(cost * COST_DIVISOR / 2));
+        // Samples that were asked for in between must not put the next one off for ever.
+        self.paid_up = self.paid_up.clamp(now.saturating_sub(STUCK), now) + price;
+        pause.max(self.paid_up.saturating_sub(now))
+    }
+}

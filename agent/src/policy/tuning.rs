@@ -1,0 +1,42 @@
+//! Every tuning constant of the policy.
+
+use std::time::Duration;
+
+/// The time constant of every mean: long enough to even out samples, short enough to follow a load.
+pub(super) const SMOOTHING: Duration = Duration::from_millis(25);
+/// The time constant of whatever happened "lately".
+pub(super) const MEMORY: Duration = Duration::from_millis(100);
+
+/// Runnable threads beyond the target, over the square root of blocked jobs times CPUs.
+pub(super) const SLACK: f64 = 1.25;
+/// Each such amount of idle CPU time adds one more, which fades over [`STUCK`].
+pub(super) const IDLE_PER_THREAD: Duration = Duration::from_millis(5);
+/// Jobs block steadily if this many samples lately saw both a new block and a completion.
+pub(super) const STEADY: f64 = 4.0;
+
+/// Jobs in flight for each idle CPU, or overtaken on each busy one, that need no justification.
+pub(super) const FREE_PER_CPU: usize = 8;
+/// The ceiling is this many times what is known to be useful, so that more can prove useful.
+pub(super) const HEADROOM: usize = 2;
+/// A pool has settled after this many rounds with the same number of jobs in flight.
+pub(super) const SETTLED: usize = 6;
+/// A pause that a caller would notice, and one that means that something is stuck.
+pub(super) const MOMENT: Duration = Duration::from_millis(10);
+pub(super) const STUCK: Duration = Duration::from_millis(750);
+/// The same, while the blocked jobs are known to be computing elsewhere.
+pub(super) const STUCK_ELSEWHERE: Duration = Duration::from_secs(30);
+
+/// A job that has used this much CPU time is a long one.
+pub const LONG_JOB: Duration = Duration::from_micros(1500);
+/// The share of a quota to use. The rest absorbs what is in flight when the pool slows down.
+pub(super) const QUOTA_SHARE: f64 = 0.99;
+/// Pools that must take turns each get one within this time.
+pub(super) const ROUND: Duration = Duration::from_millis(40);
+
+/// See [`reads_per_sample`](super::reads_per_sample).
+pub(super) const READS_PER_SAMPLE: usize = 16;
+/// Sampling may use one part in this many of a CPU, and of one that would otherwise idle.
+pub(super) const COST_DIVISOR: u32 = 100;
+pub(super) const IDLE_COST_DIVISOR: u32 = 4;
+/// Without news, the time between samples stretches up to this many times.
+pub(super) const MAX_STRETCH: u32 = 32;

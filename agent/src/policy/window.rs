@@ -1,0 +1,107 @@
+//! The window: as many jobs as are blocked on average, and enough more to keep the CPUs busy.
+
+use super::pacing::Pacing;
+use super::sample::{Lately, Limits, Mean, Sample, Target};
+use super::tuning::{FREE_PER_CPU, IDLE_PER_THREAD, MEMORY, SLACK, STEADY, STUCK};
+use std::time::Duration;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Window {
+    size: usize,
+    running: Mean,
+    /// The blocked jobs in the window, and those with the excused ones.
+    blocked: Mean,
+    asleep: Mean,
+    blocks: Lately,
+    /// Samples that saw both a new block and a completion.
+    turnover: Lately,
+    /// For how much longer the latest block counts as recent.
+    blocking: Duration,
+    /// Slack that idle CPUs have called for.
+    extra: f64,
+}
+
+pub(super) struct Wanted {
+    pub window: usize,
+    pub excuse_after: Duration,
+    /// The window keeps queued work from a CPU now.
+    pub idling: bool,
+    /// The queue stands, and on average too few jobs run.
+    pub starved: bool,
+    /// No sample would show it if a CPU idled for want of a wider window.
+    pub watch_idle: bool,
+}
+
+impl Window {
+    pub fn update(
+        &mut self,
+        elapsed: Duration,
+        sample: &Sample,
+        limits: &Limits,
+        pacing: &Pacing,
+    ) -> Wanted {
+        let (census, share) = (&sample.census, limits.share as f64);
+        let running = self.running.add(census.awake(), elapsed).round();
+        self.asleep.add(census.asleep(), elapsed);
+        let blocks = self.blocks.add(census.new_blocks as f64, elapsed);
+        let turns_over = census.new_blocks > 0 && sample.completed > 0;
+        let steady = self.turnover.add(turns_over.into(), elapsed) >= STEADY;
+        self.blocking = if turns_over { MEMORY } else { self.blocking.saturating_sub(elapsed) };
+
+        let least = pacing.runnable(share, 0.0);
+        let short = sample.backlog && census.running.round() < least.floor();
+        let idling = short && census.in_window() >= self.size;
+        let blocked = self.follow_blocked(elapsed, sample, idling);
+        if limits.kind == Target::Below || (limits.kind == Target::Covering && !steady) {
+            self.size = limits.share;
+            let (starved, excuse_after) = (!sample.ran_dry && running < share, Duration::ZERO);
+            return Wanted {
+                window: self.size,
+                excuse_after,
+                idling: short,
+                starved,
+                watch_idle: false,
+            };
+        }
+
+        // Jobs that stay blocked need no slack: it is for those that are about to block.
+        let slack = (SLACK * (blocked * share).sqrt()).min(blocks.floor());
+        // Samples miss blocks that are shorter than a sample, and threads that pile up on one CPU.
+        let has_all_cpus = limits.share == limits.target && limits.quota.is_none();
+        let elastic = has_all_cpus && !self.blocking.is_zero();
+        let watch_idle = elastic && !idling && !sample.ran_dry;
+        let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
+        let faded = self.extra * (-elapsed.div_duration_f64(STUCK)).exp();
+        self.extra = (faded + idle).min(FREE_PER_CPU as f64 * share);
+
+        let exact =
+            blocked + pacing.runnable(share, slack + if elastic { self.extra } else { 0.0 });
+        // Each move parks or wakes a thread, so noise must not cause one.
+        if (exact - self.size as f64).abs() > 0.75 {
+            self.size = exact.round() as usize;
+        }
+        if idling {
+            self.size = self.size.max((census.blocked + least).round() as usize);
+        }
+        let starved = !sample.ran_dry && running < pacing.runnable(share, slack / 2.0);
+        Wanted { window: self.size, excuse_after: STUCK, idling, starved, watch_idle }
+    }
+
+    /// The mean evens out noise, but does not lag behind a change that cannot be noise.
+    fn follow_blocked(&mut self, elapsed: Duration, sample: &Sample, idling: bool) -> f64 {
+        let (now, mean) = (sample.census.blocked, self.blocked.add(sample.census.blocked, elapsed));
+        self.blocked.0 = match () {
+            () if idling => mean.max(mean.midpoint(now)),
+            () if sample.ran_dry => mean,
+            // Three standard deviations: the jobs have woken together, or been excused.
+            () if now < mean - 3.0 * mean.sqrt() => now,
+            () => mean.min(sample.census.in_window() as f64),
+        };
+        self.blocked.0
+    }
+
+    /// Whether the jobs in flight use next to no CPU time.
+    pub fn only_sleeps(&self) -> bool {
+        self.asleep.0.round() > 0.0 && self.running.0.round() == 0.0
+    }
+}

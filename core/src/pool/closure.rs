@@ -1,0 +1,112 @@
+//! A type-erased closure that is stored in the queue itself when it is small, so that dispatching
+//! it allocates nothing.
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+use std::mem::{ManuallyDrop, MaybeUninit};
+
+/// How a job left the queue.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Outcome {
+    Returned,
+    Panicked,
+    Cancelled,
+}
+
+type Storage = MaybeUninit<[usize; 3]>;
+
+enum Fate {
+    Run,
+    Drop,
+}
+
+pub(super) struct Closure {
+    storage: Storage,
+    /// Moves the closure out of `storage`, and runs or drops it.
+    consume: unsafe fn(*mut Storage, Fate) -> Outcome,
+    /// The closure is `Send` and not known to be `Sync`.
+    closure: PhantomData<Box<dyn Send>>,
+}
+
+/// # Safety
+///
+/// `storage` must hold an `F`, which must not be used again.
+unsafe fn consume<F: FnOnce() -> Outcome>(storage: *mut Storage, fate: Fate) -> Outcome {
+    // SAFETY: as the caller promises.
+    let closure = unsafe { storage.cast::<F>().read() };
+    match fate {
+        Fate::Run => closure(),
+        Fate::Drop => Outcome::Cancelled,
+    }
+}
+
+impl Closure {
+    #[inline]
+    pub const fn fits<F>() -> bool {
+        size_of::<F>() <= size_of::<Storage>() && align_of::<F>() <= align_of::<Storage>()
+    }
+
+    #[inline]
+    pub fn new<F: FnOnce() -> Outcome + Send + 'static>(closure: F) -> Self {
+        if Self::fits::<F>() { Self::inline(closure) } else { Self::inline(Box::new(closure)) }
+    }
+
+    #[inline]
+    fn inline<F: FnOnce() -> Outcome + Send + 'static>(closure: F) -> Self {
+        assert!(Self::fits::<F>());
+        let mut storage = Storage::uninit();
+        // SAFETY: the storage is large and aligned enough, as just asserted.
+        unsafe { storage.as_mut_ptr().cast::<F>().write(closure) };
+        Self { storage, consume: consume::<F>, closure: PhantomData }
+    }
+
+    #[inline]
+    pub fn run(self) -> Outcome {
+        let mut job = ManuallyDrop::new(self);
+        // SAFETY: `inline` paired the function with the storage, and `job` is never dropped.
+        unsafe { (job.consume)(&mut job.storage, Fate::Run) }
+    }
+}
+
+impl Drop for Closure {
+    fn drop(&mut self) {
+        // SAFETY: `inline` paired the function with the storage, and `run` was not called.
+        unsafe { (self.consume)(&mut self.storage, Fate::Drop) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+    #[derive(Default)]
+    #[repr(align(64))]
+    struct Aligned;
+
+    fn runs_or_drops_once<Padding: Default + Send + 'static>() {
+        let runs = Arc::new(AtomicU32::new(0));
+        let job = || {
+            let (runs, padding) = (runs.clone(), Padding::default());
+            Closure::new(move || {
+                assert!(std::ptr::from_ref(&padding).is_aligned());
+                runs.fetch_add(1, Relaxed);
+                Outcome::Returned
+            })
+        };
+        let (run, dropped) = (job(), job());
+        assert_eq!(run.run(), Outcome::Returned);
+        assert_eq!(Arc::strong_count(&runs), 2);
+        drop(dropped);
+        assert_eq!((runs.load(Relaxed), Arc::strong_count(&runs)), (1, 1));
+    }
+
+    #[test]
+    fn closures_of_any_layout_run_or_drop_once() {
+        runs_or_drops_once::<()>();
+        runs_or_drops_once::<[usize; 2]>();
+        runs_or_drops_once::<[usize; 3]>();
+        runs_or_drops_once::<Aligned>();
+    }
+}

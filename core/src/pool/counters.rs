@@ -1,0 +1,356 @@
+//! Counting jobs in and out: the bound, the closing of the pool, and every wait that depends on
+//! how many jobs are left.
+//!
+//! No counter is shared between submitters and workers. Each only rises, so a reader that sums the
+//! later stage first (finished, then accepted) can overestimate what is left but never
+//! underestimate it.
+//!
+//! A waiter sets its [`Event`] bit and then reads the counters; a worker raises a counter and then
+//! reads the bits. All four are `SeqCst`, so one of the two sees the other. The waiter holds the
+//! lock from its write until it sleeps, and the worker takes the lock to notify.
+
+use crate::SubmitError;
+use crate::lock::{Guard, Lock, Locking};
+use crossbeam_utils::CachePadded;
+use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
+use pwqr_agent::shim::{AtomicBool, AtomicU32, AtomicU64, seq_cst_order};
+use pwqr_agent::sys::sched::Cpu;
+use std::num::NonZeroU32;
+use std::time::{Duration, Instant};
+
+/// In `Intake::accepted`: outside submitters are refused. The other bits count those accepted, so
+/// that accepting and closing are ordered by one word.
+const CLOSED: u64 = 1;
+const ONE_JOB: u64 = 2;
+/// The most jobs accepted between two looks at the queue's length, from outside and on one CPU.
+const STRIDE: u64 = 64;
+const WORKER_STRIDE: u64 = 512;
+
+/// What a waiter wants to hear of; a bit in [`Counters::listeners`].
+#[derive(Clone, Copy)]
+enum Event {
+    Taken = 1,
+    Finished = 1 << 1,
+    RanDry = 1 << 2,
+}
+
+/// Names a flush. A job that is accepted while some are waiting carries the newest one's.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) struct FlushId(NonZeroU32);
+
+/// A wait for the jobs that were accepted before it began.
+struct Flush {
+    id: FlushId,
+    /// Unfinished jobs that were accepted after.
+    later: u64,
+}
+
+/// One accepted job.
+pub(super) struct Ticket {
+    pub number: u64,
+    pub after: Option<FlushId>,
+    /// The queue's length with this job, if it was looked at.
+    pub depth: Option<u64>,
+}
+
+/// The counters of the workers that share one cache line.
+#[derive(Default)]
+pub(super) struct Shard {
+    spawned: AtomicU64,
+    taken: AtomicU64,
+    finished: AtomicU64,
+}
+
+#[derive(Default)]
+struct Intake {
+    accepted: AtomicU64,
+    /// Jobs numbered below this fit within the bound for certain.
+    allowed: AtomicU64,
+}
+
+/// What a submitter needs in order to be accepted.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    /// Room in the queue, within this time or whenever.
+    Room(Option<Duration>),
+    /// A thread, out of `max_threads`.
+    Thread,
+}
+
+#[derive(Default)]
+struct Waits {
+    max_queued: u64,
+    max_threads: u64,
+    peak_queued: u64,
+    flushes: Vec<Flush>,
+    flushes_begun: u32,
+}
+
+pub(super) struct Counters {
+    intake: CachePadded<Intake>,
+    shards: Box<[CachePadded<Shard>]>,
+    listeners: AtomicU32,
+    /// While set, every job is accepted under the lock and gets a [`FlushId`].
+    flushing: AtomicBool,
+    waits: CachePadded<Lock<Waits>>,
+}
+
+impl Counters {
+    pub fn new(shards: usize, locking: Locking) -> Self {
+        Self {
+            intake: Default::default(),
+            shards: (0..shards.next_power_of_two()).map(|_| Default::default()).collect(),
+            listeners: AtomicU32::new(0),
+            flushing: AtomicBool::new(false),
+            waits: Lock::new(locking, Waits::default()).into(),
+        }
+    }
+
+    #[inline]
+    pub fn shard(&self, cpu: Cpu) -> &Shard {
+        &self.shards[cpu.0 as usize & (self.shards.len() - 1)]
+    }
+
+    pub fn set_limits(&self, max_queued: u64, max_threads: u64) {
+        let mut waits = self.waits.lock();
+        (waits.max_queued, waits.max_threads) = (max_queued, max_threads);
+        self.intake.allowed.store(0, Relaxed);
+        self.waits.notify_all();
+    }
+
+    /// Accepts a job. `worker` is the shard of a submitter that is one of the pool's own jobs:
+    /// neither the bound nor closing holds it up, since it is what drains the queue.
+    #[inline(always)]
+    pub fn accept(&self, need: Need, worker: Option<&Shard>) -> Result<Ticket, SubmitError> {
+        // A submitter that misses `flushing` is concurrent with the flush, which may wait for it.
+        if matches!(need, Need::Room(_)) && !self.flushing.load(Relaxed) {
+            let number = match worker {
+                Some(shard) if shard.spawned.load(Relaxed) % WORKER_STRIDE == WORKER_STRIDE - 1 => {
+                    None
+                }
+                Some(shard) => Some(shard.spawned.fetch_add(1, SeqCst)),
+                None => self.try_accept(self.intake.allowed.load(Relaxed)),
+            };
+            if let Some(number) = number {
+                return Ok(Ticket { number, after: None, depth: None });
+            }
+        }
+        self.accept_slowly(need, worker)
+    }
+
+    #[inline]
+    fn try_accept(&self, allowed: u64) -> Option<u64> {
+        let enter =
+            |word| (word & CLOSED == 0 && word / ONE_JOB < allowed).then_some(word + ONE_JOB);
+        self.intake.accepted.fetch_update(SeqCst, SeqCst, enter).ok().map(|word| word / ONE_JOB)
+    }
+
+    #[cold]
+    fn accept_slowly(&self, need: Need, worker: Option<&Shard>) -> Result<Ticket, SubmitError> {
+        let mut waits = self.waits.lock();
+        let mut began = None;
+        loop {
+            if worker.is_none() && self.is_closed() {
+                return Err(SubmitError::ShutDown);
+            }
+            if matches!(need, Need::Thread) && self.unfinished() >= waits.max_threads {
+                return Err(SubmitError::NoThread);
+            }
+            let entered = self.intake.accepted.load(SeqCst) / ONE_JOB;
+            let queued = self.queued();
+            let number = match (worker, need) {
+                (Some(shard), _) => Some(shard.spawned.fetch_add(1, SeqCst)),
+                (None, Need::Room(patience)) if queued >= waits.max_queued => {
+                    let waited = began.get_or_insert_with(Instant::now).elapsed();
+                    waits = match patience {
+                        Some(Duration::ZERO) => return Err(SubmitError::Full),
+                        Some(limit) if waited >= limit => return Err(SubmitError::TimedOut),
+                        _ => {
+                            let max = waits.max_queued;
+                            self.sleep(
+                                waits,
+                                Event::Taken,
+                                patience.map(|limit| limit - waited),
+                                |_| self.queued() < max,
+                            )
+                            .0
+                        }
+                    };
+                    continue;
+                }
+                (None, _) => {
+                    // Look again at each job while that could set a small high-water mark.
+                    let stride = waits
+                        .peak_queued
+                        .saturating_sub(queued)
+                        .max(queued / STRIDE)
+                        .clamp(1, STRIDE);
+                    let allowed =
+                        entered + stride.min(waits.max_queued.saturating_sub(queued)).max(1);
+                    self.intake.allowed.store(allowed, Relaxed);
+                    self.try_accept(allowed)
+                }
+            };
+            if let Some(number) = number {
+                waits.peak_queued = waits.peak_queued.max(queued + 1);
+                waits.flushes.iter_mut().for_each(|flush| flush.later += 1);
+                let after = waits.flushes.last().map(|flush| flush.id);
+                return Ok(Ticket { number, after, depth: Some(queued + 1) });
+            }
+        }
+    }
+
+    /// A job has left the queue.
+    #[inline]
+    pub fn take(&self, shard: &Shard) {
+        shard.taken.fetch_add(1, SeqCst);
+        self.announce(Event::Taken);
+    }
+
+    /// A job has ended, and its closure is gone.
+    #[inline]
+    pub fn finish(&self, shard: &Shard, after: Option<FlushId>) {
+        match after {
+            None => {
+                shard.finished.fetch_add(1, SeqCst);
+                self.announce(Event::Finished);
+            }
+            Some(after) => {
+                let mut waits = self.waits.lock();
+                shard.finished.fetch_add(1, SeqCst);
+                waits
+                    .flushes
+                    .iter_mut()
+                    .filter(|flush| flush.id <= after)
+                    .for_each(|flush| flush.later -= 1);
+                // Only a flush that began after this job was accepted is waiting for it.
+                if waits.flushes.last().is_some_and(|flush| flush.id > after) {
+                    self.waits.notify_all();
+                }
+            }
+        }
+    }
+
+    /// A thread that has finished jobs is not going on to another.
+    pub fn ran_dry(&self) {
+        self.announce(Event::RanDry);
+    }
+
+    #[inline]
+    fn announce(&self, event: Event) {
+        seq_cst_order();
+        if self.listeners.load(SeqCst) & event as u32 != 0 {
+            self.wake_listeners();
+        }
+    }
+
+    #[cold]
+    fn wake_listeners(&self) {
+        let _waits = self.waits.lock();
+        self.listeners.store(0, SeqCst);
+        self.waits.notify_all();
+    }
+
+    /// Sleeps once for `event`, unless `done` holds. Also returns whether it held.
+    fn sleep<'a>(
+        &self,
+        waits: Guard<'a, Waits>,
+        event: Event,
+        timeout: Option<Duration>,
+        done: impl Fn(&Waits) -> bool,
+    ) -> (Guard<'a, Waits>, bool) {
+        self.listeners.fetch_or(event as u32, SeqCst);
+        seq_cst_order();
+        if done(&waits) { (waits, true) } else { (waits.wait(timeout), false) }
+    }
+
+    fn wait<'a>(
+        &self,
+        mut waits: Guard<'a, Waits>,
+        event: Event,
+        done: impl Fn(&Waits) -> bool,
+    ) -> Guard<'a, Waits> {
+        let mut held = done(&waits);
+        while !held {
+            (waits, held) = self.sleep(waits, event, None, &done);
+        }
+        waits
+    }
+
+    pub fn wait_idle(&self) {
+        self.wait(self.waits.lock(), Event::RanDry, |_| self.unfinished() == 0);
+    }
+
+    /// Waits for the jobs accepted so far, and for no later one.
+    pub fn flush(&self) {
+        let mut waits = self.waits.lock();
+        if self.unfinished() == 0 {
+            // No job carries an id now, so the numbering can start again.
+            waits.flushes_begun = waits.flushes.last().map_or(0, |flush| flush.id.0.get());
+            return;
+        }
+        let id = FlushId(NonZeroU32::MIN.saturating_add(waits.flushes_begun));
+        waits.flushes_begun = waits.flushes_begun.saturating_add(1);
+        waits.flushes.push(Flush { id, later: 0 });
+        self.flushing.store(true, Relaxed);
+        let position = |waits: &Waits| {
+            waits.flushes.iter().position(|flush| flush.id == id).expect("pushed above")
+        };
+        let mut waits = self.wait(waits, Event::Finished, |waits| {
+            self.unfinished() == waits.flushes[position(waits)].later
+        });
+        let index = position(&waits);
+        waits.flushes.remove(index);
+        self.flushing.store(!waits.flushes.is_empty(), Relaxed);
+    }
+
+    /// Refuses outside submitters from now on, those that are waiting too.
+    pub fn close(&self) {
+        self.intake.accepted.fetch_or(CLOSED, SeqCst);
+        self.wake_listeners();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.intake.accepted.load(SeqCst) & CLOSED != 0
+    }
+
+    /// Whether no job is left and none can come. The closer and the worker that finishes the last
+    /// job both ask, after their own write, so at least one of them sees it.
+    pub fn is_drained(&self) -> bool {
+        seq_cst_order();
+        self.is_closed() && self.unfinished() == 0
+    }
+
+    fn sum(&self, counter: impl Fn(&Shard) -> &AtomicU64) -> u64 {
+        self.shards.iter().map(|shard| counter(shard).load(SeqCst)).sum()
+    }
+
+    pub fn accepted(&self) -> u64 {
+        self.sum(|shard| &shard.spawned) + self.intake.accepted.load(SeqCst) / ONE_JOB
+    }
+
+    pub fn finished(&self) -> u64 {
+        self.sum(|shard| &shard.finished)
+    }
+
+    pub fn unfinished(&self) -> u64 {
+        let finished = self.finished();
+        self.accepted() - finished
+    }
+
+    pub fn queued(&self) -> u64 {
+        let taken = self.sum(|shard| &shard.taken);
+        self.accepted() - taken
+    }
+
+    pub fn lock_acquisitions(&self) -> u64 {
+        self.waits.acquisitions()
+    }
+
+    /// The queue's length and its high-water mark.
+    pub fn depth(&self) -> (u64, u64) {
+        let (mut waits, queued) = (self.waits.lock(), self.queued());
+        waits.peak_queued = waits.peak_queued.max(queued);
+        (queued, waits.peak_queued)
+    }
+}

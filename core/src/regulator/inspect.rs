@@ -1,0 +1,91 @@
+//! What the application and its operators may see of a regulator, and do to it.
+
+use super::monitor::{Monitor, Role};
+use super::threads::{State, Thread};
+use crate::settings::{Key, Settings, Source, Value};
+use crate::{SettingError, Stats};
+use pwqr_agent::probe::Probe;
+use pwqr_agent::signal::Signal;
+use std::sync::Arc;
+
+/// One thread at one moment.
+pub(crate) struct ThreadView {
+    pub thread: Arc<Thread>,
+    /// One of the public states, or `stopped`.
+    pub state: &'static str,
+    pub is_busy: bool,
+}
+
+impl ThreadView {
+    /// `None` until the thread has started.
+    pub fn probe(&self) -> Option<&Probe> {
+        self.thread.probe.get()
+    }
+}
+
+/// A regulator of either role. Only `label` may be called in a forked child.
+pub(crate) trait Inspect: Send + Sync {
+    /// The name, made unique within the process.
+    fn label(&self) -> &str;
+    fn settings(&self) -> Settings;
+    fn target(&self) -> usize;
+    /// Takes a sample if need be, so that the counts are fresh while the agent has no reason to look.
+    fn stats(&self) -> Stats;
+    fn threads(&self) -> Vec<ThreadView>;
+    /// Changes a tunable. Returns its old value and the old target.
+    fn set(&self, key: Key, value: Value, by: Source) -> Result<(Value, usize), SettingError>;
+}
+
+impl<R: Role> Inspect for Monitor<R> {
+    fn label(&self) -> &str {
+        &self.label
+    }
+
+    fn settings(&self) -> Settings {
+        self.read(|parts| parts.config.settings().clone())
+    }
+
+    fn target(&self) -> usize {
+        self.refresh_capacity();
+        self.read(|parts| parts.config.target())
+    }
+
+    fn stats(&self) -> Stats {
+        self.refresh_capacity();
+        let parts = self.lock_fresh();
+        let mut stats = Stats {
+            concurrency: parts.config.target(),
+            capacity: parts.config.capacity().threads(),
+            signal: self.signal.map(Signal::number),
+            lock_acquisitions: self.acquisitions(),
+            ..parts.threads.stats(parts.config.target())
+        };
+        parts.signals.report(&mut stats);
+        parts.role.report(&parts.config, &mut stats);
+        stats
+    }
+
+    fn threads(&self) -> Vec<ThreadView> {
+        let parts = self.lock_fresh();
+        let threads = &parts.threads;
+        let waiting = threads.stats(parts.config.target()).waiting;
+        let next_to_wake = Vec::from_iter(threads.newest_first(State::Waiting).take(waiting));
+        let view = |slot| {
+            let (state, is_busy) = match threads.state(slot) {
+                State::Waiting if next_to_wake.contains(&slot) => ("waiting", false),
+                State::Waiting if !R::OWNS_THREADS => ("quarantined", false),
+                State::Waiting | State::Parked => ("parked", false),
+                State::Stopped => ("stopped", true),
+                _ if threads.is_blocked(slot) => ("blocked", true),
+                _ => ("running", true),
+            };
+            ThreadView { thread: threads.get(slot).clone(), state, is_busy }
+        };
+        threads.slots().map(view).collect()
+    }
+
+    fn set(&self, key: Key, value: Value, by: Source) -> Result<(Value, usize), SettingError> {
+        self.refresh_capacity();
+        self.edit(key, value, by)
+    }
+}

@@ -1,0 +1,265 @@
+//! The regulator's lock, the parts under it, and what happens each time it is released.
+
+use super::config::{Config, Phase};
+use super::stops::Stops;
+use super::threads::{Findings, State, Threads};
+use super::watch::{Attention, Watch};
+use crate::lock::{Guard, Lock, Locking};
+use crate::settings::{Key, Settings, Source, Value};
+use crate::{SettingError, Stats};
+use pwqr_agent::capacity::Capacity;
+use pwqr_agent::flag::{Orders, ParkFlag};
+use pwqr_agent::signal::{Signal, SignalError};
+use pwqr_agent::sys::fork::Origin;
+use pwqr_agent::thread::Alert;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How old a sample may be and still serve a reader.
+const FRESH: Duration = Duration::from_millis(20);
+/// The most threads of one kind that are read where each counts, and an estimate will not do.
+const READS_PER_SURVEY: usize = 256;
+
+/// All that differs between a pool's workers and the application's own threads.
+pub(super) trait Role: Send + 'static {
+    /// Whether the threads are pwqr's own.
+    const OWNS_THREADS: bool;
+    /// How many threads may be `Running` before one is stopped in the middle of its job.
+    fn limit(&self, config: &Config) -> usize;
+    /// Whether to let an excess over that be, for now.
+    fn is_patient(&self) -> bool;
+    /// Wakes whoever should run now, and says what else the state of things calls for.
+    fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs;
+    /// The tunables or the CPUs have changed.
+    fn retune(&mut self, _: &Config, _: &mut Threads) {}
+    /// Adds its own gauges.
+    fn report(&self, config: &Config, stats: &mut Stats);
+}
+
+#[derive(Default)]
+pub(super) struct Needs {
+    /// The role's part of the park flag's [`Orders`].
+    pub park: bool,
+    pub hold: bool,
+    pub attention: Attention,
+    /// The agent has something to do at once.
+    pub agent: bool,
+}
+
+/// What a regulator starts from.
+pub(crate) struct Setup {
+    /// The name, made unique within the process.
+    pub label: String,
+    pub settings: Settings,
+    pub capacity: Capacity,
+    pub locking: Locking,
+    pub signal: Result<Option<Signal>, SignalError>,
+}
+
+#[cfg(test)]
+impl Setup {
+    pub(super) fn for_test(mode: crate::settings::Mode, target: u64) -> Self {
+        let mut settings = Settings::new(mode, crate::Access::Hidden);
+        settings.assign(Key::Concurrency, Value::Count(target), Source::Builder).unwrap();
+        let capacity = Capacity { cpus: 64, quota: None };
+        Self { label: "test".into(), settings, capacity, locking: Locking::Plain, signal: Ok(None) }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct SignalLog {
+    raised: u64,
+    checks: u64,
+    trouble: Option<SignalError>,
+}
+
+impl SignalLog {
+    pub fn sent(&mut self, outcome: Result<(), SignalError>) {
+        self.raised += u64::from(outcome.is_ok());
+        self.trouble = outcome.err();
+    }
+
+    pub fn received(&mut self) {
+        self.checks += 1;
+    }
+
+    pub fn report(&self, stats: &mut Stats) {
+        (stats.signals, stats.checks) = (self.raised, self.checks);
+        stats
+            .degraded
+            .extend(self.trouble.map(|why| format!("{why}, so the park flag works alone")));
+    }
+}
+
+/// Everything under the lock. Each part keeps its own state private.
+pub(super) struct Parts<R> {
+    pub config: Config,
+    pub threads: Threads,
+    pub stops: Stops,
+    pub watch: Watch,
+    pub signals: SignalLog,
+    pub role: R,
+}
+
+impl<R: Role> Parts<R> {
+    /// How many running threads should stop or park.
+    pub fn excess(&self) -> usize {
+        let acts = !self.role.is_patient() && !self.config.is_closed();
+        if acts { self.threads.excess(self.role.limit(&self.config)) } else { 0 }
+    }
+}
+
+pub(super) struct Monitor<R> {
+    pub label: String,
+    pub origin: Origin,
+    pub signal: Option<Signal>,
+    pub flag: Arc<ParkFlag>,
+    pub agent: Alert,
+    parts: Lock<Parts<R>>,
+}
+
+impl<R: Role> Monitor<R> {
+    pub fn new(Setup { label, settings, capacity, locking, signal }: Setup, mut role: R) -> Self {
+        let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
+        role.retune(&config, &mut threads);
+        let signals = SignalLog { trouble: signal.err(), ..SignalLog::default() };
+        let (stops, watch) = Default::default();
+        Self {
+            label,
+            origin: Origin::current(),
+            signal: signal.unwrap_or(None),
+            flag: Arc::default(),
+            agent: Alert::default(),
+            parts: Lock::new(locking, Parts { config, threads, stops, watch, signals, role }),
+        }
+    }
+
+    /// Locks the parts in order to change them.
+    pub fn lock(&self) -> Locked<'_, R> {
+        Locked { monitor: self, parts: Some(self.parts.lock()) }
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&Parts<R>) -> T) -> T {
+        read(&self.parts.lock())
+    }
+
+    pub fn acquisitions(&self) -> u64 {
+        self.parts.acquisitions()
+    }
+
+    /// Reads some threads from the scheduler. `limit` says how many of each kind, given the target.
+    pub fn sample(&self, limit: fn(usize) -> usize) -> (Locked<'_, R>, Findings) {
+        let mut parts = self.lock();
+        let limit = if parts.config.is_closed() { 0 } else { limit(parts.config.target()) };
+        let mut batch = parts.threads.pick(limit);
+        drop(parts);
+        batch.read();
+        let mut parts = self.lock();
+        let findings = parts.threads.record(&batch);
+        (parts, findings)
+    }
+
+    /// Reads all the threads, within reason.
+    pub fn survey(&self) -> (Locked<'_, R>, Findings) {
+        self.sample(|_| READS_PER_SURVEY)
+    }
+
+    /// Locks, after a survey unless there has just been one.
+    pub fn lock_fresh(&self) -> Locked<'_, R> {
+        let fresh = Some(self.lock()).filter(|parts| parts.threads.sample_age() < FRESH);
+        fresh.unwrap_or_else(|| self.survey().0)
+    }
+
+    /// Changes a tunable. Returns its old value and the old target.
+    pub fn edit(&self, key: Key, value: Value, by: Source) -> Result<(Value, usize), SettingError> {
+        let mut parts = self.lock();
+        let target = parts.config.target();
+        let old = parts.config.edit(key, value, by)?;
+        parts.retune();
+        Ok((old, target))
+    }
+
+    pub fn refresh_capacity(&self) {
+        let (capacity, mut parts) = (Capacity::current(), self.lock());
+        if parts.config.set_capacity(capacity) {
+            parts.retune();
+        }
+    }
+
+    /// Releases every thread, now and from now on.
+    pub fn close(&self) {
+        let mut parts = self.lock();
+        parts.config.advance(Phase::Closed);
+        parts.threads.notify_all(State::Waiting);
+        parts.threads.notify_all(State::Parked);
+    }
+}
+
+/// The locked parts. Dropping it *settles*: whatever the changes call for is done, so no caller can
+/// make room and forget to fill it.
+pub(super) struct Locked<'a, R: Role> {
+    monitor: &'a Monitor<R>,
+    /// `None` only at the end of the drop, which unlocks before it calls the kernel.
+    parts: Option<Guard<'a, Parts<R>>>,
+}
+
+impl<R: Role> Locked<'_, R> {
+    pub fn retune(&mut self) {
+        let Parts { config, threads, role, .. } = &mut **self;
+        role.retune(config, threads);
+        self.monitor.agent.raise();
+    }
+
+    /// Unlocks for as long as `sleep` takes.
+    pub fn unlocked<T>(self, sleep: impl FnOnce() -> T) -> (Self, T) {
+        let monitor = self.monitor;
+        drop(self);
+        let result = sleep();
+        (monitor.lock(), result)
+    }
+}
+
+impl<R: Role> Drop for Locked<'_, R> {
+    fn drop(&mut self) {
+        let flag = &self.monitor.flag;
+        let Some(mut parts) = self.parts.take() else { return };
+        let Parts { config, threads, stops, watch, role, .. } = &mut *parts;
+        let room = if config.is_closed() { usize::MAX } else { threads.room(role.limit(config)) };
+        stops.resume(threads, config, room);
+        let needs = role.settle(config, threads);
+
+        let any_stopped = threads.count(State::Stopped) > 0;
+        flag.post(Orders {
+            park: needs.park || stops.is_rotating(),
+            hold: needs.hold || any_stopped || config.is_closed(),
+            recount: threads.count(State::Blocked) + threads.count(State::Overtaken) > 0,
+        });
+        let least = match (any_stopped, threads.busy()) {
+            (true, _) => Attention::States,
+            (_, 1..) => Attention::Capacity,
+            (_, 0) => Attention::None,
+        };
+        let alert = watch.require(needs.attention.max(least)) || needs.agent;
+        let to_wake = threads.commit();
+        drop(parts);
+        drop(to_wake);
+        if alert {
+            self.monitor.agent.raise();
+        }
+    }
+}
+
+impl<R: Role> Deref for Locked<'_, R> {
+    type Target = Parts<R>;
+
+    fn deref(&self) -> &Parts<R> {
+        self.parts.as_ref().expect("held until the drop")
+    }
+}
+
+impl<R: Role> DerefMut for Locked<'_, R> {
+    fn deref_mut(&mut self) -> &mut Parts<R> {
+        self.parts.as_mut().expect("held until the drop")
+    }
+}

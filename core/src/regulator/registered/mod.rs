@@ -1,0 +1,183 @@
+//! The application's own threads, which register with a regulator and run a job loop of their own.
+
+#[cfg(all(test, pwqr_loom))]
+mod models;
+mod pipe;
+#[cfg(all(test, not(pwqr_loom)))]
+mod properties;
+mod supervisor;
+mod waiters;
+
+pub use waiters::Wakeup;
+
+use super::current::Current;
+use super::inspect::Inspect;
+use super::monitor::{Locked, Monitor, Parts, Setup};
+use super::routine::Supervised;
+use super::threads::{State, Thread};
+use crate::lock::Lock;
+use pipe::ExcessPipe;
+use pwqr_agent::sys::futex::Wait;
+use pwqr_agent::thread::{Alert, Subject};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use supervisor::Supervisor;
+use waiters::Waiters;
+
+/// A thread could not be registered.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RegisterError {
+    /// The regulator was closed, or inherited through fork.
+    #[error("the regulator is closed, or was inherited through fork")]
+    Closed,
+    /// The thread belongs to a pool.
+    #[error("a pool's worker cannot move to another regulator")]
+    PoolWorker,
+    /// The regulator has 16,384 threads.
+    #[error("the regulator has as many threads as it may")]
+    Full,
+    /// The thread is running its thread-local destructors.
+    #[error("the thread is exiting")]
+    Exiting,
+}
+
+pub(crate) struct Registered {
+    monitor: Arc<Monitor<Waiters>>,
+    pipes: Arc<Lock<Vec<ExcessPipe>>>,
+}
+
+impl Registered {
+    pub fn new(setup: Setup) -> Self {
+        let pipes = Arc::new(Lock::new(setup.locking, Vec::new()));
+        Self { monitor: Arc::new(Monitor::new(setup, Waiters::default())), pipes }
+    }
+
+    pub fn register(&self) -> Result<Rc<Current>, RegisterError> {
+        if Current::is_worker() {
+            return Err(RegisterError::PoolWorker);
+        }
+        if self.monitor.origin.is_inherited() {
+            return Err(RegisterError::Closed);
+        }
+        let thread = match &mut *self.monitor.lock() {
+            Parts { config, .. } if config.is_closed() => return Err(RegisterError::Closed),
+            Parts { config, threads, .. } if threads.len() >= config.max_threads() => {
+                return Err(RegisterError::Full);
+            }
+            Parts { threads, .. } => threads.add(State::Running),
+        };
+        let current =
+            Current::enter(&self.monitor, thread.clone()).ok_or(RegisterError::Exiting)?;
+        thread.begin_job();
+        Ok(current)
+    }
+
+    pub fn wait(&self, me: &Current, ticket_changed: impl FnOnce() -> bool) -> Wakeup {
+        Self::outside_region(me, |thread| self.wait_as(thread, ticket_changed))
+    }
+
+    pub fn park(&self, me: &Current) -> Wakeup {
+        Self::outside_region(me, |thread| self.park_as(thread))
+    }
+
+    fn outside_region(me: &Current, sleep: impl FnOnce(&Thread) -> Wakeup) -> Wakeup {
+        me.thread().map_or(Wakeup::Unregistered, |thread| thread.region.suspend(|| sleep(thread)))
+    }
+
+    fn wait_as(&self, thread: &Thread, ticket_changed: impl FnOnce() -> bool) -> Wakeup {
+        let mut parts = self.monitor.lock();
+        let Parts { threads, role: waiters, .. } = &mut *parts;
+        waiters.wait(threads, thread.slot, ticket_changed());
+        Self::sleep(parts, thread)
+    }
+
+    fn park_as(&self, thread: &Thread) -> Wakeup {
+        let mut parts = self.monitor.lock();
+        parts.threads.set(thread.slot, State::Parked);
+        Self::sleep(parts, thread)
+    }
+
+    fn sleep(mut parts: Locked<'_, Waiters>, thread: &Thread) -> Wakeup {
+        let mut last = Wait::Woken;
+        thread.end_job();
+        loop {
+            let Parts { config, threads, role: waiters, .. } = &mut *parts;
+            if let Some(verdict) = waiters.take_verdict(thread.slot) {
+                thread.begin_job();
+                return if config.is_closed() { Wakeup::Closed } else { verdict };
+            } else if config.is_closed() || last == Wait::Interrupted {
+                waiters.let_go(threads, thread.slot, Wakeup::Interrupted);
+            } else {
+                (parts, last) = parts.unlocked(|| thread.parker.park(None));
+            }
+        }
+    }
+
+    /// The flag exchange. The winner still checks that the excess holds.
+    #[inline]
+    pub fn should_park(&self, me: &Current) -> bool {
+        let Monitor { flag, .. } = &*self.monitor;
+        let Some((orders, thread)) = flag.orders().and_then(|orders| Some((orders, me.thread()?)))
+        else {
+            return false;
+        };
+        if thread.excuse().is_some() {
+            self.monitor.lock().threads.set(thread.slot, State::Running);
+        }
+        // Without settling, which would raise the flag again before the winner has parked.
+        let gives_way = |Parts { config, threads, .. }: &Parts<Waiters>| {
+            threads.excess(config.target()) + threads.count(State::Stopped) > 0
+        };
+        (flag.take() || orders.hold) && self.monitor.read(gives_way)
+    }
+
+    pub fn wake(&self, count: usize) -> usize {
+        let mut parts = self.monitor.lock();
+        // Before anyone is refused, check that the threads in the way are really running.
+        if parts.threads.room(parts.config.target())
+            < count.min(parts.threads.count(State::Waiting))
+        {
+            drop(parts);
+            parts = self.monitor.lock_fresh();
+        }
+        let Parts { config, threads, role: waiters, .. } = &mut *parts;
+        waiters.wake(threads, config.target(), count)
+    }
+
+    pub fn wake_overcommit(&self, count: usize) -> usize {
+        let Parts { config, threads, role: waiters, .. } = &mut *self.monitor.lock();
+        waiters.wake_overcommit(threads, config.target(), count)
+    }
+
+    pub fn excess(&self) -> usize {
+        self.monitor.read(Parts::excess)
+    }
+
+    /// Reports each excess on this pipe until the regulator closes.
+    pub fn report_to(&self, write_end: OwnedFd) -> io::Result<()> {
+        let (pipe, mut pipes) = (ExcessPipe::new(write_end)?, self.pipes.lock());
+        if !self.monitor.read(|parts| parts.config.is_closed()) {
+            pipes.push(pipe);
+        }
+        Ok(())
+    }
+}
+
+impl Supervised for Registered {
+    fn inspector(&self) -> Arc<dyn Inspect> {
+        self.monitor.clone()
+    }
+
+    fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
+        let supervisor = Supervisor::new(self.monitor.clone(), self.pipes.clone());
+        (Box::new(supervisor), self.monitor.agent.clone())
+    }
+
+    fn close(&self) {
+        self.monitor.close();
+        self.pipes.lock().clear();
+    }
+}

@@ -1,0 +1,115 @@
+//! What the agent does on each tick for a regulator of either role.
+
+use super::inspect::Inspect;
+use super::monitor::{Locked, Monitor, Parts, Role};
+use super::stops::Stops;
+use super::watch::Attention;
+use crate::settings::Key;
+use pwqr_agent::capacity;
+use pwqr_agent::policy::{Cadence, Urgency};
+use pwqr_agent::signal::Delivery;
+use pwqr_agent::sys::clock;
+use pwqr_agent::thread::{Alert, Cause, Subject};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The timer while threads are busy but nothing hangs on their state.
+const CAPACITY_PERIOD: Duration = Duration::from_millis(500);
+/// The least time between signals for one lasting excess.
+pub(super) const SIGNAL_SPACING: Duration = Duration::from_millis(10);
+
+/// A regulator, as whoever starts and closes it sees it.
+pub(crate) trait Supervised: Send + Sync + 'static {
+    fn inspector(&self) -> Arc<dyn Inspect>;
+    /// What the agent is to tick, and how the regulator calls for a tick.
+    fn supervisor(&self) -> (Box<dyn Subject>, Alert);
+    /// Releases every thread, now and from now on.
+    fn close(&self);
+}
+
+/// What a role's own part of a tick found.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub urgency: Urgency,
+    /// The least attention to go on with.
+    pub attention: Attention,
+    /// The pause between reports of an excess.
+    pub report_delay: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Routine {
+    cadence: Cadence,
+    attention: Attention,
+    /// The agent's CPU clock when the tick began.
+    began: Duration,
+    capacity_due: Duration,
+    signal_due: Duration,
+}
+
+impl Routine {
+    pub fn is_watching_backlog(&self) -> bool {
+        self.attention == Attention::Backlog
+    }
+
+    /// Before the sample.
+    pub fn begin<R: Role>(&mut self, monitor: &Monitor<R>) {
+        let now = clock::now();
+        if now >= self.capacity_due {
+            self.capacity_due = now + capacity::MAX_AGE;
+            monitor.refresh_capacity();
+            monitor.signal.inspect(|signal| signal.listen());
+        }
+        self.began = clock::own_cpu_time();
+    }
+
+    /// After the role has acted: deals with any excess, and returns when to come back.
+    pub fn finish<R: Role>(
+        &mut self,
+        monitor: &Monitor<R>,
+        mut locked: Locked<'_, R>,
+        (cause, now): (Cause, Duration),
+        outcome: Outcome,
+    ) -> Option<Duration> {
+        let parts = &mut *locked;
+        parts.stops.take_turns(&mut parts.threads, &parts.config, now);
+        let excess = parts.excess();
+        let Parts { threads, stops, signals, .. } = parts;
+        if cause == Cause::Signal {
+            signals.received();
+        }
+        if let Some(signal) = monitor.signal {
+            stops.preempt(threads, excess, signal, |sent| signals.sent(sent));
+        }
+        let (excess, turn) = (parts.excess(), Stops::next_tick(&parts.threads, &parts.config));
+        let interval = parts.config.settings().time(Key::SampleInterval);
+        let quota = parts.config.capacity().quota;
+        let attention = parts.watch.renew().max(outcome.attention);
+        self.attention = attention;
+        drop(locked);
+        let cost = clock::own_cpu_time().saturating_sub(self.began);
+
+        if let Some(signal) = monitor.signal.filter(|_| excess > 0 && now >= self.signal_due) {
+            self.signal_due = now + outcome.report_delay.max(SIGNAL_SPACING);
+            let sent = match signal.delivery() {
+                Delivery::Agent => signal.raise(&monitor.flag),
+                Delivery::Process => signal.announce(excess),
+            };
+            monitor.lock().signals.sent(sent);
+        }
+        // After a time without samples, anything is news.
+        let news = outcome.urgency.news || attention < Attention::States;
+        // Under a small quota, the agent's share is of that.
+        let cost = cost.div_f64(quota.map_or(1.0, |quota| quota.cpus().min(1.0)));
+        let idle_cpu = outcome.urgency.idle_cpu && attention == Attention::Backlog;
+        let sample = self.cadence.next(now, interval, Urgency { news, idle_cpu }, cost);
+        let pause = match attention {
+            Attention::None => None,
+            Attention::Capacity => Some(CAPACITY_PERIOD),
+            Attention::States | Attention::Backlog => {
+                Some(sample.min(CAPACITY_PERIOD.max(interval)))
+            }
+        };
+        pause.into_iter().chain(turn).min()
+    }
+}

@@ -1,0 +1,189 @@
+//! Learning threads' states from the scheduler: pick some under the lock, read `/proc` without it,
+//! then record what is still true.
+//!
+//! Where there are too many to read, the rest are estimated from those that were. Threads whose job
+//! was last seen asleep are sampled apart from the others, or a crowd of them would hide the few
+//! that are active.
+
+use super::thread::JobId;
+use super::{Slot, State, Thread, Threads};
+use pwqr_agent::policy::{Census, LONG_JOB};
+use pwqr_agent::probe::Observation;
+use pwqr_agent::sys::clock;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// What samples have shown of a thread's latest job.
+#[derive(Clone, Copy)]
+pub(super) struct Sighting {
+    job: JobId,
+    asleep: bool,
+    has_blocked: bool,
+    /// The thread's CPU clock when the job was first seen running.
+    cpu_time: Option<Duration>,
+    is_long: bool,
+}
+
+struct Reading {
+    job: JobId,
+    seen: Observation,
+    cpu_time: Option<Duration>,
+}
+
+impl Reading {
+    /// `None` for a thread that is between jobs.
+    fn take(thread: &Thread) -> Option<Self> {
+        let (job, probe) = (thread.job()?, thread.probe.get()?);
+        let seen = probe.observe().filter(|_| thread.job() == Some(job))?;
+        let cpu_time = if seen.blocked { None } else { clock::cpu_time(probe.tid()) };
+        Some(Self { job, seen, cpu_time })
+    }
+}
+
+/// Some of a group of like threads.
+#[derive(Default)]
+struct Stratum {
+    size: usize,
+    picked: Vec<(Arc<Thread>, Option<Reading>)>,
+}
+
+impl Stratum {
+    fn offer(&mut self, thread: &Arc<Thread>, limit: usize) {
+        self.size += 1;
+        self.picked.extend((self.size <= limit).then(|| (thread.clone(), None)));
+    }
+
+    fn share_asleep(&self) -> f64 {
+        let is_asleep = |reading: &Reading| reading.seen.blocked;
+        let asleep = self.picked.iter().filter(|(_, read)| read.as_ref().is_some_and(is_asleep));
+        asleep.count() as f64 / self.picked.len().max(1) as f64
+    }
+}
+
+/// The threads of one sample.
+#[derive(Default)]
+pub(in crate::regulator) struct Batch {
+    active: Stratum,
+    sleeping: Stratum,
+    excused: Stratum,
+}
+
+impl Batch {
+    pub fn read(&mut self) {
+        for stratum in [&mut self.active, &mut self.sleeping, &mut self.excused] {
+            stratum.picked.iter_mut().for_each(|(thread, read)| *read = Reading::take(thread));
+        }
+    }
+}
+
+#[derive(Default)]
+pub(in crate::regulator) struct Findings {
+    pub census: Census,
+    /// The `Running` threads whose jobs are long.
+    pub long: Vec<Slot>,
+}
+
+impl Threads {
+    /// Up to `limit` threads of each stratum, in rotation.
+    pub fn pick(&mut self, limit: usize) -> Batch {
+        self.sampled_at = clock::now();
+        let mut batch = Batch::default();
+        for slot in Vec::from_iter(self.oldest_first(State::Running)) {
+            match self.is_blocked(slot) {
+                false => batch.active.offer(self.get(slot), limit),
+                true if self.may_excuse(self.get(slot)) => self.set(slot, State::Blocked),
+                true => batch.sleeping.offer(self.get(slot), limit),
+            }
+        }
+        // Where the window allows for blocking, few are excused, and those rarely wake.
+        let limit = if self.excuse_after.is_zero() { limit } else { limit / 4 };
+        for state in [State::Blocked, State::Overtaken] {
+            let threads = self.oldest_first(state).take(limit);
+            batch.excused.picked.extend(threads.map(|slot| (self.get(slot).clone(), None)));
+        }
+        for (thread, _) in
+            [&batch.active, &batch.sleeping, &batch.excused].iter().flat_map(|it| &it.picked)
+        {
+            self.lists.set(thread.slot, self.state(thread.slot));
+        }
+        batch
+    }
+
+    pub fn record(&mut self, batch: &Batch) -> Findings {
+        let (mut findings, excused) = (Findings::default(), self.count(State::Blocked));
+        let Batch { active, sleeping, .. } = batch;
+        for (thread, reading) in [&batch.excused, active, sleeping].iter().flat_map(|it| &it.picked)
+        {
+            let is_current = |reading: &&Reading| thread.job() == Some(reading.job);
+            if let Some(reading) =
+                reading.as_ref().filter(is_current).filter(|_| self.contains(thread))
+            {
+                self.note(thread, reading, &mut findings);
+            }
+        }
+        let (census, in_window) = (&mut findings.census, self.count(State::Running) as f64);
+        let asleep: f64 =
+            [active, sleeping].map(|it| it.size as f64 * it.share_asleep()).iter().sum();
+        let left_window = self.count(State::Blocked).saturating_sub(excused) as f64;
+        census.blocked = (asleep - left_window).clamp(0.0, in_window);
+        census.running = in_window - census.blocked;
+        census.unread = [active, sleeping].map(|it| it.size - it.picked.len()).iter().sum();
+        census.excused = self.count(State::Blocked) + self.count(State::Hinted);
+        census.overtaken = self.count(State::Overtaken);
+        census.long = findings.long.len();
+        findings
+    }
+
+    fn may_excuse(&self, thread: &Thread) -> bool {
+        thread.job_age() >= self.excuse_after
+    }
+
+    fn note(&mut self, thread: &Thread, reading: &Reading, findings: &mut Findings) {
+        let (slot, job, asleep) = (thread.slot, reading.job, reading.seen.blocked);
+        self.blindness = reading.seen.cpu.map(|cpu| thread.set_cpu(cpu)).err();
+        let first = Sighting { job, asleep, has_blocked: false, cpu_time: None, is_long: false };
+        let before = self.lists[slot].seen.filter(|seen| seen.job == job).unwrap_or(first);
+        let used =
+            reading.cpu_time.zip(before.cpu_time).map(|(now, then)| now.saturating_sub(then));
+        let seen = Sighting {
+            asleep,
+            has_blocked: before.has_blocked || asleep,
+            cpu_time: before.cpu_time.or(reading.cpu_time),
+            is_long: before.is_long || used >= Some(LONG_JOB),
+            job,
+        };
+        self.lists[slot].seen = Some(seen);
+        findings.census.new_blocks += usize::from(seen.has_blocked && !before.has_blocked);
+        findings.census.new_long += usize::from(seen.is_long && !before.is_long);
+
+        match (self.state(slot), asleep) {
+            (State::Running | State::Overtaken, true) if self.may_excuse(thread) => {
+                self.set(slot, State::Blocked);
+            }
+            (State::Blocked, false) => self.set(slot, State::Running),
+            (State::Running, false) if seen.is_long => findings.long.push(slot),
+            _ => {}
+        }
+    }
+
+    /// Lets jobs younger than this block without leaving `Running`.
+    pub fn excuse_after(&mut self, age: Duration) {
+        self.excuse_after = age;
+    }
+
+    pub fn sample_age(&self) -> Duration {
+        clock::now().saturating_sub(self.sampled_at)
+    }
+
+    /// Whether the thread was last known to be asleep in its job, excused or not.
+    pub fn is_blocked(&self, slot: Slot) -> bool {
+        let entry = &self.lists[slot];
+        match self.state(slot) {
+            State::Blocked | State::Hinted => true,
+            State::Running | State::Overtaken => {
+                entry.seen.is_some_and(|seen| seen.asleep && entry.thread.job() == Some(seen.job))
+            }
+            State::Waiting | State::Parked | State::Stopped => false,
+        }
+    }
+}

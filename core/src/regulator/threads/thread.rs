@@ -1,0 +1,102 @@
+//! What a regulated thread shares with its observers, outside the lock.
+
+use super::lists::{Slot, State};
+use pwqr_agent::parker::Parker;
+use pwqr_agent::probe::Probe;
+use pwqr_agent::region::Region;
+use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Tells one job on a thread from the next. For one of the application's own threads, a job is
+/// whatever it does between two waits.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) struct JobId(u64);
+
+/// The atomics are advice. A stale one can cost throughput until the next look, never a job, so
+/// every access is `Relaxed`.
+#[repr(align(128))]
+#[derive(Default)]
+pub(crate) struct Thread {
+    pub(in crate::regulator) slot: Slot,
+    pub(in crate::regulator) parker: Parker,
+    /// Set by the thread itself when it starts.
+    pub(in crate::regulator) probe: OnceLock<Probe>,
+    pub(in crate::regulator) region: Region,
+    /// Odd during a job. At other times the thread is in pwqr's code, where a sleep is no block.
+    jobs: AtomicU64,
+    job_began: AtomicU64,
+    cpu: AtomicU32,
+    /// Mirrors the state, for [`Thread::excuse`].
+    state: AtomicU8,
+    /// After it is resumed, the thread is not stopped again before this time.
+    protected_until: AtomicU64,
+}
+
+impl Thread {
+    pub(super) fn new(slot: Slot) -> Self {
+        Self { slot, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn begin_job(&self) {
+        self.set_cpu(Cpu::current());
+        self.job_began.store(clock::coarse().as_nanos() as u64, Relaxed);
+        self.jobs.store(self.jobs.load(Relaxed) | 1, Relaxed);
+    }
+
+    #[inline]
+    pub fn end_job(&self) {
+        self.jobs.store((self.jobs.load(Relaxed) | 1) + 1, Relaxed);
+    }
+
+    /// Runs `sleep` where samples do not see it, then goes on with the job.
+    pub fn unobserved<R>(&self, sleep: impl FnOnce() -> R) -> R {
+        let was_in_job = self.job().is_some();
+        self.end_job();
+        let result = sleep();
+        self.jobs.fetch_or(was_in_job.into(), Relaxed);
+        result
+    }
+
+    pub(super) fn job(&self) -> Option<JobId> {
+        Some(self.jobs.load(Relaxed)).filter(|count| count % 2 == 1).map(JobId)
+    }
+
+    /// How long ago the latest job began, to within a timer tick.
+    pub fn job_age(&self) -> Duration {
+        clock::coarse().saturating_sub(Duration::from_nanos(self.job_began.load(Relaxed)))
+    }
+
+    #[inline]
+    pub fn cpu(&self) -> Cpu {
+        Cpu(self.cpu.load(Relaxed))
+    }
+
+    #[inline]
+    pub(super) fn set_cpu(&self, cpu: Cpu) {
+        self.cpu.store(cpu.0, Relaxed);
+    }
+
+    /// Why the agent took the thread out of the count, if it did. The thread must then report the
+    /// end of its job.
+    #[inline]
+    pub fn excuse(&self) -> Option<State> {
+        let state = self.state.load(Relaxed);
+        [State::Blocked, State::Overtaken].into_iter().find(|&excuse| excuse as u8 == state)
+    }
+
+    pub(super) fn set_state(&self, state: State) {
+        self.state.store(state as u8, Relaxed);
+    }
+
+    pub fn is_protected(&self) -> bool {
+        clock::now() < Duration::from_nanos(self.protected_until.load(Relaxed))
+    }
+
+    pub fn protect(&self, time: Duration) {
+        self.protected_until.store((clock::now() + time).as_nanos() as u64, Relaxed);
+    }
+}

@@ -1,0 +1,190 @@
+//! A pool's workers: the calls of its submitters and of its job loop.
+
+#[cfg(all(test, pwqr_loom))]
+mod models;
+mod searchers;
+mod spawner;
+mod supervisor;
+mod supply;
+
+pub(crate) use supply::JobSource;
+
+use super::config::Phase;
+use super::current::Current;
+use super::inspect::Inspect;
+use super::monitor::{Locked, Monitor, Parts, Setup};
+use super::routine::Supervised;
+use super::threads::{State, Thread};
+use crate::settings::{Key, Source, Value};
+use pwqr_agent::sys::clock;
+use pwqr_agent::thread::{Alert, Subject};
+use searchers::Searchers;
+use spawner::Spawner;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use supervisor::Supervisor;
+use supply::Supply;
+
+/// Proof that a worker is counted as a searcher. It ends in [`Workers::found_work`] or
+/// [`Workers::rest`].
+#[must_use]
+pub(crate) struct Searching(());
+
+pub(crate) struct Workers {
+    monitor: Arc<Monitor<Supply>>,
+    searchers: Arc<Searchers>,
+    jobs: Arc<dyn JobSource>,
+    spawner: Arc<Spawner>,
+    shares_cpus: bool,
+}
+
+impl Workers {
+    /// `shares_cpus` says that the threads have the same priority as other pools' do.
+    pub fn new(setup: Setup, jobs: Arc<dyn JobSource>, shares_cpus: bool) -> Self {
+        let searchers = Arc::<Searchers>::default();
+        let supply = Supply::new(setup.settings.mode, searchers.clone(), jobs.clone());
+        let monitor = Arc::new(Monitor::new(setup, supply));
+        Self { monitor, searchers, jobs, spawner: Arc::default(), shares_cpus }
+    }
+
+    /// Starts the first threads on the calling thread, and leaves later ones to the agent.
+    pub fn start(
+        &self,
+        spawn: impl Fn(Arc<Thread>) -> io::Result<()> + Send + Sync + 'static,
+    ) -> io::Result<()> {
+        self.spawner.start(&self.monitor, Box::new(spawn))
+    }
+
+    /// Sees to it that a job that was just queued gets a worker.
+    #[inline]
+    pub fn notify(&self) {
+        if !self.searchers.is_attended() {
+            self.settle();
+        }
+    }
+
+    #[cold]
+    fn settle(&self) {
+        drop(self.monitor.lock());
+    }
+
+    /// The first call of a new thread.
+    pub fn enter(&self, thread: Arc<Thread>) -> Option<Rc<Current>> {
+        Current::enter(&self.monitor, thread)
+    }
+
+    /// The second, which is like [`Workers::rest`].
+    pub fn first_wait(&self, thread: &Thread) -> Option<Searching> {
+        Self::wait(self.monitor.lock(), thread)
+    }
+
+    /// Whether a worker between jobs must call [`Workers::rest`]. Usually one relaxed load.
+    #[inline]
+    pub fn must_rest(&self, thread: &Thread) -> bool {
+        let flag = &self.monitor.flag;
+        flag.orders().is_some_and(|orders| {
+            orders.hold || (orders.recount && thread.excuse().is_some()) || flag.take()
+        })
+    }
+
+    /// Lets a worker poll for work without sleeping, unless `limit` others are.
+    pub fn begin_search(&self, limit: usize) -> Option<Searching> {
+        (self.searchers.count() < limit).then(|| {
+            self.searchers.begin();
+            Searching(())
+        })
+    }
+
+    /// Submitters may have counted on this searcher for more jobs than the one it took.
+    pub fn found_work(&self, _: Searching) {
+        if self.searchers.end() && self.jobs.any() {
+            self.settle();
+        }
+    }
+
+    /// Gives up the worker's place, and waits until there is both work and room for it, which may
+    /// be at once. Returns `None` if the thread should exit.
+    pub fn rest(&self, thread: &Thread, searching: Option<Searching>) -> Option<Searching> {
+        let mut parts = self.monitor.lock();
+        if searching.is_some() {
+            self.searchers.end(); // Settling looks at the queue.
+        }
+        parts.threads.set(thread.slot, State::Waiting);
+        Self::wait(parts, thread)
+    }
+
+    fn wait(mut parts: Locked<'_, Supply>, thread: &Thread) -> Option<Searching> {
+        let mut idle_since = None;
+        loop {
+            let Parts { config, threads, role: supply, .. } = &mut *parts;
+            if threads.state(thread.slot) == State::Running {
+                return Some(Searching(())); // Counted by whoever released us.
+            }
+            let unwanted = config.is_closed() || threads.len() > config.max_threads();
+            if !unwanted && supply.admit(config, threads, thread.slot) {
+                return Some(Searching(()));
+            }
+            let now = clock::now();
+            let idle = now - *idle_since.get_or_insert(now);
+            let patience = (threads.len() > config.min_threads())
+                .then(|| config.settings().time(Key::IdleTimeout).saturating_sub(idle));
+            if unwanted || patience.is_some_and(|left| left.is_zero()) {
+                threads.remove(thread);
+                return None;
+            }
+            parts = parts.unlocked(|| thread.parker.park(patience)).0;
+        }
+    }
+
+    pub fn set_suspended(&self, suspended: bool) {
+        // It fails only once the pool has shut down, when there is nothing to suspend.
+        let _ = self.monitor.edit(Key::Suspended, Value::Switch(suspended), Source::Application);
+    }
+
+    /// Resumes the pool for good, so that its last jobs can run.
+    pub fn drain(&self) {
+        let mut parts = self.monitor.lock();
+        if parts.config.is_suspended() {
+            let _ = parts.config.edit(Key::Suspended, Value::Switch(false), Source::Application);
+            parts.retune();
+        }
+        parts.config.advance(Phase::Draining);
+    }
+
+    /// Whether the pool is suspended and some job has yet to end.
+    pub fn is_winding_down(&self) -> bool {
+        self.monitor.read(|parts| parts.config.is_suspended() && parts.threads.busy() > 0)
+    }
+
+    /// Whether work is queued although the target is met.
+    pub fn is_saturated(&self) -> bool {
+        self.monitor.read(|parts| parts.threads.busy() >= parts.config.target() && self.jobs.any())
+    }
+
+    /// How many workers there are, or are about to be.
+    pub fn expected(&self) -> usize {
+        self.monitor.read(|Parts { threads, config, .. }| {
+            threads.len().max(config.target().min(config.max_threads()))
+        })
+    }
+}
+
+impl Supervised for Workers {
+    fn inspector(&self) -> Arc<dyn Inspect> {
+        self.monitor.clone()
+    }
+
+    fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
+        let (monitor, jobs, spawner) =
+            (self.monitor.clone(), self.jobs.clone(), self.spawner.clone());
+        (
+            Box::new(Supervisor::new(monitor, jobs, spawner, self.shares_cpus)),
+            self.monitor.agent.clone(),
+        )
+    }
+
+    fn close(&self) {
+        self.monitor.close();
+    }
+}

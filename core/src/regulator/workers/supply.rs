@@ -1,0 +1,209 @@
+//! Matching workers to queued work, within the limits that the controller last set.
+
+use super::searchers::Searchers;
+use crate::Stats;
+use crate::regulator::config::Config;
+use crate::regulator::monitor::{Needs, Role};
+use crate::regulator::threads::{Slot, State, Thread, Threads};
+use crate::regulator::watch::Attention;
+use crate::settings::{Mode, Settings};
+use nix::errno::Errno;
+use pwqr_agent::policy::Decision;
+use std::sync::Arc;
+
+/// All that a regulator knows of a pool's jobs. It may be called under the regulator's lock.
+pub(crate) trait JobSource: Send + Sync {
+    /// Whether any job is queued.
+    fn any(&self) -> bool;
+    /// Whether one of high priority is.
+    fn any_urgent(&self) -> bool;
+    /// How many are queued, and how many have finished.
+    fn queued(&self) -> usize;
+    fn finished(&self) -> u64;
+    /// The tunables have changed.
+    fn retune(&self, settings: &Settings);
+    /// Fills in the job counts.
+    fn report(&self, stats: &mut Stats);
+}
+
+pub(super) struct Supply {
+    searchers: Arc<Searchers>,
+    jobs: Arc<dyn JobSource>,
+    /// Fixed and dynamic pools have no controller: their window is their target.
+    controlled: bool,
+    window: usize,
+    ceiling: usize,
+    /// One worker may start beyond the window, for an urgent job. No other job inherits its place.
+    admit_urgent: bool,
+    /// Work is queued, and no thread can be added for it.
+    backlog: bool,
+    /// The queue has been empty since the controller last asked.
+    ran_dry: bool,
+    /// The agent has been asked for a new thread.
+    spawn_requested: bool,
+    spawn_failures: u64,
+    spawn_error: Option<Errno>,
+}
+
+impl Supply {
+    pub fn new(mode: Mode, searchers: Arc<Searchers>, jobs: Arc<dyn JobSource>) -> Self {
+        let controlled = mode == Mode::Regulated;
+        Self {
+            searchers,
+            jobs,
+            controlled,
+            window: 0,
+            ceiling: if controlled { 0 } else { usize::MAX },
+            admit_urgent: false,
+            backlog: false,
+            ran_dry: false,
+            spawn_requested: false,
+            spawn_failures: 0,
+            spawn_error: None,
+        }
+    }
+
+    pub fn is_controlled(&self) -> bool {
+        self.controlled
+    }
+
+    /// Adopts the controller's limits.
+    pub fn steer(&mut self, decision: &Decision) {
+        (self.window, self.ceiling) = (decision.window, decision.ceiling);
+        self.admit_urgent = decision.admit_urgent;
+    }
+
+    pub fn take_ran_dry(&mut self) -> bool {
+        std::mem::take(&mut self.ran_dry)
+    }
+
+    /// Whether another job may start. Threads stopped in the middle of one go first.
+    fn has_room(&self, config: &Config, threads: &Threads) -> bool {
+        let fits = threads.room(self.window) > 0 && threads.busy() < self.ceiling;
+        (fits || (self.admit_urgent && self.jobs.any_urgent()))
+            && threads.busy() < config.max_threads()
+            && threads.count(State::Stopped) == 0
+            && !config.is_closed()
+            && !config.is_suspended()
+    }
+
+    fn begin_search(&mut self) {
+        self.searchers.begin();
+        self.admit_urgent = false;
+    }
+
+    /// Makes a searcher of an idle worker that is awake, if there is work and room for it.
+    pub fn admit(&mut self, config: &Config, threads: &mut Threads, slot: Slot) -> bool {
+        let admitted = self.has_room(config, threads) && self.jobs.any();
+        if admitted {
+            self.begin_search();
+            threads.set(slot, State::Running);
+        }
+        admitted
+    }
+
+    fn needs_thread(&self, config: &Config, threads: &Threads) -> bool {
+        let for_backlog = self.backlog
+            && threads.count(State::Waiting) == 0
+            && threads.len() < config.max_threads()
+            && self.has_room(config, threads);
+        !config.is_closed() && (for_backlog || threads.len() < config.min_threads())
+    }
+
+    /// Enters one more idle worker if the pool needs it. The caller starts its thread.
+    pub fn add_worker(&mut self, config: &Config, threads: &mut Threads) -> Option<Arc<Thread>> {
+        self.spawn_requested = false;
+        self.needs_thread(config, threads).then(|| threads.add(State::Waiting))
+    }
+
+    /// Records whether that thread could be started.
+    pub fn spawned(&mut self, threads: &mut Threads, thread: &Thread, error: Option<Errno>) {
+        self.spawn_error = error;
+        if error.is_some() {
+            if threads.state(thread.slot) == State::Running {
+                self.searchers.end();
+            }
+            threads.withdraw(thread);
+            self.spawn_failures += 1;
+            self.spawn_requested = true; // The agent retries on a timer, and needs no alert.
+        }
+    }
+
+    fn wake_searcher(&mut self, config: &Config, threads: &mut Threads) {
+        let has_room = self.has_room(config, threads);
+        self.backlog = !has_room && self.jobs.any();
+        if !self.backlog {
+            self.searchers.clear_full();
+            let any = self.jobs.any();
+            self.ran_dry |= !any;
+            // One searcher at a time: it wakes the next if it leaves work behind.
+            if any && self.searchers.count() == 0 {
+                let newest = threads.newest_first(State::Waiting).next();
+                match newest.filter(|_| has_room) {
+                    Some(slot) => {
+                        self.begin_search();
+                        threads.release(slot);
+                    }
+                    None => self.backlog = true,
+                }
+            }
+        }
+        if self.backlog {
+            self.searchers.set_full();
+        }
+    }
+}
+
+impl Role for Supply {
+    const OWNS_THREADS: bool = true;
+
+    fn limit(&self, config: &Config) -> usize {
+        self.window.max(config.target())
+    }
+
+    fn is_patient(&self) -> bool {
+        false
+    }
+
+    fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs {
+        self.wake_searcher(config, threads);
+        let spawn = !self.spawn_requested && self.needs_thread(config, threads);
+        self.spawn_requested |= spawn;
+
+        let (busy, target) = (threads.busy(), config.target());
+        let attention = if self.controlled && self.backlog && !config.is_suspended() {
+            Attention::Backlog
+        } else if busy > target || self.window > target {
+            Attention::States
+        } else {
+            Attention::None
+        };
+        Needs {
+            park: threads.excess(self.window) > 0,
+            hold: config.is_suspended()
+                || busy > self.ceiling
+                || threads.len() > config.max_threads(),
+            attention,
+            agent: spawn,
+        }
+    }
+
+    fn retune(&mut self, config: &Config, threads: &mut Threads) {
+        self.jobs.retune(config.settings());
+        // The controller is about to look again. Until then a new target binds as it stands.
+        let initial = Decision::initial(config.target());
+        (self.window, self.ceiling) = (initial.window, self.ceiling.max(initial.ceiling));
+        // Idle workers reconsider when to retire.
+        threads.notify_all(State::Waiting);
+    }
+
+    fn report(&self, config: &Config, stats: &mut Stats) {
+        self.jobs.report(stats);
+        // A pool has no need to wake a worker in order to park it.
+        stats.parked += std::mem::take(&mut stats.quarantined);
+        (stats.window, stats.ceiling) = (self.window, self.ceiling.min(config.max_threads()));
+        stats.spawn_failures = self.spawn_failures;
+        let failing = |why| format!("threads cannot be started ({why}); still trying");
+        stats.degraded.extend(self.spawn_error.map(failing));
+    }
+}

@@ -1,0 +1,170 @@
+//! A deterministic model of a machine and a pool, steered by the real controller.
+//!
+//! Its costs are those of the machine in docs/performance.md, where the benchmark shows how far
+//! its throughput is from the measured one.
+
+mod agent;
+mod machine;
+mod pool;
+
+use crate::load::{self, Load, Step, quantile};
+use agent::Agent;
+use machine::{Machine, Notice};
+use pool::{Pool, SWITCH_COST, Timer};
+use pwqr_agent::policy::Decision;
+use std::collections::VecDeque;
+use std::mem::take;
+use std::time::Duration;
+
+const PERIOD: Duration = Duration::from_millis(100);
+/// The agent's CPU time for starting a thread.
+const SPAWN_COST: Duration = Duration::from_micros(100);
+pub const MAX_THREADS: usize = 4096;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Scenario {
+    pub name: &'static str,
+    pub load: Load,
+    /// Whether the sleeps are one at a time, as under one lock.
+    pub serial: bool,
+    /// Jobs a second for each CPU, or `None` for a queue that never runs dry.
+    pub arrivals: Option<f64>,
+}
+
+impl Scenario {
+    pub const fn saturated(name: &'static str, load: Load) -> Self {
+        Self { name, load, serial: false, arrivals: None }
+    }
+}
+
+const MS: Duration = Duration::from_millis(1);
+
+fn sleep_then_compute(job: u64, sleep: Duration) -> Vec<Step> {
+    vec![Step::Sleep(sleep.mul_f64(0.5 + load::uniform(job))), Step::Compute(MS)]
+}
+
+const ALL_SLEEP: Load = Load { cpu: MS, steps: |job| sleep_then_compute(job, 10 * MS) };
+const ONE_LOCK: Load = Load { cpu: MS, steps: |job| sleep_then_compute(job, MS) };
+
+pub const SCENARIOS: [Scenario; 11] = [
+    Scenario::saturated("cpu", load::CPU),
+    Scenario::saturated("io", load::IO),
+    Scenario::saturated("stall", load::STALL),
+    Scenario::saturated("all sleep", ALL_SLEEP),
+    Scenario { serial: true, ..Scenario::saturated("one lock", ONE_LOCK) },
+    Scenario::saturated("fine", load::FINE),
+    Scenario::saturated("web", load::WEB),
+    Scenario::saturated("rpc", load::RPC),
+    Scenario::saturated("long", load::LONG),
+    Scenario { arrivals: Some(800.0), ..Scenario::saturated("web80", load::WEB) },
+    Scenario { arrivals: Some(500.0), ..Scenario::saturated("sizes", load::SIZES) },
+];
+
+/// One tenth of a simulated second.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Period {
+    /// The share of the CPUs' time spent in jobs.
+    pub utilisation: f64,
+    /// The mean number of runnable threads for each CPU.
+    pub runnable: f64,
+    pub threads: usize,
+    pub completed: u64,
+    pub p99: Option<f64>,
+    /// How often the regulator's lock was taken, and for what share of the time.
+    pub locks: u64,
+    pub lock_busy: f64,
+}
+
+/// Runs a scenario from a cold start: on pwqr, or on a fixed pool of this many threads.
+pub fn simulate(
+    cpus: usize,
+    fixed: Option<usize>,
+    scenario: Scenario,
+    periods: usize,
+) -> Vec<Period> {
+    let (mut machine, mut agent) = (Machine::new(cpus), Agent::default());
+    let (initial, agent_tid) = (Decision::initial(cpus), machine.spawn());
+    let mut pool = Pool::default();
+    (pool.window, pool.ceiling) = fixed.map_or((initial.window, initial.ceiling), |n| (n, n));
+    pool.workers.push(Default::default());
+    (0..fixed.unwrap_or(1)).for_each(|_| pool.add_worker(&mut machine));
+    let mut arrivals = scenario.arrivals.map(|rate| load::arrivals(rate * cpus as f64));
+    pool.arrived = arrivals.is_some().then(VecDeque::new);
+    arrivals.iter_mut().for_each(|due| machine.at(due.next().unwrap(), Timer::Arrival));
+    machine.at(PERIOD, Timer::Period);
+    machine.at(Duration::ZERO, Timer::Sample);
+
+    let (mut results, mut runnable, mut counted) = (Vec::new(), 0.0, 0);
+    // When the next sample is due, and whether the last was taken while work was held back.
+    let (mut sample_due, mut watching) = (Duration::ZERO, false);
+    while results.len() < periods {
+        let (before, were_runnable) = (machine.now, machine.runnable);
+        let notice = machine.advance();
+        let now = machine.now;
+        runnable += (now - before).as_secs_f64() * were_runnable as f64;
+        match notice {
+            Notice::Computed(tid) if tid != agent_tid => pool.step(tid, &mut machine, &scenario),
+            Notice::Computed(_) if now >= sample_due => {
+                watching = pool.is_held_back();
+                let (cost, pause) = agent.tick(&mut pool, &machine, cpus);
+                sample_due = now + cost + pause;
+                machine.at(sample_due, Timer::Sample);
+                machine.compute(agent_tid, cost);
+            }
+            Notice::Computed(_) if pool.wants_thread() => {
+                pool.add_worker(&mut machine);
+                machine.compute(agent_tid, SPAWN_COST);
+            }
+            Notice::Computed(_) => machine.sleep(agent_tid),
+            Notice::Timer(Timer::Wake(tid)) => machine.wake(tid, SWITCH_COST, false),
+            Notice::Timer(Timer::Sample) => {}
+            Notice::Timer(Timer::Arrival) => {
+                pool.arrived.iter_mut().for_each(|queue| queue.push_back(now));
+                arrivals.iter_mut().for_each(|due| machine.at(due.next().unwrap(), Timer::Arrival));
+            }
+            Notice::Timer(Timer::Period) => {
+                let cpu_time = PERIOD * cpus as u32;
+                results.push(Period {
+                    utilisation: take(&mut pool.computed).div_duration_f64(cpu_time),
+                    runnable: take(&mut runnable) / cpu_time.as_secs_f64(),
+                    threads: pool.threads(),
+                    completed: pool.completed - std::mem::replace(&mut counted, pool.completed),
+                    p99: Some(quantile(&mut take(&mut pool.millis), 0.99))
+                        .filter(|ms| !ms.is_nan()),
+                    locks: take(&mut pool.locks),
+                    lock_busy: take(&mut pool.lock_held).div_duration_f64(PERIOD),
+                });
+                machine.at(now + PERIOD, Timer::Period);
+            }
+        }
+        pool.settle(&mut machine);
+        if !watching && pool.is_held_back() {
+            sample_due = sample_due.min(now);
+        }
+        if fixed.is_none()
+            && !machine.is_runnable(agent_tid)
+            && (now >= sample_due || pool.wants_thread())
+        {
+            machine.wake(agent_tid, SWITCH_COST, true);
+        }
+    }
+    results
+}
+
+/// Jobs a second over some periods.
+pub fn rate(periods: &[Period]) -> f64 {
+    mean(periods, |period| period.completed as f64) / PERIOD.as_secs_f64()
+}
+
+/// The mean of a figure over some periods.
+pub fn mean(periods: &[Period], figure: impl Fn(&Period) -> f64) -> f64 {
+    periods.iter().map(figure).sum::<f64>() / periods.len() as f64
+}
+
+/// Its lowest and highest.
+pub fn range(periods: &[Period], figure: impl Fn(&Period) -> f64) -> (f64, f64) {
+    periods
+        .iter()
+        .map(figure)
+        .fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)))
+}

@@ -1,0 +1,167 @@
+//! A model of a pool's workers: the job loop, one searcher at a time, and the regulator's lock.
+
+use super::agent::Sighting;
+use super::machine::{Machine, Tid};
+use super::{MAX_THREADS, Scenario};
+use crate::load::Step;
+use std::collections::VecDeque;
+use std::time::Duration;
+
+/// The CPU time of a sleep and its wake-up, and how late the kernel's timers are.
+pub const SWITCH_COST: Duration = Duration::from_micros(13);
+const TIMER_SLACK: Duration = Duration::from_micros(50);
+/// How long the lock is held to put one worker to sleep or to wake it.
+const LOCK_HOLD: Duration = Duration::from_micros(1);
+
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Timer {
+    Wake(Tid),
+    Arrival,
+    Sample,
+    Period,
+}
+
+#[derive(Clone, Copy, Default, Eq, PartialEq)]
+pub enum State {
+    #[default]
+    Waiting,
+    Running,
+    Overtaken,
+}
+
+#[derive(Default)]
+pub struct Worker {
+    pub state: State,
+    pub seen: Sighting,
+    /// When its job's latency began, and what is left of the job.
+    job: Option<(Option<Duration>, std::vec::IntoIter<Step>)>,
+}
+
+#[derive(Default)]
+pub struct Pool {
+    /// By `Tid`. The agent's entry is never used.
+    pub workers: Vec<Worker>,
+    pub window: usize,
+    pub ceiling: usize,
+    pub in_window: usize,
+    pub overtaken: usize,
+    pub ran_dry: bool,
+    /// When each queued job was due, or `None` for a queue that never runs dry.
+    pub arrived: Option<VecDeque<Duration>>,
+    pub completed: u64,
+    pub computed: Duration,
+    pub millis: Vec<f64>,
+    pub locks: u64,
+    pub lock_held: Duration,
+    idle: Vec<Tid>,
+    searcher: Option<Tid>,
+    started: u64,
+    lock_free_at: Duration,
+    mutex_free_at: Duration,
+}
+
+impl Pool {
+    pub fn queued(&self) -> usize {
+        self.arrived.as_ref().map_or(usize::MAX, VecDeque::len)
+    }
+
+    pub fn threads(&self) -> usize {
+        self.workers.len() - 1
+    }
+
+    /// Takes the lock for `hold`, and returns the time until it is released again.
+    pub fn lock(&mut self, now: Duration, hold: Duration) -> Duration {
+        self.lock_free_at = self.lock_free_at.max(now) + hold;
+        (self.locks, self.lock_held) = (self.locks + 1, self.lock_held + hold);
+        self.lock_free_at - now
+    }
+
+    pub fn overtake(&mut self, tid: Tid) {
+        self.workers[tid.0].state = State::Overtaken;
+        (self.in_window, self.overtaken) = (self.in_window - 1, self.overtaken + 1);
+    }
+
+    pub fn add_worker(&mut self, machine: &mut Machine<Timer>) {
+        self.workers.push(Worker::default());
+        self.idle.push(machine.spawn());
+    }
+
+    fn has_room(&self) -> bool {
+        self.in_window < self.window && self.in_window + self.overtaken < self.ceiling
+    }
+
+    fn wants_searcher(&self) -> bool {
+        self.searcher.is_none() && self.queued() > 0 && self.has_room()
+    }
+
+    pub fn wants_thread(&self) -> bool {
+        self.wants_searcher() && self.idle.is_empty() && self.threads() < MAX_THREADS
+    }
+
+    pub fn is_held_back(&self) -> bool {
+        self.queued() > 0 && !self.has_room()
+    }
+
+    pub fn settle(&mut self, machine: &mut Machine<Timer>) {
+        if self.wants_searcher()
+            && let Some(tid) = self.idle.pop()
+        {
+            (self.workers[tid.0].state, self.searcher) = (State::Running, Some(tid));
+            self.in_window += 1;
+            // The waker takes the lock, and so does the woken.
+            self.lock(machine.now, LOCK_HOLD);
+            let wait = self.lock(machine.now, LOCK_HOLD);
+            machine.wake(tid, SWITCH_COST + wait, false);
+        }
+    }
+
+    /// A worker that is on a CPU takes its next step.
+    pub fn step(&mut self, tid: Tid, machine: &mut Machine<Timer>, scenario: &Scenario) {
+        let now = machine.now;
+        match self.workers[tid.0].job.as_mut().and_then(|(_, steps)| steps.next()) {
+            Some(Step::Compute(time)) => {
+                self.computed += time;
+                machine.compute(tid, time);
+            }
+            Some(Step::Sleep(time)) => {
+                let from = if scenario.serial { self.mutex_free_at.max(now) } else { now };
+                self.mutex_free_at = from + time + TIMER_SLACK;
+                machine.at(self.mutex_free_at, Timer::Wake(tid));
+                machine.sleep(tid);
+            }
+            None => self.between_jobs(tid, machine, scenario),
+        }
+    }
+
+    fn between_jobs(&mut self, tid: Tid, machine: &mut Machine<Timer>, scenario: &Scenario) {
+        let (now, worker) = (machine.now, &mut self.workers[tid.0]);
+        if let Some((began, _)) = worker.job.take() {
+            self.completed += 1;
+            self.millis.extend(began.map(|began| (now - began).as_secs_f64() * 1e3));
+        }
+        worker.seen = Sighting::default();
+        let was_overtaken = std::mem::take(&mut worker.state) == State::Overtaken;
+        *if was_overtaken { &mut self.overtaken } else { &mut self.in_window } -= 1;
+        let searched = self.searcher.take_if(|searcher| *searcher == tid).is_some();
+        self.ran_dry |= self.queued() == 0;
+
+        let goes_on = self.queued() > 0 && (searched || self.has_room());
+        if was_overtaken || !goes_on {
+            self.lock(now, LOCK_HOLD);
+        }
+        if !goes_on {
+            self.idle.push(tid);
+            return machine.sleep(tid);
+        }
+        self.started += 1;
+        let steps = (scenario.load.steps)(self.started);
+        // As in the benchmark, only requests that sleep are timed under arrivals.
+        let sleeps = steps.iter().any(|step| matches!(step, Step::Sleep(_)));
+        let began =
+            self.arrived.as_mut().map_or(Some(now), |due| due.pop_front().filter(|_| sleeps));
+        let worker = &mut self.workers[tid.0];
+        (worker.state, worker.job) = (State::Running, Some((began, steps.into_iter())));
+        self.in_window += 1;
+        self.step(tid, machine, scenario);
+    }
+}
