@@ -8,6 +8,8 @@ const PARK: u32 = 1;
 const HOLD: u32 = 1 << 1;
 /// Some job is excused from the count, and its worker must say when it ends.
 const RECOUNT: u32 = 1 << 2;
+/// A thread that reaches a checkpoint should ask whether to stop there.
+const STOP: u32 = 1 << 3;
 
 /// What the flag asks of workers.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -18,6 +20,8 @@ pub struct Orders {
     pub hold: bool,
     /// Each worker should check whether its job was excused.
     pub recount: bool,
+    /// Some job should stop at a checkpoint.
+    pub stop: bool,
 }
 
 /// The flag only says "come and look". The facts are under the regulator's lock, so every access
@@ -35,13 +39,17 @@ impl ParkFlag {
             park: bits & PARK != 0,
             hold: bits & HOLD != 0,
             recount: bits & RECOUNT != 0,
+            stop: bits & STOP != 0,
         })
     }
 
     /// Replaces the orders, leaving the cache line shared if they are the same.
     pub fn post(&self, orders: Orders) {
         let bit = |on: bool, bit: u32| if on { bit } else { 0 };
-        let bits = bit(orders.park, PARK) | bit(orders.hold, HOLD) | bit(orders.recount, RECOUNT);
+        let bits = bit(orders.park, PARK)
+            | bit(orders.hold, HOLD)
+            | bit(orders.recount, RECOUNT)
+            | bit(orders.stop, STOP);
         if self.0.load(Ordering::Relaxed) != bits {
             self.0.store(bits, Ordering::Relaxed);
         }

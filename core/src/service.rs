@@ -107,3 +107,12 @@ impl<R: Supervised> Service<R> {
         stats
     }
 }
+
+impl<R> Drop for Service<R> {
+    fn drop(&mut self) {
+        if self.origin.is_inherited() {
+            // The ties are to the parent's threads, and undoing them would hit the child's own.
+            std::mem::forget(std::mem::take(&mut self.ties));
+        }
+    }
+}

@@ -97,6 +97,42 @@ fn under_a_number_jobs_that_stay_blocked_add_no_running_ones() {
 }
 
 #[test]
+fn under_a_number_the_window_closes_when_the_queue_runs_dry() {
+    let cpus = Pool::new().unwrap().concurrency();
+    let pool = build(Pool::builder().concurrency(cpus));
+    eventually(|| {
+        (0..100).for_each(|_| pool.execute(|| sleep(5 * MS)).unwrap());
+        pool.stats().window > 2 * cpus
+    });
+    pool.wait_idle();
+    assert_eq!(pool.stats().window, cpus);
+}
+
+#[test]
+fn overtaken_jobs_count_again_once_a_number_is_set() {
+    let (pool, ran) = (build(Pool::builder().set("shared-budget", "off")), Count::default());
+    let _spinners = Spinners::filling(&pool);
+    pool.spawn(|| ()).join().unwrap();
+    pool.set_concurrency(pool.concurrency()).unwrap();
+    eventually(|| pool.stats().busy == pool.concurrency());
+    pool.execute(ran.job()).unwrap();
+    steadily(|| ran.get() == 0);
+}
+
+#[test]
+fn dropping_an_inherited_regulator_leaves_the_childs_own_pools_alone() {
+    isolated(|| {
+        let inherited = pwqr_core::Regulator::builder().build().unwrap();
+        in_forked_child(|| {
+            let pool = build(Pool::builder().name("regulator"));
+            drop(inherited);
+            let namesake = build(Pool::builder().name(pool.name()));
+            assert_eq!(namesake.name(), "regulator-2");
+        });
+    });
+}
+
+#[test]
 fn pools_share_the_cpus_unless_told_not_to() {
     isolated(|| {
         let pools = [(); 8].map(|()| Pool::new().unwrap());

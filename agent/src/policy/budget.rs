@@ -55,8 +55,9 @@ impl<K: Copy + Ord> Budget<K> {
         let content = self.accounts.values().filter(|account| used(account).round() > 0.0).count();
         let (mut hungry, others): (Vec<_>, Vec<_>) =
             self.accounts.iter_mut().partition(|(_, account)| account.demand == Demand::All);
-        let mut grant = |key: K, account: &mut Account, share| {
-            if std::mem::replace(&mut account.share, share) != share && key != pool {
+        // `timed` is for a pool that has a turn for the first time, and must learn when it ends.
+        let mut grant = |key: K, account: &mut Account, share, timed: bool| {
+            if (std::mem::replace(&mut account.share, share) != share || timed) && key != pool {
                 changed(key);
             }
         };
@@ -66,7 +67,7 @@ impl<K: Copy + Ord> Budget<K> {
             let free = cpus as f64 - (in_use - used(account));
             let fair = cpus / (hungry.len() + 1);
             let share = if hungry.is_empty() { free.round() as usize } else { fair };
-            grant(key, account, share.max(1));
+            grant(key, account, share.max(1), false);
         }
         if !hungry.is_empty() {
             let fair = (cpus * hungry.len()).div_ceil(hungry.len() + content);
@@ -74,6 +75,7 @@ impl<K: Copy + Ord> Budget<K> {
             let (each, odd) = (places / hungry.len(), places % hungry.len());
             // The odd places stay with the pools served last, until they go to those served least.
             let rotate = odd > 0 && self.turn_ends.is_none_or(|end| now >= end);
+            let turns_begin = rotate && self.turn_ends.is_none();
             if rotate {
                 self.turn_ends = Some(now + ROUND / hungry.len().div_ceil(odd) as u32);
                 hungry.sort_by_key(|(_, account)| account.served);
@@ -85,7 +87,7 @@ impl<K: Copy + Ord> Budget<K> {
             let latest = hungry[0].1.served;
             for (rank, (key, account)) in hungry.into_iter().enumerate() {
                 let has_turn = rank < odd || (each == 0 && account.served == latest);
-                grant(*key, account, each + usize::from(has_turn));
+                grant(*key, account, each + usize::from(has_turn), turns_begin);
             }
             self.turn_ends = self.turn_ends.filter(|_| odd > 0);
         } else {

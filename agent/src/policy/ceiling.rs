@@ -28,8 +28,8 @@ pub(super) struct Ceiling {
     /// How long a job blocked for in the latest round, and the least of any round.
     latest: Duration,
     least: Option<Duration>,
-    /// Room above what was in flight when the pool last kept up.
-    presumed: usize,
+    /// Room above what was in flight while the pool kept up lately.
+    presumed: f64,
     /// Room above what completions, or the lack of any, have shown to be needed.
     proven: usize,
     /// For how long nothing has completed at the ceiling.
@@ -56,16 +56,21 @@ impl Ceiling {
         let keeps_up = sample.ran_dry || sample.queued <= busy;
         if (keeps_up || !wanted.starved) && !cpus_busy {
             let invited = busy + wanted.window.saturating_sub(sample.census.in_window());
-            *self = Self { presumed: invited.max(HEADROOM * busy), ..Self::default() };
+            let earlier = self.presumed * (-elapsed.div_duration_f64(STUCK)).exp();
+            *self = Self {
+                presumed: earlier.max(invited.max(HEADROOM * busy) as f64),
+                ..Self::default()
+            };
         } else {
             self.measure(elapsed, sample, floor, cpus_busy);
         }
-        let ceiling = floor.max(self.proven).max(if cpus_busy { 0 } else { self.presumed });
+        let ceiling =
+            floor.max(self.proven).max(if cpus_busy { 0 } else { self.presumed as usize });
 
         // The blocked jobs may be waiting for queued ones.
         let silent = sample.backlog && sample.completed == 0 && busy >= ceiling;
         self.silence = if silent { self.silence + elapsed } else { Duration::ZERO };
-        let patience = match (cpus_busy, self.probed) {
+        let patience = match (cpus_busy, self.probed && elsewhere.followed_growth()) {
             (false, _) => self.latest.clamp(MOMENT, STUCK),
             (true, false) => STUCK,
             (true, true) => STUCK_ELSEWHERE,
@@ -111,7 +116,7 @@ impl Ceiling {
         let useful = completed as f64 * least.div_duration_f64(elapsed);
         self.proven =
             (HEADROOM as f64 * useful + awake_for.div_duration_f64(elapsed)).round() as usize;
-        (self.least, self.presumed) = (Some(least), 0);
+        (self.least, self.presumed) = (Some(least), 0.0);
     }
 
     /// A pool that grew before anything completed may have measured only a queue. Once it has

@@ -47,7 +47,8 @@ impl Elsewhere {
         self.fills_cpus = fills_cpus(mean) && !sample.ran_dry;
         self.may_fill_cpus = (fills_cpus(now) || fills_cpus(mean)) && !self.fills_cpus;
         let runnable = (mean.0 + mean.2).round().min(sample.machine.runnable as f64);
-        self.has_free_cpu = runnable < sample.machine.cpus as f64;
+        let ours = mean.2.min(now.2).round();
+        self.has_free_cpu = runnable < sample.machine.cpus as f64 && ours < limits.cpus as f64;
     }
 
     /// Whether the CPUs that the pool leaves free are busy with what may be its jobs' work.
@@ -63,6 +64,11 @@ impl Elsewhere {
     /// Whether the machine has a CPU that nobody is using.
     pub fn has_free_cpu(&self) -> bool {
         self.has_free_cpu
+    }
+
+    /// Whether the half of the blocked jobs that were added last have brought runnable threads.
+    pub fn followed_growth(&self) -> bool {
+        self.others.0 - self.background > self.asleep.0 / 3.0
     }
 
     /// Takes all that runs now to be unrelated, so that only what further jobs add counts.

@@ -74,7 +74,8 @@ impl Controller {
         self.pacing.update(elapsed, sample, limits);
         let mut wanted = self.window.update(elapsed, sample, limits, &self.pacing);
         let passing = self.overtaking.update(elapsed, sample, limits);
-        wanted.window += passing.room;
+        wanted.window +=
+            passing.room * self.pacing.runnable(limits.share as f64, 0.0).round() as usize;
         self.elsewhere.update(elapsed, sample, limits);
         let ceiling = self.ceiling.update(elapsed, sample, limits, &wanted, &mut self.elsewhere);
 

@@ -20,7 +20,7 @@ pub(super) struct Overtaking {
 #[derive(Default)]
 pub(super) struct Passing {
     pub overtake: usize,
-    /// Places to add to the window.
+    /// Places to add to the window, for each CPU that the pool may use.
     pub room: usize,
     /// An urgent job is waiting behind long ones.
     pub urgent: bool,
@@ -43,7 +43,8 @@ impl Overtaking {
         }
 
         // Where most jobs are long, or the queue stands anyway, overtaking only slows all of them.
-        let pays = self.majority > 0 && self.standing < MEMORY;
+        let pays =
+            self.majority > 0 && self.standing < MEMORY && sample.queued <= FREE_PER_CPU * most;
         // The long jobs may be spinning for a queued one. Each wrong guess doubles the patience.
         let guesses = (census.overtaken / limits.target) as i32;
         let stuck = self.silence.div_duration_f64(STUCK) >= 2f64.powi(guesses);
@@ -53,7 +54,8 @@ impl Overtaking {
             _ => 0,
         };
         // It takes two samples to tell that a job is long, and short ones should not wait for that.
-        let room = if pays && !self.expecting.is_zero() { most / 2 } else { 0 };
-        Passing { overtake, room, urgent: sample.backlog && sample.urgent && census.long > 0 }
+        let expects_more = pays && !self.expecting.is_zero();
+        let room = if expects_more { FREE_PER_CPU / 2 } else { 0 };
+        Passing { overtake, room, urgent: sample.urgent && census.long > 0 }
     }
 }

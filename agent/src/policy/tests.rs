@@ -5,7 +5,7 @@ use crate::cgroup::Quota;
 
 const MS: Duration = Duration::from_millis(1);
 const AUTO: Limits =
-    Limits { target: 2, share: 2, kind: Target::Auto, overtaking: true, quota: None };
+    Limits { target: 2, cpus: 2, share: 2, kind: Target::Auto, overtaking: true, quota: None };
 
 /// A standing queue on an otherwise idle machine, and jobs that block anew for each sample.
 fn standing(running: usize, blocked: usize, completed: u64) -> Sample {
@@ -137,7 +137,7 @@ fn overtaken_at(limits: Limits, short_jobs: u64, ran_dry: bool) -> Option<usize>
         let mut sample = standing(2, 0, if ms < 150 { short_jobs } else { 0 });
         (sample.census.long, sample.census.new_long) =
             (2 * usize::from(ms >= 150), 2 * usize::from(ms == 150));
-        Sample { ran_dry: ran_dry && ms < 150, ..sample }
+        Sample { ran_dry: ran_dry && ms < 150, queued: 1, ..sample }
     });
     decisions.iter().position(|decision| decision.overtake > 0)
 }

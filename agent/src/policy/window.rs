@@ -13,7 +13,7 @@ pub(super) struct Window {
     blocked: Mean,
     asleep: Mean,
     blocks: Lately,
-    /// Samples that saw both a new block and a completion.
+    /// Samples that saw both a new block and a completion, since the queue or the blocking stopped.
     turnover: Lately,
     /// For how much longer the latest block counts as recent.
     blocking: Duration,
@@ -43,10 +43,15 @@ impl Window {
         let (census, share) = (&sample.census, limits.share as f64);
         let running = self.running.add(census.awake(), elapsed).round();
         self.asleep.add(census.asleep(), elapsed);
-        let blocks = self.blocks.add(census.new_blocks as f64, elapsed);
+        let new_blocks = census.new_blocks + census.new_hints;
+        let blocks = self.blocks.add(new_blocks as f64, elapsed);
+        let flows = new_blocks > 0 && sample.completed > 0;
+        self.blocking = if flows { MEMORY } else { self.blocking.saturating_sub(elapsed) };
+        if sample.ran_dry || census.asleep() == 0.0 {
+            self.turnover = Lately::default();
+        }
         let turns_over = census.new_blocks > 0 && sample.completed > 0;
         let steady = self.turnover.add(turns_over.into(), elapsed) >= STEADY;
-        self.blocking = if turns_over { MEMORY } else { self.blocking.saturating_sub(elapsed) };
 
         let least = pacing.runnable(share, 0.0);
         let short = sample.backlog && census.running.round() < least.floor();

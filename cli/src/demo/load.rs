@@ -16,7 +16,7 @@ pub enum Step {
 /// A kind of job. The steps depend only on the job's number, so every pool gets the same jobs.
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
-    /// The least CPU time that a job takes.
+    /// No more than the mean CPU time of a job.
     pub cpu: Duration,
     pub steps: fn(u64) -> Vec<Step>,
 }
@@ -64,6 +64,9 @@ fn mostly_short(job: u64, share: f64, long: u64) -> Vec<Step> {
 
 pub const CPU: Load = Load { cpu: us(1000), steps: |_| vec![work(1000)] };
 pub const LONG: Load = Load { cpu: us(100_000), steps: |_| vec![work(100_000)] };
+/// From 0.1 to 10 ms, with as many below 1 ms as above.
+pub const VARIED: Load =
+    Load { cpu: us(1000), steps: |job| vec![work((100.0 * 100f64.powf(uniform(job))) as u64)] };
 pub const IO: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 0.5, 5000, 1000) };
 pub const FINE: Load = Load { cpu: us(200), steps: |job| nap_then_work(job, 0.5, 1000, 200) };
 pub const STALL: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 0.05, 50_000, 1000) };

@@ -3,11 +3,19 @@
 #![allow(unsafe_code)]
 
 use crossbeam_deque::Stealer;
-use crossbeam_epoch::{self as epoch, Atomic, Owned, Shared};
-use std::sync::Arc;
+use crossbeam_epoch::{self as epoch, Atomic, Collector, Guard, LocalHandle, Owned, Shared};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::{Arc, LazyLock};
 
 type List<T> = Vec<Arc<Stealer<T>>>;
+
+/// Pinning may free garbage, and the regulator reads the list under its lock. With the global
+/// collector that could run any other crate's destructors there.
+fn pin() -> Guard {
+    static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
+    thread_local!(static HANDLE: LocalHandle = COLLECTOR.register());
+    HANDLE.try_with(LocalHandle::pin).unwrap_or_else(|_| COLLECTOR.register().pin())
+}
 
 /// Null while the list is empty, so that readers then need not even pin the epoch.
 pub(super) struct Stealers<T: Send + 'static>(Atomic<List<T>>);
@@ -26,7 +34,7 @@ impl<T: Send> Stealers<T> {
         if self.0.load(Relaxed, unsafe { epoch::unprotected() }).is_null() {
             return None;
         }
-        let guard = epoch::pin();
+        let guard = pin();
         // SAFETY: a list is freed only after every guard that could have seen it is gone. Acquire
         // pairs with the exchange in `update`.
         read(unsafe { self.0.load(Acquire, &guard).as_ref() }?)
@@ -41,7 +49,7 @@ impl<T: Send> Stealers<T> {
     }
 
     fn update(&self, change: impl Fn(&mut List<T>)) {
-        let guard = epoch::pin();
+        let guard = pin();
         loop {
             let old = self.0.load(Acquire, &guard);
             // SAFETY: as in `read`.

@@ -3,6 +3,7 @@
 use crate::SettingError;
 use crate::settings::{Key, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
+use pwqr_agent::policy::Target;
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) enum Phase {
@@ -34,6 +35,18 @@ impl Config {
     /// How many threads should be runnable.
     pub fn target(&self) -> usize {
         self.settings.target(self.capacity.threads())
+    }
+
+    pub fn target_kind(&self) -> Target {
+        match self.settings.get(Key::Concurrency).value {
+            Value::Auto => Target::Auto,
+            _ if self.target() >= self.capacity.threads() => Target::Covering,
+            _ => Target::Below,
+        }
+    }
+
+    pub fn overtakes(&self) -> bool {
+        self.target_kind() == Target::Auto && self.settings.is_on(Key::Overtaking)
     }
 
     pub fn min_threads(&self) -> usize {

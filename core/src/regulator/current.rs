@@ -2,7 +2,7 @@
 
 use super::monitor::{Monitor, Parts, Role};
 use super::threads::{State, Thread};
-use pwqr_agent::flag::ParkFlag;
+use pwqr_agent::flag::{Orders, ParkFlag};
 use pwqr_agent::probe::Probe;
 use pwqr_agent::signal::Signal;
 use pwqr_agent::sys::fork::Origin;
@@ -160,9 +160,11 @@ pub fn blocking<R>(wait: impl FnOnce() -> R) -> R {
 pub fn checkpoint() {
     let Some(me) = Current::get() else { return };
     let thread = &*me.thread;
-    if me.flag.orders().is_some_and(|orders| {
-        thread.excuse() == Some(State::Blocked) || (orders.park && !thread.is_protected())
-    }) {
+    let must_ask = |orders: Orders| match thread.excuse() {
+        None => orders.stop && !thread.is_protected(),
+        Some(excuse) => excuse == State::Blocked,
+    };
+    if me.flag.orders().is_some_and(must_ask) {
         thread.region.suspend(|| thread.unobserved(|| me.host.give_way(thread)));
     }
 }

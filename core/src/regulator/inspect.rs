@@ -6,6 +6,7 @@ use crate::settings::{Key, Settings, Source, Value};
 use crate::{SettingError, Stats};
 use pwqr_agent::probe::Probe;
 use pwqr_agent::signal::Signal;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 /// One thread at one moment.
@@ -69,7 +70,7 @@ impl<R: Role> Inspect for Monitor<R> {
         let parts = self.lock_fresh();
         let threads = &parts.threads;
         let waiting = threads.stats(parts.config.target()).waiting;
-        let next_to_wake = Vec::from_iter(threads.newest_first(State::Waiting).take(waiting));
+        let next_to_wake: HashSet<_> = threads.newest_first(State::Waiting).take(waiting).collect();
         let view = |slot| {
             let (state, is_busy) = match threads.state(slot) {
                 State::Waiting if next_to_wake.contains(&slot) => ("waiting", false),

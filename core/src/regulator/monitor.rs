@@ -26,7 +26,7 @@ pub(super) trait Role: Send + 'static {
     /// Whether the threads are pwqr's own.
     const OWNS_THREADS: bool;
     /// How many threads may be `Running` before one is stopped in the middle of its job.
-    fn limit(&self, config: &Config) -> usize;
+    fn limit(&self, config: &Config, threads: &Threads) -> usize;
     /// Whether to let an excess over that be, for now.
     fn is_patient(&self) -> bool;
     /// Wakes whoever should run now, and says what else the state of things calls for.
@@ -39,7 +39,7 @@ pub(super) trait Role: Send + 'static {
 
 #[derive(Default)]
 pub(super) struct Needs {
-    /// The role's part of the park flag's [`Orders`].
+    /// The role's part of the park flag's [`Orders`]. A thread that could be stopped parks anyway.
     pub park: bool,
     pub hold: bool,
     pub attention: Attention,
@@ -106,7 +106,7 @@ impl<R: Role> Parts<R> {
     /// How many running threads should stop or park.
     pub fn excess(&self) -> usize {
         let acts = !self.role.is_patient() && !self.config.is_closed();
-        if acts { self.threads.excess(self.role.limit(&self.config)) } else { 0 }
+        if acts { self.threads.excess(self.role.limit(&self.config, &self.threads)) } else { 0 }
     }
 }
 
@@ -224,14 +224,18 @@ impl<R: Role> Drop for Locked<'_, R> {
     fn drop(&mut self) {
         let flag = &self.monitor.flag;
         let Some(mut parts) = self.parts.take() else { return };
-        let Parts { config, threads, stops, watch, role, .. } = &mut *parts;
-        let room = if config.is_closed() { usize::MAX } else { threads.room(role.limit(config)) };
+        let Parts { config, threads, stops, role, .. } = &mut *parts;
+        let room =
+            if config.is_closed() { usize::MAX } else { threads.room(role.limit(config, threads)) };
         stops.resume(threads, config, room);
         let needs = role.settle(config, threads);
 
+        let stop = parts.excess() > 0 || parts.stops.is_rotating();
+        let Parts { config, threads, watch, .. } = &mut *parts;
         let any_stopped = threads.count(State::Stopped) > 0;
         flag.post(Orders {
-            park: needs.park || stops.is_rotating(),
+            park: needs.park || stop,
+            stop,
             hold: needs.hold || any_stopped || config.is_closed(),
             recount: threads.count(State::Blocked) + threads.count(State::Overtaken) > 0,
         });

@@ -40,7 +40,7 @@ pub(super) struct Outcome {
 #[derive(Default)]
 pub(super) struct Routine {
     cadence: Cadence,
-    attention: Attention,
+    backlog_sample_due: Duration,
     /// The agent's CPU clock when the tick began.
     began: Duration,
     capacity_due: Duration,
@@ -48,8 +48,9 @@ pub(super) struct Routine {
 }
 
 impl Routine {
-    pub fn is_watching_backlog(&self) -> bool {
-        self.attention == Attention::Backlog
+    /// The time until the next sample, if work was held back at the last and that is not yet over.
+    pub fn backlog_sample_due(&self) -> Option<Duration> {
+        self.backlog_sample_due.checked_sub(clock::now())
     }
 
     /// Before the sample.
@@ -85,7 +86,6 @@ impl Routine {
         let interval = parts.config.settings().time(Key::SampleInterval);
         let quota = parts.config.capacity().quota;
         let attention = parts.watch.renew().max(outcome.attention);
-        self.attention = attention;
         drop(locked);
         let cost = clock::own_cpu_time().saturating_sub(self.began);
 
@@ -110,6 +110,9 @@ impl Routine {
                 Some(sample.min(CAPACITY_PERIOD.max(interval)))
             }
         };
-        pause.into_iter().chain(turn).min()
+        let pause = pause.into_iter().chain(turn).min();
+        self.backlog_sample_due =
+            now + pause.filter(|_| attention == Attention::Backlog).unwrap_or_default();
+        pause
     }
 }

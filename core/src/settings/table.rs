@@ -95,7 +95,8 @@ tunables! {
         "One job in this many is timed for the queue-wait and run-time histograms; 0 times none.";
     SampleInterval "sample-interval", Both, live: true, Kind::Time(us(100), s(1)), Value::Time(us(250)),
         "The time between timed samples of the scheduler. It stretches up to 32 times while \
-         samples find nothing, and further if sampling would take over 2% of a CPU.";
+         samples find nothing, and further if sampling would take over 2% of a busy CPU, or a quarter \
+         of one that idles while jobs wait.";
     Turn "turn", Both, live: true, Kind::Time(ms(1), s(1)), Value::Time(ms(10)),
         "How often threads stopped in the middle of a job trade places with running ones.";
     OvercommitDelay "overcommit-delay", Regulator, live: true, Kind::Time(s(0), s(60)), Value::Time(ms(2)),

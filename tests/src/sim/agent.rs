@@ -82,7 +82,8 @@ impl Agent {
             machine: RunQueues { runnable: machine.runnable - 1, cpus },
             ..Sample::default()
         };
-        let limits = Limits { target: cpus, share: cpus, overtaking: true, ..Limits::default() };
+        let limits =
+            Limits { target: cpus, cpus, share: cpus, overtaking: true, ..Limits::default() };
         let decision = self.controller.decide(machine.now, &sample, &limits);
         self.idle = decision.watch_idle.then_some(idle);
         (pool.window, pool.ceiling) = (decision.window, decision.ceiling);

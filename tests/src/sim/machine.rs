@@ -1,5 +1,5 @@
 //! A model of Linux's scheduler. Each CPU runs its own queue round-robin. A thread wakes where it
-//! last ran or on an idle CPU nearby, and a CPU that runs out pulls a thread from a crowded one.
+//! last ran or on an idle CPU nearby, and a CPU that runs out pulls a thread from one where two wait.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -95,7 +95,7 @@ impl<T: Ord> Machine<T> {
     /// Wakes a thread that then needs `time` of a CPU.
     pub fn wake(&mut self, tid: Tid, time: Duration, preempts: bool) {
         let last = self.threads[tid.0].cpu;
-        let idle = self.near(last).find(|&cpu| self.cpus[cpu].queue.is_empty());
+        let idle = self.idle_near(last);
         let cpu = idle.unwrap_or(last);
         let thread = &mut self.threads[tid.0];
         (thread.cpu, thread.left, thread.runnable) = (cpu, time, true);
@@ -120,7 +120,7 @@ impl<T: Ord> Machine<T> {
         self.runnable -= 1;
         assert_eq!(self.cpus[cpu].queue.pop_front(), Some(tid));
         if self.cpus[cpu].queue.is_empty() {
-            let crowded = self.near(cpu).find(|&other| self.cpus[other].queue.len() > 1);
+            let crowded = self.near(cpu).find(|&other| self.cpus[other].queue.len() > 2);
             if let Some(pulled) = crowded.and_then(|other| self.cpus[other].queue.pop_back()) {
                 self.threads[pulled.0].cpu = cpu;
                 self.cpus[cpu].queue.push_back(pulled);
@@ -143,6 +143,12 @@ impl<T: Ord> Machine<T> {
                         return Notice::Computed(tid);
                     }
                     self.cpus[cpu].queue.rotate_left(1);
+                    // The periodic balance: an idle CPU takes the thread whose slice has ended.
+                    if self.cpus[cpu].queue.len() > 1 && self.idle_near(cpu).is_some() {
+                        self.cpus[cpu].queue.pop_back();
+                        self.runnable -= 1;
+                        self.wake(tid, self.threads[tid.0].left, false);
+                    }
                     self.switch(cpu);
                 }
                 Event::Expired { .. } => {}
@@ -152,6 +158,10 @@ impl<T: Ord> Machine<T> {
 
     fn near(&self, cpu: usize) -> impl Iterator<Item = usize> {
         (cpu..cpu + NEAR.min(self.cpus.len())).map(|cpu| cpu % self.cpus.len())
+    }
+
+    fn idle_near(&self, cpu: usize) -> Option<usize> {
+        self.near(cpu).find(|&cpu| self.cpus[cpu].queue.is_empty())
     }
 
     fn account(&mut self, cpu: usize) {

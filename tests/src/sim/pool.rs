@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 /// The CPU time of a sleep and its wake-up, and how late the kernel's timers are.
-pub const SWITCH_COST: Duration = Duration::from_micros(13);
+pub const SWITCH_COST: Duration = Duration::from_micros(15);
 const TIMER_SLACK: Duration = Duration::from_micros(50);
 /// How long the lock is held to put one worker to sleep or to wake it.
 const LOCK_HOLD: Duration = Duration::from_micros(1);

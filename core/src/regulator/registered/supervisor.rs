@@ -51,11 +51,10 @@ impl Subject for Supervisor {
         }
 
         let urgency = Urgency { news: under || (over && !overcommitted), idle_cpu: false };
-        let excess = parts.excess();
         let outcome = Outcome { urgency, report_delay: delays.over, ..Outcome::default() };
         let next = self.routine.finish(&self.monitor, parts, (cause, now), outcome);
         let mut pipes = self.pipes.lock();
-        pipes.retain_mut(|pipe| pipe.update(excess, now, delays.over));
+        pipes.retain_mut(|pipe| pipe.update(self.monitor.read(Parts::excess), now, delays.over));
         let unread = pipes.iter().any(ExcessPipe::is_posted).then_some(SIGNAL_SPACING);
         next.into_iter().chain(unread).min()
     }

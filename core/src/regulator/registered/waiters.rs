@@ -100,7 +100,7 @@ impl Waiters {
 impl Role for Waiters {
     const OWNS_THREADS: bool = false;
 
-    fn limit(&self, config: &Config) -> usize {
+    fn limit(&self, config: &Config, _: &Threads) -> usize {
         config.target()
     }
 
@@ -120,7 +120,6 @@ impl Role for Waiters {
         let may_unpark = threads.count(State::Parked) > 0 && !any_waiting;
         let matters = threads.busy() > target || may_unpark || !self.stale.is_empty();
         Needs {
-            park: self.overcommitted && threads.excess(target) > 0,
             attention: if matters { Attention::States } else { Attention::None },
             ..Needs::default()
         }

@@ -10,6 +10,7 @@ pub(crate) use thread::Thread;
 
 use crate::Stats;
 use lists::Lists;
+use pwqr_agent::policy::Census;
 use pwqr_agent::probe::Blindness;
 use sampler::Sighting;
 use smallvec::SmallVec;
@@ -41,6 +42,7 @@ pub(super) struct Threads {
     /// A younger job that is seen asleep stays `Running`.
     excuse_after: Duration,
     sampled_at: Duration,
+    news: Census,
     blindness: Option<Blindness>,
 }
 
@@ -79,6 +81,10 @@ impl Threads {
 
     pub fn set(&mut self, slot: Slot, state: State) {
         self.lists.set(slot, state);
+        self.news.new_hints += usize::from(state == State::Hinted);
+        if let (State::Running, Some(seen)) = (state, &mut self.lists[slot].seen) {
+            seen.asleep = false;
+        }
         self.get(slot).set_state(state);
     }
 

@@ -17,7 +17,7 @@ use std::time::Duration;
 #[derive(Clone, Copy)]
 pub(super) struct Sighting {
     job: JobId,
-    asleep: bool,
+    pub asleep: bool,
     has_blocked: bool,
     /// The thread's CPU clock when the job was first seen running.
     cpu_time: Option<Duration>,
@@ -127,11 +127,18 @@ impl Threads {
         let left_window = self.count(State::Blocked).saturating_sub(excused) as f64;
         census.blocked = (asleep - left_window).clamp(0.0, in_window);
         census.running = in_window - census.blocked;
+        census.blocked += self.count(State::Hinted) as f64;
         census.unread = [active, sleeping].map(|it| it.size - it.picked.len()).iter().sum();
-        census.excused = self.count(State::Blocked) + self.count(State::Hinted);
+        census.excused = self.count(State::Blocked);
         census.overtaken = self.count(State::Overtaken);
         census.long = findings.long.len();
         findings
+    }
+
+    /// Adds what any sample, a reader's included, has seen for the first time since the last call.
+    pub fn with_news(&mut self, census: Census) -> Census {
+        let Census { new_blocks, new_hints, new_long, .. } = std::mem::take(&mut self.news);
+        Census { new_blocks, new_hints, new_long, ..census }
     }
 
     fn may_excuse(&self, thread: &Thread) -> bool {
@@ -153,8 +160,8 @@ impl Threads {
             job,
         };
         self.lists[slot].seen = Some(seen);
-        findings.census.new_blocks += usize::from(seen.has_blocked && !before.has_blocked);
-        findings.census.new_long += usize::from(seen.is_long && !before.is_long);
+        self.news.new_blocks += usize::from(seen.has_blocked && !before.has_blocked);
+        self.news.new_long += usize::from(seen.is_long && !before.is_long);
 
         match (self.state(slot), asleep) {
             (State::Running | State::Overtaken, true) if self.may_excuse(thread) => {

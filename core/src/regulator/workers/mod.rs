@@ -176,12 +176,14 @@ impl Supervised for Workers {
     }
 
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
-        let (monitor, jobs, spawner) =
-            (self.monitor.clone(), self.jobs.clone(), self.spawner.clone());
-        (
-            Box::new(Supervisor::new(monitor, jobs, spawner, self.shares_cpus)),
-            self.monitor.agent.clone(),
-        )
+        let supervisor = Supervisor {
+            monitor: self.monitor.clone(),
+            jobs: self.jobs.clone(),
+            spawner: self.spawner.clone(),
+            shares_cpus: self.shares_cpus,
+            memory: Default::default(),
+        };
+        (Box::new(supervisor), self.monitor.agent.clone())
     }
 
     fn close(&self) {

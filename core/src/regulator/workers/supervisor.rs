@@ -7,12 +7,10 @@ use crate::regulator::monitor::{Monitor, Parts};
 use crate::regulator::routine::{Outcome, Routine};
 use crate::regulator::threads::{Findings, State};
 use crate::regulator::watch::Attention;
-use crate::settings::{Key, Value};
+use crate::settings::Key;
 use pwqr_agent::budget::{Account, Grant};
 use pwqr_agent::machine::Machine;
-use pwqr_agent::policy::{
-    Controller, Limits, RunQueues, Sample, Target, Urgency, reads_per_sample,
-};
+use pwqr_agent::policy::{Controller, Limits, Sample, Target, Urgency, reads_per_sample};
 use pwqr_agent::sys::clock;
 use pwqr_agent::thread::{Cause, Subject};
 use std::mem::replace;
@@ -25,104 +23,74 @@ const SPAWN_RETRY: Duration = Duration::from_millis(10);
 const SPAWNS_PER_TICK: usize = 16;
 
 pub(super) struct Supervisor {
-    monitor: Arc<Monitor<Supply>>,
-    jobs: Arc<dyn JobSource>,
-    spawner: Arc<Spawner>,
-    shares_cpus: bool,
-    machine: Machine,
-    watch_idle: bool,
+    pub monitor: Arc<Monitor<Supply>>,
+    pub jobs: Arc<dyn JobSource>,
+    pub spawner: Arc<Spawner>,
+    pub shares_cpus: bool,
+    pub memory: Memory,
+}
+
+/// What lasts from one tick to the next.
+#[derive(Default)]
+pub(super) struct Memory {
     routine: Routine,
     controller: Controller,
+    machine: Machine,
     account: Option<Account>,
+    watch_idle: bool,
     /// The counters at the last sample.
     finished: u64,
     cpu_time: Option<Duration>,
-    sample_due: Option<Duration>,
     spawn_due: Duration,
 }
 
 impl Subject for Supervisor {
     fn tick(&mut self, cause: Cause) -> Option<Duration> {
-        let (started, spawning) = self.spawn();
-        // A tick that was only called to start threads need not sample.
-        let wait = self.sample_due.and_then(|due| due.checked_sub(clock::now()));
-        let wait = wait.filter(|_| {
-            started > 0 && cause == Cause::Routine && self.routine.is_watching_backlog()
-        });
-        let next = wait.or_else(|| self.regulate(cause));
-        self.sample_due = next.map(|pause| clock::now() + pause);
-        next.into_iter().chain(spawning).min()
+        let (started, more) = self.spawn();
+        // A tick that started threads was called for that, and need not sample before it is due.
+        let early = self
+            .memory
+            .routine
+            .backlog_sample_due()
+            .filter(|_| started > 0 && cause == Cause::Routine);
+        early.or_else(|| self.regulate(cause)).into_iter().chain(more).min()
     }
 }
 
 impl Supervisor {
-    pub fn new(
-        monitor: Arc<Monitor<Supply>>,
-        jobs: Arc<dyn JobSource>,
-        spawner: Arc<Spawner>,
-        shares_cpus: bool,
-    ) -> Self {
-        let (
-            machine,
-            watch_idle,
-            routine,
-            controller,
-            account,
-            finished,
-            cpu_time,
-            sample_due,
-            spawn_due,
-        ) = Default::default();
-        Self {
-            monitor,
-            jobs,
-            spawner,
-            shares_cpus,
-            machine,
-            watch_idle,
-            routine,
-            controller,
-            account,
-            finished,
-            cpu_time,
-            sample_due,
-            spawn_due,
+    /// Starts the threads that the pool needs. Returns how many, and when to come back for more.
+    fn spawn(&mut self) -> (usize, Option<Duration>) {
+        let now = clock::now();
+        if now >= self.memory.spawn_due {
+            match self.spawner.spawn(&self.monitor, SPAWNS_PER_TICK) {
+                Ok(SPAWNS_PER_TICK) => return (SPAWNS_PER_TICK, Some(Duration::ZERO)),
+                Ok(started) => return (started, None),
+                Err(_) => self.memory.spawn_due = now + SPAWN_RETRY,
+            }
         }
+        (0, Some(self.memory.spawn_due - now))
     }
 
     fn regulate(&mut self, cause: Cause) -> Option<Duration> {
-        let monitor = self.monitor.clone();
-        self.routine.begin(&monitor);
-        let idle = self.machine.idle_time(self.watch_idle);
-        let machine = self.machine.run_queues();
+        let (monitor, memory) = (self.monitor.clone(), &mut self.memory);
+        memory.routine.begin(&monitor);
+        let idle = memory.machine.idle_time(memory.watch_idle);
+        let around = Sample { idle, machine: memory.machine.run_queues(), ..Sample::default() };
         let (mut parts, findings) = monitor.sample(reads_per_sample);
         let now = clock::now();
         let (mut outcome, mut grant) = (Outcome::default(), None);
         if parts.role.is_controlled() {
-            (outcome.urgency, grant) = self.steer(&mut parts, findings, (machine, idle), now);
+            (outcome.urgency, grant) = self.steer(&mut parts, findings, around, now);
         }
-        if grant.is_some_and(|grant| grant.contested) && parts.threads.busy() > 0 {
+        let is_busy = parts.threads.busy() > 0;
+        if is_busy && grant.is_some_and(|grant| grant.contested) {
             outcome.attention = Attention::States;
         }
-        // A pool that waits for its turn has nothing to sample, and is told when the turn comes.
-        let waits = grant.is_some_and(|grant| grant.share == 0) && parts.threads.busy() == 0;
-        let next = self.routine.finish(&monitor, parts, (cause, now), outcome);
+        let next = self.memory.routine.finish(&monitor, parts, (cause, now), outcome);
         let turn = grant.and_then(|grant| grant.expires).map(|end| end.saturating_sub(now));
+        // A pool that waits for its turn has nothing to sample, and is told when the turn comes.
+        let waits = !is_busy && grant.is_some_and(|grant| grant.share == 0);
         next.into_iter().chain(turn).min().filter(|_| !waits)
-    }
-
-    /// Starts the threads that the pool needs. Returns how many, and when to come back for more.
-    fn spawn(&mut self) -> (usize, Option<Duration>) {
-        let now = clock::now();
-        if now >= self.spawn_due {
-            match self.spawner.spawn(&self.monitor, SPAWNS_PER_TICK) {
-                Ok(started) => {
-                    return (started, (started == SPAWNS_PER_TICK).then_some(Duration::ZERO));
-                }
-                Err(_) => self.spawn_due = now + SPAWN_RETRY,
-            }
-        }
-        (0, Some(self.spawn_due - now))
     }
 
     /// Returns how soon to sample again, and the pool's share if it has one.
@@ -130,60 +98,53 @@ impl Supervisor {
         &mut self,
         Parts { config, threads, role: supply, .. }: &mut Parts<Supply>,
         Findings { census, long }: Findings,
-        (machine, idle): (RunQueues, Duration),
+        around: Sample,
         now: Duration,
     ) -> (Urgency, Option<Grant>) {
-        let mut limits = limits(config);
-        let backlog = !config.is_suspended() && self.jobs.any();
-        let (finished, cpu_time) =
-            (self.jobs.finished(), limits.quota.map(|_| clock::process_cpu_time()));
-        let cpu_used = cpu_time.zip(replace(&mut self.cpu_time, cpu_time));
+        let (mut limits, memory) = (limits(config), &mut self.memory);
+        let (backlog, finished) = (!config.is_suspended() && self.jobs.any(), self.jobs.finished());
+        let cpu_time = limits.quota.map(|_| clock::process_cpu_time());
+        let cpu_used = cpu_time.zip(replace(&mut memory.cpu_time, cpu_time));
         let sample = Sample {
-            census,
-            completed: finished - replace(&mut self.finished, finished),
+            census: threads.with_news(census),
+            completed: finished - replace(&mut memory.finished, finished),
             backlog,
             queued: self.jobs.queued(),
-            urgent: self.jobs.any_urgent(),
+            urgent: backlog && self.jobs.any_urgent(),
             ran_dry: supply.take_ran_dry() || !backlog,
             cpu_used: cpu_used.map_or(Duration::ZERO, |(now, before)| now.saturating_sub(before)),
-            idle,
-            machine,
+            ..around
         };
 
-        let shares = self.shares_cpus
-            && limits.kind == Target::Auto
-            && config.settings().is_on(Key::SharedBudget);
-        self.account = shares.then(|| {
-            self.account.take().unwrap_or_else(|| Account::open(self.monitor.agent.clone()))
-        });
-        let demand = self.controller.demand(&sample);
-        let grant = self.account.as_ref().map(|account| account.claim(now, demand, limits.target));
+        let shares = self.shares_cpus && limits.kind == Target::Auto;
+        let open = || Account::open(self.monitor.agent.clone());
+        memory.account = (shares && config.settings().is_on(Key::SharedBudget))
+            .then(|| memory.account.take().unwrap_or_else(open));
+        let demand = memory.controller.demand(&sample);
+        let grant = memory.account.as_ref().map(|it| it.claim(now, demand, limits.target));
         limits.share = grant.map_or(limits.target, |grant| grant.share);
 
-        let decision = self.controller.decide(now, &sample, &limits);
-        self.watch_idle = decision.watch_idle;
+        let decision = memory.controller.decide(now, &sample, &limits);
+        memory.watch_idle = decision.watch_idle;
         supply.steer(&decision);
         threads.excuse_after(decision.excuse_after);
-        long.into_iter()
-            .take(decision.overtake)
-            .for_each(|slot| threads.set(slot, State::Overtaken));
+        for slot in long.into_iter().take(decision.overtake) {
+            threads.set(slot, State::Overtaken);
+        }
         (decision.urgency, grant)
     }
 }
 
 fn limits(config: &Config) -> Limits {
-    let (target, capacity) = (config.target(), config.capacity());
-    let kind = match config.settings().get(Key::Concurrency).value {
-        Value::Auto => Target::Auto,
-        _ if target >= capacity.threads() => Target::Covering,
-        _ => Target::Below,
-    };
-    let auto = kind == Target::Auto;
+    let (target, kind, capacity) = (config.target(), config.target_kind(), config.capacity());
+    let binds = |cpus| kind == Target::Auto && cpus < capacity.cpus as f64;
+    let quota = capacity.quota.filter(|quota| binds(quota.cpus()));
     Limits {
         target,
+        cpus: capacity.cpus,
         share: target,
         kind,
-        overtaking: auto && config.settings().is_on(Key::Overtaking),
-        quota: capacity.quota.filter(|quota| auto && quota.cpus() < capacity.cpus as f64),
+        overtaking: config.overtakes(),
+        quota,
     }
 }

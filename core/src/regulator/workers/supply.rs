@@ -8,7 +8,7 @@ use crate::regulator::threads::{Slot, State, Thread, Threads};
 use crate::regulator::watch::Attention;
 use crate::settings::{Mode, Settings};
 use nix::errno::Errno;
-use pwqr_agent::policy::Decision;
+use pwqr_agent::policy::{Decision, Target};
 use std::sync::Arc;
 
 /// All that a regulator knows of a pool's jobs. It may be called under the regulator's lock.
@@ -31,6 +31,8 @@ pub(super) struct Supply {
     jobs: Arc<dyn JobSource>,
     /// Fixed and dynamic pools have no controller: their window is their target.
     controlled: bool,
+    /// The target that the window was last reset to, and what it promises.
+    target: (usize, Target),
     window: usize,
     ceiling: usize,
     /// One worker may start beyond the window, for an urgent job. No other job inherits its place.
@@ -52,6 +54,7 @@ impl Supply {
             searchers,
             jobs,
             controlled,
+            target: (0, Target::Auto),
             window: 0,
             ceiling: if controlled { 0 } else { usize::MAX },
             admit_urgent: false,
@@ -77,9 +80,15 @@ impl Supply {
         std::mem::take(&mut self.ran_dry)
     }
 
+    /// How many workers may be `Running`. A hinted job keeps its place in the window, like any that
+    /// blocks, but is known not to need a CPU.
+    fn places(&self, threads: &Threads) -> usize {
+        self.window.saturating_sub(threads.count(State::Hinted)).max(self.window.min(self.target.0))
+    }
+
     /// Whether another job may start. Threads stopped in the middle of one go first.
     fn has_room(&self, config: &Config, threads: &Threads) -> bool {
-        let fits = threads.room(self.window) > 0 && threads.busy() < self.ceiling;
+        let fits = threads.room(self.places(threads)) > 0 && threads.busy() < self.ceiling;
         (fits || (self.admit_urgent && self.jobs.any_urgent()))
             && threads.busy() < config.max_threads()
             && threads.count(State::Stopped) == 0
@@ -136,6 +145,9 @@ impl Supply {
             self.searchers.clear_full();
             let any = self.jobs.any();
             self.ran_dry |= !any;
+            if let (false, (target, Target::Covering)) = (any, self.target) {
+                self.window = target; // The next jobs may not block.
+            }
             // One searcher at a time: it wakes the next if it leaves work behind.
             if any && self.searchers.count() == 0 {
                 let newest = threads.newest_first(State::Waiting).next();
@@ -157,8 +169,8 @@ impl Supply {
 impl Role for Supply {
     const OWNS_THREADS: bool = true;
 
-    fn limit(&self, config: &Config) -> usize {
-        self.window.max(config.target())
+    fn limit(&self, config: &Config, threads: &Threads) -> usize {
+        self.places(threads).max(config.target())
     }
 
     fn is_patient(&self) -> bool {
@@ -179,7 +191,7 @@ impl Role for Supply {
             Attention::None
         };
         Needs {
-            park: threads.excess(self.window) > 0,
+            park: threads.excess(self.places(threads)) > 0,
             hold: config.is_suspended()
                 || busy > self.ceiling
                 || threads.len() > config.max_threads(),
@@ -190,9 +202,16 @@ impl Role for Supply {
 
     fn retune(&mut self, config: &Config, threads: &mut Threads) {
         self.jobs.retune(config.settings());
-        // The controller is about to look again. Until then a new target binds as it stands.
-        let initial = Decision::initial(config.target());
-        (self.window, self.ceiling) = (initial.window, self.ceiling.max(initial.ceiling));
+        let target = (config.target(), config.target_kind());
+        if std::mem::replace(&mut self.target, target) != target {
+            // The controller is about to look again. Until then the new target binds as it stands.
+            let initial = Decision::initial(target.0);
+            self.steer(&Decision { ceiling: self.ceiling.max(initial.ceiling), ..initial });
+        }
+        if !config.overtakes() {
+            let overtaken = Vec::from_iter(threads.oldest_first(State::Overtaken));
+            overtaken.into_iter().for_each(|slot| threads.set(slot, State::Running));
+        }
         // Idle workers reconsider when to retire.
         threads.notify_all(State::Waiting);
     }

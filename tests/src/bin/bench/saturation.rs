@@ -3,7 +3,7 @@
 use crate::Figures;
 use crate::pools::{Executor, cpus, threads};
 use pwqr_tests::files::Files;
-use pwqr_tests::load::{FINE, IO, Load, Trial, compute};
+use pwqr_tests::load::{FINE, IO, Load, Step, Trial, compute};
 use pwqr_tests::sim::{self, Scenario};
 use pwqr_tests::tasks;
 use std::cell::RefCell;
@@ -58,6 +58,18 @@ pub fn modelled(pool: &str, load: Load) -> Figures {
     figures
 }
 
+/// A load whose every sleep is wrapped in `blocking`.
+pub fn hinted(pool: &str, load: Load) -> Figures {
+    measure(Executor::new(pool), load.cpu, move |job| {
+        for step in (load.steps)(job) {
+            match step {
+                Step::Compute(time) => compute(time),
+                Step::Sleep(time) => pwqr_core::blocking(|| sleep(time)),
+            }
+        }
+    })
+}
+
 pub fn files(pool: &str) -> Figures {
     let files = Files::create().unwrap();
     measure(Executor::new(pool), Files::CPU, move |job| files.run(job).unwrap())
@@ -101,7 +113,7 @@ pub fn tcp(pool: &str) -> Figures {
 pub fn memory(pool: &str) -> Figures {
     measure(Executor::new(pool), FINE.cpu, |job| {
         let mut steps = (IO.steps)(job).into_iter();
-        if let Some(pwqr_tests::load::Step::Sleep(time)) = steps.next() {
+        if let Some(Step::Sleep(time)) = steps.next() {
             sleep(time);
         }
         let buffer = std::hint::black_box(vec![job | 1; 1 << 20]);

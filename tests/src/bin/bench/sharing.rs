@@ -45,9 +45,9 @@ pub fn neighbour(pool: &str) -> Figures {
     })
 }
 
-/// The io load beside a busy process in the same cgroup.
-pub fn crowded(pool: &str) -> Figures {
-    beside(Role::Hog, || synthetic(pool, IO))
+/// A measurement beside a busy process in the same cgroup.
+pub fn crowded(measure: impl FnOnce() -> Figures) -> Figures {
+    beside(Role::Hog, measure)
 }
 
 /// Keeps every CPU busy until standard input closes.
@@ -70,7 +70,7 @@ pub fn exit() -> Figures {
         child.wait().unwrap();
         began.elapsed().as_secs_f64() * 1e3
     };
-    beside(Role::Hog, || {
+    crowded(|| {
         let mut millis: Vec<_> = (0..10).map(time).collect();
         vec![("p50 ms", quantile(&mut millis, 0.5)), ("most ms", quantile(&mut millis, 1.0))]
     })
