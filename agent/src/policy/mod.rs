@@ -34,6 +34,9 @@ pub struct Decision {
     pub overtake: usize,
     /// Whether one more job may start, beyond the window, because an urgent one is queued.
     pub admit_urgent: bool,
+    /// Whether each queued job should wake a worker at once. Otherwise each worker wakes the next,
+    /// which is cheaper, but makes their waits for a CPU add up.
+    pub eager: bool,
     /// Whether idle time from now on means that the window is too small.
     pub watch_idle: bool,
     /// How soon the next sample should come.
@@ -50,6 +53,7 @@ impl Decision {
             excuse_after: Duration::ZERO,
             overtake: 0,
             admit_urgent: false,
+            eager: false,
             watch_idle: false,
             urgency: Urgency::default(),
         }
@@ -80,6 +84,7 @@ impl Controller {
         let ceiling = self.ceiling.update(elapsed, sample, limits, &wanted, &mut self.elsewhere);
 
         let (window, census) = (wanted.window, &sample.census);
+        let job_time = (elapsed * limits.target as u32).div_f64(sample.completed.max(1) as f64);
         let opens = (wanted.idling || wanted.starved)
             && window > census.in_window()
             && ceiling > census.busy();
@@ -89,6 +94,7 @@ impl Controller {
             excuse_after: wanted.excuse_after,
             overtake: passing.overtake,
             admit_urgent: passing.urgent && census.in_window() < window + limits.target,
+            eager: window > limits.target && job_time >= tuning::BRIEF_JOB,
             watch_idle: wanted.watch_idle && ceiling >= window + census.excused,
             urgency: Urgency {
                 news: opens || sample.urgent || self.elsewhere.may_fill_cpus(),

@@ -26,6 +26,8 @@ pub(super) const STUCK: Duration = Duration::from_millis(750);
 /// The same, while the blocked jobs are known to be computing elsewhere.
 pub(super) const STUCK_ELSEWHERE: Duration = Duration::from_secs(30);
 
+/// Waking a worker for each job would be a burden if a CPU finished one more often than this.
+pub(super) const BRIEF_JOB: Duration = Duration::from_micros(50);
 /// A job that has used this much CPU time is a long one.
 pub const LONG_JOB: Duration = Duration::from_micros(1500);
 /// The share of a quota to use. The rest absorbs what is in flight when the pool slows down.

@@ -86,7 +86,8 @@ impl Agent {
             Limits { target: cpus, cpus, share: cpus, overtaking: true, ..Limits::default() };
         let decision = self.controller.decide(machine.now, &sample, &limits);
         self.idle = decision.watch_idle.then_some(idle);
-        (pool.window, pool.ceiling) = (decision.window, decision.ceiling);
+        (pool.window, pool.ceiling, pool.eager) =
+            (decision.window, decision.ceiling, decision.eager);
         long.into_iter().take(decision.overtake).for_each(|tid| pool.overtake(tid));
 
         let cost = SAMPLE_COST

@@ -86,6 +86,7 @@ pub fn simulate(
     let (initial, agent_tid) = (Decision::initial(cpus), machine.spawn());
     let mut pool = Pool::default();
     (pool.window, pool.ceiling) = fixed.map_or((initial.window, initial.ceiling), |n| (n, n));
+    pool.eager = fixed.is_some();
     pool.workers.push(Default::default());
     (0..fixed.unwrap_or(1)).for_each(|_| pool.add_worker(&mut machine));
     let mut arrivals = scenario.arrivals.map(|rate| load::arrivals(rate * cpus as f64));

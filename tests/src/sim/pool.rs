@@ -1,4 +1,4 @@
-//! A model of a pool's workers: the job loop, one searcher at a time, and the regulator's lock.
+//! A model of a pool's workers: the job loop, the searchers, and the regulator's lock.
 
 use super::agent::Sighting;
 use super::machine::{Machine, Tid};
@@ -45,6 +45,7 @@ pub struct Pool {
     pub ceiling: usize,
     pub in_window: usize,
     pub overtaken: usize,
+    pub eager: bool,
     pub ran_dry: bool,
     /// When each queued job was due, or `None` for a queue that never runs dry.
     pub arrived: Option<VecDeque<Duration>>,
@@ -54,7 +55,7 @@ pub struct Pool {
     pub locks: u64,
     pub lock_held: Duration,
     idle: Vec<Tid>,
-    searcher: Option<Tid>,
+    searchers: usize,
     started: u64,
     lock_free_at: Duration,
     mutex_free_at: Duration,
@@ -91,7 +92,7 @@ impl Pool {
     }
 
     fn wants_searcher(&self) -> bool {
-        self.searcher.is_none() && self.queued() > 0 && self.has_room()
+        self.searchers < self.queued() && (self.eager || self.searchers == 0) && self.has_room()
     }
 
     pub fn wants_thread(&self) -> bool {
@@ -103,10 +104,11 @@ impl Pool {
     }
 
     pub fn settle(&mut self, machine: &mut Machine<Timer>) {
-        if self.wants_searcher()
+        while self.wants_searcher()
             && let Some(tid) = self.idle.pop()
         {
-            (self.workers[tid.0].state, self.searcher) = (State::Running, Some(tid));
+            self.workers[tid.0].state = State::Running;
+            self.searchers += 1;
             self.in_window += 1;
             // The waker takes the lock, and so does the woken.
             self.lock(machine.now, LOCK_HOLD);
@@ -135,6 +137,7 @@ impl Pool {
 
     fn between_jobs(&mut self, tid: Tid, machine: &mut Machine<Timer>, scenario: &Scenario) {
         let (now, worker) = (machine.now, &mut self.workers[tid.0]);
+        let searched = worker.job.is_none();
         if let Some((began, _)) = worker.job.take() {
             self.completed += 1;
             self.millis.extend(began.map(|began| (now - began).as_secs_f64() * 1e3));
@@ -142,7 +145,7 @@ impl Pool {
         worker.seen = Sighting::default();
         let was_overtaken = std::mem::take(&mut worker.state) == State::Overtaken;
         *if was_overtaken { &mut self.overtaken } else { &mut self.in_window } -= 1;
-        let searched = self.searcher.take_if(|searcher| *searcher == tid).is_some();
+        self.searchers -= usize::from(searched);
         self.ran_dry |= self.queued() == 0;
 
         let goes_on = self.queued() > 0 && (searched || self.has_room());

@@ -27,7 +27,7 @@ impl JobSource for Jobs {
         false
     }
     fn queued(&self) -> usize {
-        0
+        self.queued.load(Relaxed) as usize
     }
     fn finished(&self) -> u64 {
         0
@@ -115,6 +115,18 @@ fn a_searcher_that_takes_a_job_wakes_a_worker_for_the_next() {
     check(1, || {
         let model = Model::start(2, 2, |_, _, jobs| jobs.await_started(2));
         model.submit(2);
+        model.finish(2);
+    });
+}
+
+#[test]
+fn waking_eagerly_or_ceasing_to_strands_no_job() {
+    check(1, || {
+        let model = Model::start(2, 2, |_, _, jobs| jobs.await_started(2));
+        model.workers.searchers.set_eager(true);
+        model.submit(1);
+        model.workers.monitor.read(|_| model.workers.searchers.set_eager(false));
+        model.submit(1);
         model.finish(2);
     });
 }

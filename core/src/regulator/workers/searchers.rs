@@ -5,10 +5,12 @@ use pwqr_agent::shim::{AtomicU32, Ordering, fence};
 
 /// No thread can be added now. Whoever changes that holds the lock, and looks at the queue.
 const FULL: u32 = 1;
+/// Each job should wake a worker of its own, so submitters must not leave theirs to a searcher.
+const EAGER: u32 = 1 << 1;
 /// The other bits count searchers: workers that are awake, have no job and will look at the queue.
-const ONE_SEARCHER: u32 = 2;
+const ONE_SEARCHER: u32 = 1 << 2;
 
-/// While the word is not zero, someone has promised to look at the queue again.
+/// While there is a searcher or [`FULL`] is set, someone has promised to look at the queue again.
 ///
 /// Each side writes, fences and reads: the submitter writes the queue and reads this word, and the
 /// one who withdraws a promise writes this word and reads the queue. The `SeqCst` fences pair with
@@ -22,7 +24,8 @@ impl Searchers {
     #[inline]
     pub fn is_attended(&self) -> bool {
         fence(Ordering::SeqCst); // The submitter's fence.
-        self.0.load(Ordering::Relaxed) != 0
+        let word = self.0.load(Ordering::Relaxed);
+        word & FULL != 0 || (word != 0 && word & EAGER == 0)
     }
 
     pub fn count(&self) -> usize {
@@ -35,9 +38,20 @@ impl Searchers {
 
     /// Returns true if that was the last promise, in which case the caller must look at the queue.
     pub fn end(&self) -> bool {
-        let last = self.0.fetch_sub(ONE_SEARCHER, Ordering::Relaxed) == ONE_SEARCHER;
+        let last = self.0.fetch_sub(ONE_SEARCHER, Ordering::Relaxed) & !EAGER == ONE_SEARCHER;
         fence(Ordering::SeqCst); // The searcher's fence.
         last
+    }
+
+    pub fn is_eager(&self) -> bool {
+        self.0.load(Ordering::Relaxed) & EAGER != 0
+    }
+
+    /// For the holder of the lock.
+    pub fn set_eager(&self, eager: bool) {
+        if self.is_eager() != eager {
+            self.0.fetch_xor(EAGER, Ordering::Relaxed);
+        }
     }
 
     pub fn set_full(&self) {

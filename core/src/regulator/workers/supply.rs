@@ -74,6 +74,7 @@ impl Supply {
     pub fn steer(&mut self, decision: &Decision) {
         (self.window, self.ceiling) = (decision.window, decision.ceiling);
         self.admit_urgent = decision.admit_urgent;
+        self.searchers.set_eager(decision.eager);
     }
 
     pub fn take_ran_dry(&mut self) -> bool {
@@ -138,26 +139,27 @@ impl Supply {
         }
     }
 
-    fn wake_searcher(&mut self, config: &Config, threads: &mut Threads) {
-        let has_room = self.has_room(config, threads);
-        self.backlog = !has_room && self.jobs.any();
+    fn wake_searchers(&mut self, config: &Config, threads: &mut Threads) {
+        self.backlog = !self.has_room(config, threads) && self.jobs.any();
         if !self.backlog {
             self.searchers.clear_full();
-            let any = self.jobs.any();
-            self.ran_dry |= !any;
-            if let (false, (target, Target::Covering)) = (any, self.target) {
+            // Usually one searcher at a time: it wakes the next if it leaves work behind.
+            let wanted = match self.jobs.any() {
+                true if self.searchers.is_eager() => self.jobs.queued().max(1),
+                any => any.into(),
+            };
+            self.ran_dry |= wanted == 0;
+            if let (0, (target, Target::Covering)) = (wanted, self.target) {
                 self.window = target; // The next jobs may not block.
             }
-            // One searcher at a time: it wakes the next if it leaves work behind.
-            if any && self.searchers.count() == 0 {
+            for _ in self.searchers.count()..wanted {
                 let newest = threads.newest_first(State::Waiting).next();
-                match newest.filter(|_| has_room) {
-                    Some(slot) => {
-                        self.begin_search();
-                        threads.release(slot);
-                    }
-                    None => self.backlog = true,
-                }
+                let Some(slot) = newest.filter(|_| self.has_room(config, threads)) else {
+                    self.backlog = true;
+                    break;
+                };
+                self.begin_search();
+                threads.release(slot);
             }
         }
         if self.backlog {
@@ -178,7 +180,7 @@ impl Role for Supply {
     }
 
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs {
-        self.wake_searcher(config, threads);
+        self.wake_searchers(config, threads);
         let spawn = !self.spawn_requested && self.needs_thread(config, threads);
         self.spawn_requested |= spawn;
 
