@@ -45,8 +45,8 @@ impl Cadence {
             let thrift = stretch.clamp(1.0, f64::from(IDLE_COST_DIVISOR));
             return pause.max((cost * IDLE_COST_DIVISOR).mul_f64(thrift));
         }
-        // A costly sample may take twice the share, so that the means keep up with the load.
-        let price = (cost * COST_DIVISOR).min(SMOOTHING.max(cost * COST_DIVISOR / 2));
+        // A costly sample may take half as much again, so that the means keep up with the load.
+        let price = (cost * COST_DIVISOR).min(SMOOTHING.max(cost * COST_DIVISOR * 2 / 3));
         // Samples that were asked for in between must not put the next one off for ever.
         self.paid_up = self.paid_up.clamp(now.saturating_sub(STUCK), now) + price;
         pause.max(self.paid_up.saturating_sub(now))

@@ -28,8 +28,9 @@ pub(super) struct Ceiling {
     /// How long a job blocked for in the latest round, and the least of any round.
     latest: Duration,
     least: Option<Duration>,
-    /// Room above what was in flight while the pool kept up lately.
-    presumed: f64,
+    /// Room above what was in flight when the pool last kept up, and the most that it lately had.
+    presumed: usize,
+    usual: f64,
     /// Room above what completions, or the lack of any, have shown to be needed.
     proven: usize,
     /// For how long nothing has completed at the ceiling.
@@ -53,19 +54,20 @@ impl Ceiling {
     ) -> usize {
         let (busy, cpus_busy) = (sample.census.busy(), elsewhere.fills_cpus());
         let floor = limits.target * if cpus_busy { 1 } else { FREE_PER_CPU };
+        self.usual *= (-elapsed.div_duration_f64(STUCK)).exp();
         let keeps_up = sample.ran_dry || sample.queued <= busy;
         if (keeps_up || !wanted.starved) && !cpus_busy {
             let invited = busy + wanted.window.saturating_sub(sample.census.in_window());
-            let earlier = self.presumed * (-elapsed.div_duration_f64(STUCK)).exp();
-            *self = Self {
-                presumed: earlier.max(invited.max(HEADROOM * busy) as f64),
-                ..Self::default()
-            };
+            let (presumed, usual) = (invited.max(HEADROOM * busy), self.usual.max(busy as f64));
+            *self = Self { presumed, usual, ..Self::default() };
         } else {
             self.measure(elapsed, sample, floor, cpus_busy);
         }
-        let ceiling =
-            floor.max(self.proven).max(if cpus_busy { 0 } else { self.presumed as usize });
+        if cpus_busy && self.proven >= FREE_PER_CPU * limits.target {
+            elsewhere.presume_unrelated(); // More threads have helped, again and again.
+        }
+        let presumed = if cpus_busy { 0 } else { self.presumed.max(self.usual as usize) };
+        let ceiling = floor.max(self.proven).max(presumed);
 
         // The blocked jobs may be waiting for queued ones.
         let silent = sample.backlog && sample.completed == 0 && busy >= ceiling;
@@ -116,7 +118,7 @@ impl Ceiling {
         let useful = completed as f64 * least.div_duration_f64(elapsed);
         self.proven =
             (HEADROOM as f64 * useful + awake_for.div_duration_f64(elapsed)).round() as usize;
-        (self.least, self.presumed) = (Some(least), 0.0);
+        (self.least, self.presumed) = (Some(least), 0);
     }
 
     /// A pool that grew before anything completed may have measured only a queue. Once it has

@@ -21,8 +21,11 @@ pub(super) struct Elsewhere {
 impl Elsewhere {
     pub fn update(&mut self, elapsed: Duration, sample: &Sample, limits: &Limits) {
         let (census, target) = (&sample.census, limits.target as f64);
-        let others =
-            (sample.machine.runnable as f64 - census.awake() - census.unread as f64).max(0.0);
+        let others = match census.unread {
+            0 => (sample.machine.runnable as f64 - census.awake()).max(0.0),
+            // Any of them may be the pool's own, unread.
+            _ => self.background,
+        };
         let now = (others, census.asleep(), census.awake());
         let mean = (
             self.others.add(now.0, elapsed),
@@ -34,8 +37,8 @@ impl Elsewhere {
             self.background +=
                 (mean.0 - self.background) * elapsed.min(MOMENT).div_duration_f64(MEMORY);
         }
-        // A blocked job accounts for one other thread at most, and for none at least.
-        self.background = self.background.clamp(mean.0 - mean.1, mean.0);
+        // A blocked job accounts for one other thread at most, and, give or take noise, for none at least.
+        self.background = self.background.clamp(mean.0 - mean.1, mean.0 + 0.5);
 
         let fills_cpus = |(others, asleep, awake): (f64, f64, f64)| {
             let caused = (others - self.background).min(asleep);

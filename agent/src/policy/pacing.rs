@@ -23,14 +23,16 @@ impl Pacing {
         if let Some(cpus) = self.cpus {
             let used = sample.cpu_used.as_secs_f64() / cpus;
             let change = (used - elapsed.as_secs_f64()) / MOMENT.as_secs_f64();
-            self.ahead = (self.ahead + change).clamp(-1.0, BEYOND_HELP);
+            // A small quota is sampled rarely, and needs more credit to bridge the gaps.
+            let credit = (BEYOND_HELP / 2.0 / cpus).clamp(1.0, BEYOND_HELP);
+            self.ahead = (self.ahead + change).clamp(-credit, BEYOND_HELP);
         }
     }
 
     /// How many runnable threads the quota pays for, out of `share` and `slack`.
     pub fn runnable(&self, share: f64, slack: f64) -> f64 {
         match self.cpus.filter(|_| self.ahead < BEYOND_HELP) {
-            Some(cpus) => share.min(cpus - self.ahead) + slack * (-self.ahead).max(0.0),
+            Some(cpus) => share.min(cpus - self.ahead) + slack * (-self.ahead).clamp(0.0, 1.0),
             None => share + slack,
         }
     }

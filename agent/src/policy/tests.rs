@@ -229,6 +229,6 @@ fn sampling_slows_without_news_and_stays_within_its_budget() {
     let pauses: Vec<_> = (0..50).map(|_| next(false, false, Duration::ZERO)).collect();
     assert!(pauses.is_sorted() && (pauses[0], pauses[49]) == (1, 32));
     assert_eq!(next(true, false, Duration::ZERO), 1);
-    assert_eq!((0..50).map(|_| next(true, false, MS)).last(), Some(50));
+    assert_eq!((0..50).map(|_| next(true, false, MS)).last(), Some(66));
     assert_eq!(next(true, true, MS), 4);
 }

@@ -2,7 +2,7 @@
 //! then record what is still true.
 //!
 //! Where there are too many to read, the rest are estimated from those that were. Threads whose job
-//! was last seen asleep are sampled apart from the others, or a crowd of them would hide the few
+//! is probably asleep are sampled apart from the others, or a crowd of them would hide the few
 //! that are active.
 
 use super::thread::JobId;
@@ -12,6 +12,9 @@ use pwqr_agent::probe::Observation;
 use pwqr_agent::sys::clock;
 use std::sync::Arc;
 use std::time::Duration;
+
+/// A job that has gone unread for this long is one of a crowd, and most likely asleep.
+const OLD: Duration = Duration::from_millis(50);
 
 /// What samples have shown of a thread's latest job.
 #[derive(Clone, Copy)]
@@ -89,10 +92,15 @@ impl Threads {
         self.sampled_at = clock::now();
         let mut batch = Batch::default();
         for slot in Vec::from_iter(self.oldest_first(State::Running)) {
-            match self.is_blocked(slot) {
-                false => batch.active.offer(self.get(slot), limit),
-                true if self.may_excuse(self.get(slot)) => self.set(slot, State::Blocked),
-                true => batch.sleeping.offer(self.get(slot), limit),
+            let thread = self.get(slot);
+            let is_old = || thread.job().is_some() && thread.job_age() > OLD;
+            let seen = self.sighting(slot).map(|seen| seen.asleep);
+            // Where a number binds, nobody is excused on a guess.
+            let is_sure = seen.is_some() || !self.excuse_after.is_zero();
+            match seen.unwrap_or_else(is_old) {
+                true if is_sure && self.may_excuse(thread) => self.set(slot, State::Blocked),
+                true => batch.sleeping.offer(thread, limit),
+                false => batch.active.offer(thread, limit),
             }
         }
         // Where the window allows for blocking, few are excused, and those rarely wake.
@@ -149,7 +157,7 @@ impl Threads {
         let (slot, job, asleep) = (thread.slot, reading.job, reading.seen.blocked);
         self.blindness = reading.seen.cpu.map(|cpu| thread.set_cpu(cpu)).err();
         let first = Sighting { job, asleep, has_blocked: false, cpu_time: None, is_long: false };
-        let before = self.lists[slot].seen.filter(|seen| seen.job == job).unwrap_or(first);
+        let before = self.sighting(slot).unwrap_or(first);
         let used =
             reading.cpu_time.zip(before.cpu_time).map(|(now, then)| now.saturating_sub(then));
         let seen = Sighting {
@@ -184,13 +192,16 @@ impl Threads {
 
     /// Whether the thread was last known to be asleep in its job, excused or not.
     pub fn is_blocked(&self, slot: Slot) -> bool {
-        let entry = &self.lists[slot];
         match self.state(slot) {
             State::Blocked | State::Hinted => true,
             State::Running | State::Overtaken => {
-                entry.seen.is_some_and(|seen| seen.asleep && entry.thread.job() == Some(seen.job))
+                self.sighting(slot).is_some_and(|seen| seen.asleep)
             }
             State::Waiting | State::Parked | State::Stopped => false,
         }
+    }
+
+    fn sighting(&self, slot: Slot) -> Option<Sighting> {
+        self.lists[slot].seen.filter(|seen| self.get(slot).job() == Some(seen.job))
     }
 }

@@ -63,7 +63,7 @@ const SCENARIOS: &[Scenario] = &[
     ("quota-low", EXTREMES, |pool| sharing::quota(pool, IO, 0.25)),
     ("quota-high", EXTREMES, |pool| sharing::quota(pool, IO, 0.75)),
     ("quota-cpu", EXTREMES, |pool| sharing::quota(pool, CPU, 0.75)),
-    ("neighbour", EXTREMES, sharing::neighbour),
+    ("neighbour", &["pwqr", "x1", "x8", "x32"], sharing::neighbour),
     ("crowded", EXTREMES, |pool| sharing::crowded(|| saturation::synthetic(pool, IO))),
     ("one-pool", PWQR, |pool| sharing::pools(pool, 1)),
     ("pools", PWQR, |pool| sharing::pools(pool, 8)),
