@@ -21,6 +21,12 @@ struct Account {
     served: Duration,
 }
 
+impl Account {
+    fn used(&self) -> f64 {
+        if let Demand::Using(cpus) = self.demand { cpus } else { 0.0 }
+    }
+}
+
 /// Each pool's share of the target. `K` names a pool.
 #[derive(Debug)]
 pub struct Budget<K> {
@@ -47,51 +53,41 @@ impl<K: Copy + Ord> Budget<K> {
     ) -> usize {
         let new = Account { demand: Demand::Using(0.0), share: cpus, served: Duration::ZERO };
         self.accounts.entry(pool).or_insert(new).demand = demand;
-        let used = |account: &Account| match account.demand {
-            Demand::Using(cpus) => cpus,
-            Demand::All => 0.0,
-        };
-        let in_use = self.accounts.values().map(used).sum::<f64>();
-        let content = self.accounts.values().filter(|account| used(account).round() > 0.0).count();
+        let in_use = self.accounts.values().map(Account::used).sum::<f64>();
+        let content = self.accounts.values().filter(|it| it.used().round() > 0.0).count();
         let (mut hungry, others): (Vec<_>, Vec<_>) =
             self.accounts.iter_mut().partition(|(_, account)| account.demand == Demand::All);
-        // `timed` is for a pool that has a turn for the first time, and must learn when it ends.
-        let mut grant = |key: K, account: &mut Account, share, timed: bool| {
-            if (std::mem::replace(&mut account.share, share) != share || timed) && key != pool {
+        let mut grant = |key: K, account: &mut Account, share, must_hear: bool| {
+            if (std::mem::replace(&mut account.share, share) != share || must_hear) && key != pool {
                 changed(key);
             }
         };
 
         // A pool that keeps up can always start a job without asking.
         for (&key, account) in others {
-            let free = cpus as f64 - (in_use - used(account));
-            let fair = cpus / (hungry.len() + 1);
-            let share = if hungry.is_empty() { free.round() as usize } else { fair };
+            let free = (cpus as f64 - (in_use - account.used())).round() as usize;
+            let share = if hungry.is_empty() { free } else { cpus / (hungry.len() + 1) };
             grant(key, account, share.max(1), false);
         }
-        if !hungry.is_empty() {
-            let fair = (cpus * hungry.len()).div_ceil(hungry.len() + content);
-            let places = cpus.saturating_sub(in_use.round() as usize).max(fair);
-            let (each, odd) = (places / hungry.len(), places % hungry.len());
-            // The odd places stay with the pools served last, until they go to those served least.
-            let rotate = odd > 0 && self.turn_ends.is_none_or(|end| now >= end);
-            let turns_begin = rotate && self.turn_ends.is_none();
-            if rotate {
-                self.turn_ends = Some(now + ROUND / hungry.len().div_ceil(odd) as u32);
-                hungry.sort_by_key(|(_, account)| account.served);
-                let overdue = hungry.partition_point(|(_, account)| account.served + ROUND <= now);
-                let next = odd.max(if each == 0 { overdue } else { 0 });
-                hungry[..next].iter_mut().for_each(|(_, account)| account.served = now);
-            }
-            hungry.sort_by_key(|(_, account)| std::cmp::Reverse(account.served));
-            let latest = hungry[0].1.served;
-            for (rank, (key, account)) in hungry.into_iter().enumerate() {
-                let has_turn = rank < odd || (each == 0 && account.served == latest);
-                grant(*key, account, each + usize::from(has_turn), turns_begin);
-            }
-            self.turn_ends = self.turn_ends.filter(|_| odd > 0);
-        } else {
-            self.turn_ends = None;
+        let count = hungry.len().max(1);
+        let fair = (cpus * count).div_ceil(count + content);
+        let places = cpus.saturating_sub(in_use.round() as usize).max(fair);
+        let (each, odd) = (places / count, places % count);
+        // Only a pool that has heard of the turns sets a timer for their end.
+        let turns_begin = odd > 0 && self.turn_ends.is_none();
+        self.turn_ends = self.turn_ends.filter(|&end| odd > 0 && now < end);
+        if odd > 0 && self.turn_ends.is_none() {
+            // The odd places go to the pools served longest ago, and to any that would starve.
+            self.turn_ends = Some(now + ROUND / count.div_ceil(odd) as u32);
+            hungry.sort_by_key(|(_, account)| account.served);
+            let overdue = hungry.partition_point(|(_, it)| each == 0 && it.served + ROUND <= now);
+            hungry[..odd.max(overdue)].iter_mut().for_each(|(_, account)| account.served = now);
+        }
+        hungry.sort_by_key(|(_, account)| std::cmp::Reverse(account.served));
+        let latest = hungry.first().map(|(_, account)| account.served);
+        for (rank, (&key, account)) in hungry.into_iter().enumerate() {
+            let has_turn = rank < odd || (each == 0 && Some(account.served) == latest);
+            grant(key, account, each + usize::from(has_turn), turns_begin);
         }
         self.accounts[&pool].share
     }

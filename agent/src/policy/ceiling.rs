@@ -3,7 +3,7 @@
 //! By Little's law, the jobs that are usefully blocked number the rate of completions times the
 //! time that a job blocks for when it need not queue. Any more only wait for each other.
 
-use super::elsewhere::Elsewhere;
+use super::elsewhere::{Cpus, Elsewhere};
 use super::sample::{Limits, Sample};
 use super::tuning::{FREE_PER_CPU, HEADROOM, MOMENT, SETTLED, STUCK, STUCK_ELSEWHERE};
 use super::window::Wanted;
@@ -50,9 +50,10 @@ impl Ceiling {
         sample: &Sample,
         limits: &Limits,
         wanted: &Wanted,
+        cpus: Cpus,
         elsewhere: &mut Elsewhere,
     ) -> usize {
-        let (busy, cpus_busy) = (sample.census.busy(), elsewhere.fills_cpus());
+        let (busy, cpus_busy) = (sample.census.busy(), cpus == Cpus::Busy);
         let floor = limits.target * if cpus_busy { 1 } else { FREE_PER_CPU };
         self.usual *= (-elapsed.div_duration_f64(STUCK)).exp();
         let keeps_up = sample.ran_dry || sample.queued <= busy;
@@ -85,7 +86,7 @@ impl Ceiling {
                 self.probed = true;
             }
         }
-        let wait_and_see = elsewhere.may_fill_cpus().then_some(busy.max(limits.target));
+        let wait_and_see = (cpus == Cpus::Suspect).then_some(busy.max(limits.target));
         ceiling.min(wait_and_see.unwrap_or(usize::MAX)).max(self.proven)
     }
 

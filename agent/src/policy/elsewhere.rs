@@ -4,78 +4,89 @@ use super::sample::{Limits, Mean, Sample};
 use super::tuning::{MEMORY, MOMENT};
 use std::time::Duration;
 
+/// The threads on the machine that matter.
+#[derive(Clone, Copy, Debug, Default)]
+struct Threads<T> {
+    /// The pool's, in jobs.
+    awake: T,
+    asleep: T,
+    /// Runnable ones that are not the pool's.
+    others: T,
+}
+
+/// What the CPUs that the pool leaves free are doing.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(super) enum Cpus {
+    /// Nothing, or unrelated work.
+    #[default]
+    Available,
+    /// They look busy with the jobs' own work, but it is too soon to tell.
+    Suspect,
+    Busy,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Elsewhere {
-    /// Runnable threads that are not the pool's.
-    others: Mean,
-    asleep: Mean,
-    awake: Mean,
-    /// Those of `others` that would be there without the pool's jobs.
+    mean: Threads<Mean>,
+    /// Those of the others that would be there without the pool's jobs.
     background: f64,
-    /// On average, and in the latest sample alone.
-    fills_cpus: bool,
-    may_fill_cpus: bool,
-    has_free_cpu: bool,
 }
 
 impl Elsewhere {
-    pub fn update(&mut self, elapsed: Duration, sample: &Sample, limits: &Limits) {
-        let (census, target) = (&sample.census, limits.target as f64);
+    pub fn update(&mut self, elapsed: Duration, sample: &Sample, limits: &Limits) -> Cpus {
+        let census = &sample.census;
         let others = match census.unread {
             0 => (sample.machine.runnable as f64 - census.awake()).max(0.0),
             // Any of them may be the pool's own, unread.
             _ => self.background,
         };
-        let now = (others, census.asleep(), census.awake());
-        let mean = (
-            self.others.add(now.0, elapsed),
-            self.asleep.add(now.1, elapsed),
-            self.awake.add(now.2, elapsed),
-        );
+        let now = Threads { awake: census.awake(), asleep: census.asleep(), others };
+        let mean = Threads {
+            awake: self.mean.awake.add(now.awake, elapsed),
+            asleep: self.mean.asleep.add(now.asleep, elapsed),
+            others: self.mean.others.add(now.others, elapsed),
+        };
         if sample.ran_dry {
             // If the jobs' own work filled the CPUs, the queue would soon stand.
-            self.background +=
-                (mean.0 - self.background) * elapsed.min(MOMENT).div_duration_f64(MEMORY);
+            let weight = elapsed.min(MOMENT).div_duration_f64(MEMORY);
+            self.background += (mean.others - self.background) * weight;
         }
-        // A blocked job accounts for one other thread at most, and, give or take noise, for none at least.
-        self.background = self.background.clamp(mean.0 - mean.1, mean.0 + 0.5);
+        // A blocked job accounts for between none and one of the others, give or take rounding.
+        self.background = self.background.clamp(mean.others - mean.asleep, mean.others + 0.5);
 
-        let fills_cpus = |(others, asleep, awake): (f64, f64, f64)| {
-            let caused = (others - self.background).min(asleep);
+        let fills_cpus = |Threads { awake, asleep, others }: Threads<f64>| {
+            let (caused, target) = ((others - self.background).min(asleep), limits.target as f64);
             let machine_is_full = (others + awake).round() >= sample.machine.cpus as f64;
             // Within an affinity mask or a quota, the pool's CPUs fill before the machine does.
             let ours_are_full = (caused + awake).round() >= target && 2.0 * caused >= asleep;
             awake.round() < target && caused.round() > 0.0 && (machine_is_full || ours_are_full)
         };
-        self.fills_cpus = fills_cpus(mean) && !sample.ran_dry;
-        self.may_fill_cpus = (fills_cpus(now) || fills_cpus(mean)) && !self.fills_cpus;
-        let runnable = (mean.0 + mean.2).round().min(sample.machine.runnable as f64);
-        let ours = mean.2.min(now.2).round();
-        self.has_free_cpu = runnable < sample.machine.cpus as f64 && ours < limits.cpus as f64;
+        match (fills_cpus(now), fills_cpus(mean)) {
+            (_, true) if !sample.ran_dry => Cpus::Busy,
+            (false, false) => Cpus::Available,
+            _ => Cpus::Suspect,
+        }
     }
 
-    /// Whether the CPUs that the pool leaves free are busy with what may be its jobs' work.
-    pub fn fills_cpus(&self) -> bool {
-        self.fills_cpus
+    /// Whether the process has a CPU that nobody is using, now or on average.
+    pub fn has_free_cpu(&self, sample: &Sample, limits: &Limits) -> bool {
+        let runnable = (self.mean.others.0 + self.mean.awake.0).round() as usize;
+        let ours = self.mean.awake.0.min(sample.census.awake()).round() as usize;
+        runnable.min(sample.machine.runnable) < sample.machine.cpus && ours < limits.cpus
     }
 
-    /// Whether it looks so now, but is too soon to tell.
-    pub fn may_fill_cpus(&self) -> bool {
-        self.may_fill_cpus
-    }
-
-    /// Whether the machine has a CPU that nobody is using.
-    pub fn has_free_cpu(&self) -> bool {
-        self.has_free_cpu
-    }
-
-    /// Whether the half of the blocked jobs that were added last have brought runnable threads.
-    pub fn followed_growth(&self) -> bool {
-        self.others.0 - self.background > self.asleep.0 / 3.0
+    /// Whether the pool uses next to no CPU time although it has jobs in flight.
+    pub fn only_sleeps(&self) -> bool {
+        self.mean.asleep.0.round() > 0.0 && self.mean.awake.0.round() == 0.0
     }
 
     /// Takes all that runs now to be unrelated, so that only what further jobs add counts.
     pub fn presume_unrelated(&mut self) {
-        self.background = self.others.0;
+        self.background = self.mean.others.0;
+    }
+
+    /// Whether doubling the blocked jobs since then has brought about as many runnable threads.
+    pub fn followed_growth(&self) -> bool {
+        self.mean.others.0 - self.background > self.mean.asleep.0 / 3.0
     }
 }

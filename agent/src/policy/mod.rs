@@ -80,8 +80,9 @@ impl Controller {
         let passing = self.overtaking.update(elapsed, sample, limits);
         wanted.window +=
             passing.room * self.pacing.runnable(limits.share as f64, 0.0).round() as usize;
-        self.elsewhere.update(elapsed, sample, limits);
-        let ceiling = self.ceiling.update(elapsed, sample, limits, &wanted, &mut self.elsewhere);
+        let cpus = self.elsewhere.update(elapsed, sample, limits);
+        let ceiling =
+            self.ceiling.update(elapsed, sample, limits, &wanted, cpus, &mut self.elsewhere);
 
         let (window, census) = (wanted.window, &sample.census);
         let job_time = (elapsed * limits.target as u32).div_f64(sample.completed.max(1) as f64);
@@ -97,15 +98,15 @@ impl Controller {
             eager: window > limits.target && job_time >= tuning::BRIEF_JOB,
             watch_idle: wanted.watch_idle && ceiling >= window + census.excused,
             urgency: Urgency {
-                news: opens || sample.urgent || self.elsewhere.may_fill_cpus(),
-                idle_cpu: self.elsewhere.has_free_cpu() && limits.quota.is_none(),
+                news: opens || sample.urgent || cpus == elsewhere::Cpus::Suspect,
+                idle_cpu: self.elsewhere.has_free_cpu(sample, limits) && limits.quota.is_none(),
             },
         }
     }
 
     /// What the pool asks of the process's [`Budget`].
     pub fn demand(&self, sample: &Sample) -> Demand {
-        match sample.backlog && !self.window.only_sleeps() {
+        match sample.backlog && !self.elsewhere.only_sleeps() {
             true => Demand::All,
             false => Demand::Using(sample.census.running + sample.census.overtaken as f64),
         }

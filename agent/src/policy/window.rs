@@ -9,9 +9,7 @@ use std::time::Duration;
 pub(super) struct Window {
     size: usize,
     running: Mean,
-    /// The blocked jobs in the window, and those with the excused ones.
     blocked: Mean,
-    asleep: Mean,
     blocks: Lately,
     /// Samples that saw both a new block and a completion, since the queue or the blocking stopped.
     turnover: Lately,
@@ -42,7 +40,6 @@ impl Window {
     ) -> Wanted {
         let (census, share) = (&sample.census, limits.share as f64);
         let running = self.running.add(census.awake(), elapsed).round();
-        self.asleep.add(census.asleep(), elapsed);
         let new_blocks = census.new_blocks + census.new_hints;
         let blocks = self.blocks.add(new_blocks as f64, elapsed);
         let flows = new_blocks > 0 && sample.completed > 0;
@@ -103,10 +100,5 @@ impl Window {
             () => mean.min(sample.census.in_window() as f64),
         };
         self.blocked.0
-    }
-
-    /// Whether the jobs in flight use next to no CPU time.
-    pub fn only_sleeps(&self) -> bool {
-        self.asleep.0.round() > 0.0 && self.running.0.round() == 0.0
     }
 }

@@ -31,8 +31,8 @@ impl PoolRef {
         }
     }
 
-    /// Waits for a promise, or until the timeout. Without one, a worker of the same pool runs the
-    /// promise itself if it has not started, so that a job that waits for its child needs no thread.
+    /// Waits for a job, or until the timeout. Without one, a worker of the same pool runs the
+    /// job itself if it has not started, so that a job that waits for its child needs no thread.
     pub fn wait(self, promise: &dyn Runnable, timeout: Option<Duration>) {
         thread_local!(static SPINNER: Cell<Spinner> = const { Cell::new(Spinner::JOINER) });
         while timeout.is_none() && !promise.latch().is_set() {

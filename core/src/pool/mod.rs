@@ -148,7 +148,7 @@ impl Pool {
         self.try_spawn_erased(how, job, |promise| promise)
     }
 
-    /// `erase` makes the promise `'static`, which for a scoped job takes a promise.
+    /// `erase` makes the promise `'static`, which for a scoped job is unsafe.
     fn try_spawn_erased<'a, F, T>(
         &self,
         how: Dispatch,

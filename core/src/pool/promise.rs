@@ -1,4 +1,4 @@
-//! A job whose result somebody may want: the state that its queue entry and its handle share.
+//! The promise of a job's result: the state that its queue entry and its handle share.
 
 use super::closure::Outcome;
 use crate::{JoinError, Panic};

@@ -1,6 +1,7 @@
 //! Which regulator the calling thread is under, and the functions that a job calls on it.
 
-use super::monitor::{Monitor, Parts, Role};
+use super::monitor::{Monitor, Parts};
+use super::role::Role;
 use super::threads::{State, Thread};
 use pwqr_agent::flag::{Orders, ParkFlag};
 use pwqr_agent::probe::Probe;

@@ -1,6 +1,7 @@
 //! What the application and its operators may see of a regulator, and do to it.
 
-use super::monitor::{Monitor, Role};
+use super::monitor::Monitor;
+use super::role::Role;
 use super::threads::{State, Thread};
 use crate::settings::{Key, Settings, Source, Value};
 use crate::{SettingError, Stats};

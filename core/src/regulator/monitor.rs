@@ -1,12 +1,14 @@
 //! The regulator's lock, the parts under it, and what happens each time it is released.
 
 use super::config::{Config, Phase};
+use super::role::Role;
+use super::signals::SignalLog;
 use super::stops::Stops;
 use super::threads::{Findings, State, Threads};
 use super::watch::{Attention, Watch};
+use crate::SettingError;
 use crate::lock::{Guard, Lock, Locking};
 use crate::settings::{Key, Settings, Source, Value};
-use crate::{SettingError, Stats};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::flag::{Orders, ParkFlag};
 use pwqr_agent::signal::{Signal, SignalError};
@@ -20,32 +22,6 @@ use std::time::Duration;
 const FRESH: Duration = Duration::from_millis(20);
 /// The most threads of one kind that are read where each counts, and an estimate will not do.
 const READS_PER_SURVEY: usize = 256;
-
-/// All that differs between a pool's workers and the application's own threads.
-pub(super) trait Role: Send + 'static {
-    /// Whether the threads are pwqr's own.
-    const OWNS_THREADS: bool;
-    /// How many threads may be `Running` before one is stopped in the middle of its job.
-    fn limit(&self, config: &Config, threads: &Threads) -> usize;
-    /// Whether to let an excess over that be, for now.
-    fn is_patient(&self) -> bool;
-    /// Wakes whoever should run now, and says what else the state of things calls for.
-    fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs;
-    /// The tunables or the CPUs have changed.
-    fn retune(&mut self, _: &Config, _: &mut Threads) {}
-    /// Adds its own gauges.
-    fn report(&self, config: &Config, stats: &mut Stats);
-}
-
-#[derive(Default)]
-pub(super) struct Needs {
-    /// The role's part of the park flag's [`Orders`]. A thread that could be stopped parks anyway.
-    pub park: bool,
-    pub hold: bool,
-    pub attention: Attention,
-    /// The agent has something to do at once.
-    pub agent: bool,
-}
 
 /// What a regulator starts from.
 pub(crate) struct Setup {
@@ -64,31 +40,6 @@ impl Setup {
         settings.assign(Key::Concurrency, Value::Count(target), Source::Builder).unwrap();
         let capacity = Capacity { cpus: 64, quota: None };
         Self { label: "test".into(), settings, capacity, locking: Locking::Plain, signal: Ok(None) }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct SignalLog {
-    raised: u64,
-    checks: u64,
-    trouble: Option<SignalError>,
-}
-
-impl SignalLog {
-    pub fn sent(&mut self, outcome: Result<(), SignalError>) {
-        self.raised += u64::from(outcome.is_ok());
-        self.trouble = outcome.err();
-    }
-
-    pub fn received(&mut self) {
-        self.checks += 1;
-    }
-
-    pub fn report(&self, stats: &mut Stats) {
-        (stats.signals, stats.checks) = (self.raised, self.checks);
-        stats
-            .degraded
-            .extend(self.trouble.map(|why| format!("{why}, so the park flag works alone")));
     }
 }
 
@@ -123,7 +74,7 @@ impl<R: Role> Monitor<R> {
     pub fn new(Setup { label, settings, capacity, locking, signal }: Setup, mut role: R) -> Self {
         let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
         role.retune(&config, &mut threads);
-        let signals = SignalLog { trouble: signal.err(), ..SignalLog::default() };
+        let signals = SignalLog::new(signal.err());
         let (stops, watch) = Default::default();
         Self {
             label,

@@ -1,7 +1,8 @@
 //! What the agent does on each tick for a regulator of either role.
 
 use super::inspect::Inspect;
-use super::monitor::{Locked, Monitor, Parts, Role};
+use super::monitor::{Locked, Monitor, Parts};
+use super::role::Role;
 use super::stops::Stops;
 use super::watch::Attention;
 use crate::settings::Key;

@@ -121,3 +121,27 @@ proptest! {
         fuzz_settings(text.as_bytes());
     }
 }
+
+#[test]
+fn a_file_of_the_first_release_opens_whole() {
+    let file = r#"
+        concurrency = "50%"
+        min-threads = 2
+        max-threads = 64
+        max-queued = 1000
+        idle-timeout = "10s"
+        suspended = false
+        sentinels = "off"
+        timing-interval = 8
+        sample-interval = "1ms"
+        turn = "5ms"
+        overcommit-delay = "50ms"
+        undercommit-delay = "100ms"
+        signal = "rtmin+6"
+        signal-delivery = "agent"
+
+        [pools.img]
+        sentinels = true
+    "#;
+    assert_eq!(outside::parse_file("test", file.as_bytes(), &["img"]).unwrap().len(), 15);
+}

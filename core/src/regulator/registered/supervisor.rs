@@ -4,7 +4,8 @@
 use super::pipe::ExcessPipe;
 use super::waiters::Waiters;
 use crate::lock::Lock;
-use crate::regulator::monitor::{Monitor, Parts, Role};
+use crate::regulator::monitor::{Monitor, Parts};
+use crate::regulator::role::Role;
 use crate::regulator::routine::{Outcome, Routine, SIGNAL_SPACING};
 use crate::regulator::threads::State;
 use crate::settings::Key;

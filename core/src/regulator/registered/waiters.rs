@@ -2,7 +2,7 @@
 
 use crate::Stats;
 use crate::regulator::config::Config;
-use crate::regulator::monitor::{Needs, Role};
+use crate::regulator::role::{Needs, Role};
 use crate::regulator::threads::{Slot, State, Threads};
 use crate::regulator::watch::Attention;
 use std::collections::HashMap;

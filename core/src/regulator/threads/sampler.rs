@@ -72,6 +72,10 @@ pub(in crate::regulator) struct Batch {
 }
 
 impl Batch {
+    fn picked(&self) -> impl Iterator<Item = &(Arc<Thread>, Option<Reading>)> {
+        [&self.excused, &self.active, &self.sleeping].into_iter().flat_map(|it| &it.picked)
+    }
+
     pub fn read(&mut self) {
         for stratum in [&mut self.active, &mut self.sleeping, &mut self.excused] {
             stratum.picked.iter_mut().for_each(|(thread, read)| *read = Reading::take(thread));
@@ -109,9 +113,8 @@ impl Threads {
             let threads = self.oldest_first(state).take(limit);
             batch.excused.picked.extend(threads.map(|slot| (self.get(slot).clone(), None)));
         }
-        for (thread, _) in
-            [&batch.active, &batch.sleeping, &batch.excused].iter().flat_map(|it| &it.picked)
-        {
+        // To the back of their lists, so that the others come next.
+        for (thread, _) in batch.picked() {
             self.lists.set(thread.slot, self.state(thread.slot));
         }
         batch
@@ -120,12 +123,9 @@ impl Threads {
     pub fn record(&mut self, batch: &Batch) -> Findings {
         let (mut findings, excused) = (Findings::default(), self.count(State::Blocked));
         let Batch { active, sleeping, .. } = batch;
-        for (thread, reading) in [&batch.excused, active, sleeping].iter().flat_map(|it| &it.picked)
-        {
-            let is_current = |reading: &&Reading| thread.job() == Some(reading.job);
-            if let Some(reading) =
-                reading.as_ref().filter(is_current).filter(|_| self.contains(thread))
-            {
+        for (thread, reading) in batch.picked() {
+            let job = thread.job().filter(|_| self.contains(thread));
+            if let Some(reading) = reading.as_ref().filter(|reading| Some(reading.job) == job) {
                 self.note(thread, reading, &mut findings);
             }
         }

@@ -3,7 +3,7 @@
 use super::searchers::Searchers;
 use crate::Stats;
 use crate::regulator::config::Config;
-use crate::regulator::monitor::{Needs, Role};
+use crate::regulator::role::{Needs, Role};
 use crate::regulator::threads::{Slot, State, Thread, Threads};
 use crate::regulator::watch::Attention;
 use crate::settings::{Mode, Settings};
@@ -32,7 +32,8 @@ pub(super) struct Supply {
     /// Fixed and dynamic pools have no controller: their window is their target.
     controlled: bool,
     /// The target that the window was last reset to, and what it promises.
-    target: (usize, Target),
+    target: usize,
+    kind: Target,
     window: usize,
     ceiling: usize,
     /// One worker may start beyond the window, for an urgent job. No other job inherits its place.
@@ -54,7 +55,8 @@ impl Supply {
             searchers,
             jobs,
             controlled,
-            target: (0, Target::Auto),
+            target: 0,
+            kind: Target::Auto,
             window: 0,
             ceiling: if controlled { 0 } else { usize::MAX },
             admit_urgent: false,
@@ -84,7 +86,7 @@ impl Supply {
     /// How many workers may be `Running`. A hinted job keeps its place in the window, like any that
     /// blocks, but is known not to need a CPU.
     fn places(&self, threads: &Threads) -> usize {
-        self.window.saturating_sub(threads.count(State::Hinted)).max(self.window.min(self.target.0))
+        self.window.saturating_sub(threads.count(State::Hinted)).max(self.window.min(self.target))
     }
 
     /// Whether another job may start. Threads stopped in the middle of one go first.
@@ -149,8 +151,8 @@ impl Supply {
                 any => any.into(),
             };
             self.ran_dry |= wanted == 0;
-            if let (0, (target, Target::Covering)) = (wanted, self.target) {
-                self.window = target; // The next jobs may not block.
+            if wanted == 0 && self.kind == Target::Covering {
+                self.window = self.target; // The next jobs may not block.
             }
             for _ in self.searchers.count()..wanted {
                 let newest = threads.newest_first(State::Waiting).next();
@@ -204,10 +206,10 @@ impl Role for Supply {
 
     fn retune(&mut self, config: &Config, threads: &mut Threads) {
         self.jobs.retune(config.settings());
-        let target = (config.target(), config.target_kind());
-        if std::mem::replace(&mut self.target, target) != target {
+        if (self.target, self.kind) != (config.target(), config.target_kind()) {
+            (self.target, self.kind) = (config.target(), config.target_kind());
             // The controller is about to look again. Until then the new target binds as it stands.
-            let initial = Decision::initial(target.0);
+            let initial = Decision::initial(self.target);
             self.steer(&Decision { ceiling: self.ceiling.max(initial.ceiling), ..initial });
         }
         if !config.overtakes() {

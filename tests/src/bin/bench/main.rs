@@ -55,7 +55,6 @@ const SCENARIOS: &[Scenario] = &[
     ("mixed", ALL, |pool| arrivals::requests(pool, MIXED, 500.0)),
     ("surge", LARGE, arrivals::surge),
     ("surge-crowded", LARGE, |pool| sharing::crowded(|| arrivals::surge(pool))),
-    ("web20", LARGE, |pool| arrivals::requests(pool, WEB, 200.0)),
     ("children", EXTREMES, bottlenecks::children),
     ("backend", EXTREMES, bottlenecks::backend),
     ("convoy", PWQR, bottlenecks::convoy),

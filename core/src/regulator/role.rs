@@ -1,0 +1,32 @@
+//! The choice between a pool's workers and the application's own threads.
+
+use super::config::Config;
+use super::threads::Threads;
+use super::watch::Attention;
+use crate::Stats;
+
+/// All that differs between the two.
+pub(super) trait Role: Send + 'static {
+    /// Whether the threads are pwqr's own.
+    const OWNS_THREADS: bool;
+    /// How many threads may be `Running` before one is stopped in the middle of its job.
+    fn limit(&self, config: &Config, threads: &Threads) -> usize;
+    /// Whether to let an excess over that be, for now.
+    fn is_patient(&self) -> bool;
+    /// Wakes whoever should run now, and says what else the state of things calls for.
+    fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs;
+    /// The tunables or the CPUs have changed.
+    fn retune(&mut self, _: &Config, _: &mut Threads) {}
+    /// Adds its own gauges.
+    fn report(&self, config: &Config, stats: &mut Stats);
+}
+
+#[derive(Default)]
+pub(super) struct Needs {
+    /// The role's part of the park flag's orders.
+    pub park: bool,
+    pub hold: bool,
+    pub attention: Attention,
+    /// The agent has something to do at once.
+    pub agent: bool,
+}
