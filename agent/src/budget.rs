@@ -2,6 +2,7 @@
 
 use crate::lock;
 use crate::policy::{Budget, Demand};
+use crate::sys::clock;
 use crate::sys::fork::PerProcess;
 use crate::thread::Alert;
 use std::collections::HashMap;
@@ -22,7 +23,11 @@ static ACCOUNTS: PerProcess<Mutex<Accounts>> = PerProcess::new();
 
 /// A pool's place in the budget, which it gives up on drop.
 #[derive(Debug)]
-pub struct Account(AccountId);
+pub struct Account {
+    id: AccountId,
+    /// What the latest claim was a share of.
+    cpus: usize,
+}
 
 /// The answer to a claim.
 #[derive(Clone, Copy, Debug)]
@@ -42,23 +47,22 @@ impl Account {
         accounts.opened += 1;
         let id = AccountId(accounts.opened);
         accounts.alerts.insert(id, alert);
-        Self(id)
+        Self { id, cpus: 1 }
     }
 
     /// Asks for a share of `cpus`.
-    pub fn claim(&self, now: Duration, demand: Demand, cpus: usize) -> Grant {
+    pub fn claim(&mut self, now: Duration, demand: Demand, cpus: usize) -> Grant {
+        self.cpus = cpus;
         let Accounts { budget, alerts, .. } = &mut *lock(ACCOUNTS.get());
-        let share = budget.claim(now, (self.0, demand), cpus, |other| alerts[&other].raise());
+        let share = budget.claim(now, (self.id, demand), cpus, |other| alerts[&other].raise());
         let expires = budget.turn_ends().filter(|_| demand == Demand::All);
-        Grant { share, expires, contested: budget.has_rival(self.0) }
+        Grant { share, expires, contested: budget.has_rival(self.id) }
     }
 }
 
 impl Drop for Account {
     fn drop(&mut self) {
-        let mut accounts = lock(ACCOUNTS.get());
-        accounts.budget.remove(self.0);
-        accounts.alerts.remove(&self.0);
-        accounts.alerts.values().for_each(Alert::raise);
+        self.claim(clock::now(), Demand::Using(0.0), self.cpus);
+        lock(ACCOUNTS.get()).alerts.remove(&self.id);
     }
 }

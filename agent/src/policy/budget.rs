@@ -89,7 +89,12 @@ impl<K: Copy + Ord> Budget<K> {
             let has_turn = rank < odd || (each == 0 && Some(account.served) == latest);
             grant(key, account, each + usize::from(has_turn), turns_begin);
         }
-        self.accounts[&pool].share
+        let share = self.accounts[&pool].share;
+        // An idle pool claims again when it has work, and until then should cost the others nothing.
+        if demand == Demand::Using(0.0) {
+            self.accounts.remove(&pool);
+        }
+        share
     }
 
     /// When shares next change by themselves.
@@ -100,10 +105,5 @@ impl<K: Copy + Ord> Budget<K> {
     /// Whether what `pool` uses is denied to another.
     pub fn has_rival(&self, pool: K) -> bool {
         self.accounts.iter().any(|(&key, account)| key != pool && account.demand == Demand::All)
-    }
-
-    /// Forgets a pool.
-    pub fn remove(&mut self, pool: K) {
-        self.accounts.remove(&pool);
     }
 }

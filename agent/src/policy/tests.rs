@@ -189,6 +189,16 @@ fn hungry_pools_take_turns_within_the_budget() {
 }
 
 #[test]
+fn idle_pools_are_not_woken_and_a_leaving_one_frees_its_share() {
+    let (mut budget, mut woken) = (Budget::default(), Vec::new());
+    let mut claim = |pool, demand| budget.claim(MS, (pool, demand), 2, |other| woken.push(other));
+    let shares =
+        [(0, Demand::Using(0.0)), (1, Demand::All), (2, Demand::All), (2, Demand::Using(0.0))]
+            .map(|(pool, demand)| claim(pool, demand));
+    assert_eq!((shares, woken), ([2, 2, 1, 1], vec![1, 1]));
+}
+
+#[test]
 fn a_pool_gets_what_others_leave_and_never_less_than_its_part() {
     let share = |other| {
         let mut budget = Budget::default();

@@ -121,7 +121,7 @@ impl Supervisor {
         memory.account = (shares && config.settings().is_on(Key::SharedBudget))
             .then(|| memory.account.take().unwrap_or_else(open));
         let demand = memory.controller.demand(&sample);
-        let grant = memory.account.as_ref().map(|it| it.claim(now, demand, limits.target));
+        let grant = memory.account.as_mut().map(|it| it.claim(now, demand, limits.target));
         limits.share = grant.map_or(limits.target, |grant| grant.share);
 
         let decision = memory.controller.decide(now, &sample, &limits);
