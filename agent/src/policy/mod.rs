@@ -85,7 +85,6 @@ impl Controller {
             self.ceiling.update(elapsed, sample, limits, &wanted, cpus, &mut self.elsewhere);
 
         let (window, census) = (wanted.window, &sample.census);
-        let job_time = (elapsed * limits.target as u32).div_f64(sample.completed.max(1) as f64);
         let opens = (wanted.idling || wanted.starved)
             && window > census.in_window()
             && ceiling > census.busy();
@@ -95,7 +94,7 @@ impl Controller {
             excuse_after: wanted.excuse_after,
             overtake: passing.overtake,
             admit_urgent: passing.urgent && census.in_window() < window + limits.target,
-            eager: window > limits.target && job_time >= tuning::BRIEF_JOB,
+            eager: window > limits.target && sample.job_time(elapsed, limits).is_some(),
             watch_idle: wanted.watch_idle && ceiling >= window + census.excused,
             urgency: Urgency {
                 news: opens || sample.urgent || cpus == elsewhere::Cpus::Suspect,

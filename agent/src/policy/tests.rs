@@ -66,7 +66,7 @@ fn the_window_covers_the_blocked_jobs_with_slack_and_follows_them_down() {
 fn idle_time_widens_the_window_where_samples_miss_the_blocks() {
     let window =
         |idle| run(AUTO, 2000, |_, jobs| Sample { idle, ..standing(jobs - 1, 1, 2) })[1999].window;
-    assert_eq!([Duration::ZERO, MS / 25, MS].map(window), [5, 10, 21]);
+    assert_eq!([Duration::ZERO, MS / 100, MS].map(window), [5, 7, 10]);
 }
 
 #[test]

@@ -9,7 +9,7 @@ pub(super) const MEMORY: Duration = Duration::from_millis(100);
 
 /// Runnable threads beyond the target, over the square root of blocked jobs times CPUs.
 pub(super) const SLACK: f64 = 1.25;
-/// Each such amount of idle CPU time adds one more, which fades over [`STUCK`].
+/// Each such amount of idle CPU time adds one more, which fades over twice [`STUCK`].
 pub(super) const IDLE_PER_THREAD: Duration = Duration::from_millis(5);
 /// Jobs block steadily if this many samples lately saw both a new block and a completion.
 pub(super) const STEADY: f64 = 4.0;

@@ -2,7 +2,7 @@
 
 use super::pacing::Pacing;
 use super::sample::{Lately, Limits, Mean, Sample, Target};
-use super::tuning::{FREE_PER_CPU, IDLE_PER_THREAD, MEMORY, SLACK, STEADY, STUCK};
+use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SLACK, STEADY, STUCK};
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
@@ -13,7 +13,7 @@ pub(super) struct Window {
     blocks: Lately,
     /// Samples that saw both a new block and a completion, since the queue or the blocking stopped.
     turnover: Lately,
-    /// For how much longer the latest block counts as recent.
+    /// For how much longer blocks count as recurring.
     blocking: Duration,
     /// Slack that idle CPUs have called for.
     extra: f64,
@@ -42,8 +42,8 @@ impl Window {
         let running = self.running.add(census.awake(), elapsed).round();
         let new_blocks = census.new_blocks + census.new_hints;
         let blocks = self.blocks.add(new_blocks as f64, elapsed);
-        let flows = new_blocks > 0 && sample.completed > 0;
-        self.blocking = if flows { MEMORY } else { self.blocking.saturating_sub(elapsed) };
+        let recurs = new_blocks > 0 && blocks.round() > 1.0 && sample.completed > 0;
+        self.blocking = if recurs { 2 * MEMORY } else { self.blocking.saturating_sub(elapsed) };
         if sample.ran_dry || census.asleep() == 0.0 {
             self.turnover = Lately::default();
         }
@@ -73,11 +73,16 @@ impl Window {
         let elastic = has_all_cpus && !self.blocking.is_zero();
         let watch_idle = elastic && !idling && !sample.ran_dry;
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
-        let faded = self.extra * (-elapsed.div_duration_f64(STUCK)).exp();
-        self.extra = (faded + idle).min(FREE_PER_CPU as f64 * share);
+        let faded = self.extra * (-elapsed.div_duration_f64(2 * STUCK)).exp();
+        // A device that is the bottleneck leaves CPUs idle however many jobs there are.
+        let most = blocked + HEADROOM as f64 * share;
+        self.extra = (faded + idle).min(most);
+        // Short jobs need many more of them to keep a CPU fed, and each adds little to the wait.
+        let job_time = sample.job_time(elapsed, limits);
+        let fed = job_time.map_or(0.0, |time| share * (LONG_JOB.div_duration_f64(time) - 2.0));
+        let wide = if elastic { (slack + self.extra).max(fed.min(most)) } else { slack };
 
-        let exact =
-            blocked + pacing.runnable(share, slack + if elastic { self.extra } else { 0.0 });
+        let exact = blocked + pacing.runnable(share, wide);
         // Each move parks or wakes a thread, so noise must not cause one.
         if (exact - self.size as f64).abs() > 0.75 {
             self.size = exact.round() as usize;
