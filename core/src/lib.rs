@@ -1,6 +1,6 @@
 //! A thread pool for Linux that keeps a target number of threads *runnable*, whether or not its
-//! jobs block. When a job blocks, a spare thread takes over its CPU; when too many threads run,
-//! the surplus parks. Jobs need no annotations.
+//! jobs block. It grows while CPUs would idle and shrinks while too many threads run, so it needs
+//! no sizing, and jobs need no annotations.
 //!
 //! ```
 //! use pwqr_core::Pool;

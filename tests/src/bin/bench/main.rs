@@ -21,6 +21,9 @@ use std::process::{Command, Stdio};
 /// A trial is repeated if the hypervisor withheld more than this share of the CPUs' time.
 const TOLERABLE_STEAL: f64 = 0.05;
 
+/// This program, even once a build has replaced it or for a user who cannot enter its directory.
+const SELF: &str = "/proc/self/exe";
+
 /// What one trial measured.
 type Figures = Vec<(&'static str, f64)>;
 
@@ -129,8 +132,7 @@ enum Role {
 
 impl Role {
     fn command(self) -> Command {
-        // By this name even a user who cannot enter the build directory can start it.
-        let mut command = Command::new("/proc/self/exe");
+        let mut command = Command::new(SELF);
         command.args(["--role", self.to_possible_value().unwrap().get_name()]);
         command
     }
@@ -156,7 +158,7 @@ fn stolen_ticks() -> (f64, f64) {
 
 /// One trial's figures, and its steal.
 fn trial(scenario: &str, pool: &str) -> (Vec<(String, f64)>, f64) {
-    let (mut command, before) = (Command::new(std::env::current_exe().unwrap()), stolen_ticks());
+    let (mut command, before) = (Command::new(SELF), stolen_ticks());
     let output =
         command.args([scenario, "--trial", pool]).stderr(Stdio::inherit()).output().unwrap();
     let after = stolen_ticks();
