@@ -120,7 +120,7 @@ impl Regulator {
 
     /// Wakes up to `count` waiting threads without exceeding the target, and returns how many.
     ///
-    /// If all the waiters are quarantined, one is released with [`Wakeup::Overcommitted`] so that
+    /// If all the waiters are quarantined, one is released with [`Wakeup::Overcommitted`](crate::Wakeup::Overcommitted) so that
     /// it can park, and the result is 0. A wake that falls short is not remembered: if running
     /// threads may block on the new work, wake again later or use `wake_overcommit`.
     pub fn wake(&self, count: usize) -> usize {
@@ -128,7 +128,7 @@ impl Regulator {
     }
 
     /// Wakes up to `count` threads whatever the target, waiting ones before parked ones, and
-    /// returns how many. Those beyond the target see [`Wakeup::Overcommitted`].
+    /// returns how many. Those beyond the target see [`Wakeup::Overcommitted`](crate::Wakeup::Overcommitted).
     pub fn wake_overcommit(&self, count: usize) -> usize {
         self.live().map_or(0, |threads| threads.wake_overcommit(count))
     }
@@ -160,7 +160,7 @@ impl Regulator {
         self.service.stats()
     }
 
-    /// Releases every waiting and parked thread with [`Wakeup::Closed`], and stops regulating.
+    /// Releases every waiting and parked thread with [`Wakeup::Closed`](crate::Wakeup::Closed), and stops regulating.
     /// Dropping the regulator does the same.
     pub fn close(&self) {
         self.service.close();
