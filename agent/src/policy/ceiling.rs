@@ -4,7 +4,7 @@
 //! time that a job blocks for when it need not queue. Any more only wait for each other.
 
 use super::elsewhere::{Cpus, Elsewhere};
-use super::sample::{Limits, Sample};
+use super::sample::{Limits, Sample, fade};
 use super::tuning::{FREE_PER_CPU, HEADROOM, MOMENT, SETTLED, STUCK, STUCK_ELSEWHERE};
 use super::window::Wanted;
 use std::time::Duration;
@@ -55,7 +55,7 @@ impl Ceiling {
     ) -> usize {
         let (busy, cpus_busy) = (sample.census.busy(), cpus == Cpus::Busy);
         let floor = limits.target * if cpus_busy { 1 } else { FREE_PER_CPU };
-        self.usual *= (-elapsed.div_duration_f64(STUCK)).exp();
+        self.usual = fade(self.usual, elapsed, STUCK);
         let keeps_up = sample.ran_dry || sample.queued <= busy;
         if (keeps_up || !wanted.starved) && !cpus_busy {
             let invited = busy + wanted.window.saturating_sub(sample.census.in_window());

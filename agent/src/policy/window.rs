@@ -1,7 +1,7 @@
 //! The window: as many jobs as are blocked on average, and enough more to keep the CPUs busy.
 
 use super::pacing::Pacing;
-use super::sample::{Lately, Limits, Mean, Sample, Target};
+use super::sample::{Lately, Limits, Mean, Sample, Target, fade};
 use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SLACK, STEADY, STUCK};
 use std::time::Duration;
 
@@ -73,7 +73,7 @@ impl Window {
         let elastic = has_all_cpus && !self.blocking.is_zero();
         let watch_idle = elastic && !idling && !sample.ran_dry;
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
-        let faded = self.extra * (-elapsed.div_duration_f64(2 * STUCK)).exp();
+        let faded = fade(self.extra, elapsed, 2 * STUCK);
         // A device that is the bottleneck leaves CPUs idle however many jobs there are.
         let most = blocked + HEADROOM as f64 * share;
         self.extra = (faded + idle).min(most);
