@@ -1,16 +1,38 @@
 //! Denying system calls to this process, as a sandbox would.
 
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+use nix::errno::Errno;
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
+};
+use std::collections::BTreeMap;
+
+fn program(rules: BTreeMap<i64, Vec<SeccompRule>>, errno: Errno) -> BpfProgram {
+    let (refuse, arch) = (SeccompAction::Errno(errno as u32), std::env::consts::ARCH.try_into());
+    SeccompFilter::new(rules, SeccompAction::Allow, refuse, arch.unwrap())
+        .unwrap()
+        .try_into()
+        .unwrap()
+}
+
+fn whole(calls: &[i64]) -> BpfProgram {
+    program(calls.iter().map(|&call| (call, Vec::new())).collect(), Errno::EPERM)
+}
 
 /// From now on these calls fail with `EPERM` in every thread.
 pub fn deny(calls: &[i64]) {
-    let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
-    let refuse = SeccompAction::Errno(libc::EPERM as u32);
-    let filter = SeccompFilter::new(
-        rules,
-        SeccompAction::Allow,
-        refuse,
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
-    seccompiler::apply_filter_all_threads(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
+    seccompiler::apply_filter_all_threads(&whole(calls)).unwrap();
+}
+
+/// The same, in the calling thread and those that it goes on to start.
+pub fn deny_here(calls: &[i64]) {
+    seccompiler::apply_filter(&whole(calls)).unwrap();
+}
+
+/// In every thread, `call` fails with `errno` if the `mask` bits of argument `index` are `value`.
+pub fn fail_when(call: i64, index: u8, (mask, value): (u32, u32), errno: Errno) {
+    let masked = SeccompCmpOp::MaskedEq(mask.into());
+    let condition = SeccompCondition::new(index, SeccompCmpArgLen::Dword, masked, value.into());
+    let rule = SeccompRule::new(vec![condition.unwrap()]).unwrap();
+    seccompiler::apply_filter_all_threads(&program([(call, vec![rule])].into(), errno)).unwrap();
 }

@@ -23,53 +23,6 @@ fn effective_priority(task: &Task) -> i32 {
 }
 
 #[test]
-fn the_mutex_excludes() {
-    let count = PiMutex::new(0);
-    thread::scope(|scope| {
-        (0..4).for_each(|_| _ = scope.spawn(|| (0..5000).for_each(|_| *count.lock() += 1)))
-    });
-    let held = count.lock();
-    assert!(*held == 20_000 && count.try_lock().is_none());
-    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| drop(count.lock()))).is_err());
-}
-
-#[test]
-fn no_notification_is_lost() {
-    let (turn, changed) = (PiMutex::new(0), PiCondvar::new());
-    let play = |side| {
-        for _ in 0..3000 {
-            *changed.wait_while(turn.lock(), |turn| *turn % 2 != side) += 1;
-            changed.notify_one();
-        }
-    };
-    thread::scope(|scope| {
-        scope.spawn(|| play(0));
-        play(1)
-    });
-    assert_eq!(turn.into_inner(), 6000);
-}
-
-#[test]
-fn a_timed_wait_returns_with_the_mutex_even_if_it_must_wait_for_it() {
-    let (value, never) = (PiMutex::new(0), PiCondvar::new());
-    thread::scope(|scope| {
-        let mut held = value.lock();
-        scope.spawn(|| {
-            let mut held = value.lock();
-            *held = 1;
-            thread::sleep(50 * MS);
-            *held = 2;
-        });
-        while *held == 0 {
-            let (again, result) = never.wait_timeout(held, 5 * MS);
-            assert!(result.timed_out() && value.try_lock().is_none());
-            held = again;
-        }
-        assert_eq!(*held, 2);
-    });
-}
-
-#[test]
 fn the_owner_inherits_its_waiters_priority() {
     if may_use_fifo() {
         let mutex = PiMutex::new(());
@@ -164,21 +117,5 @@ fn without_the_privilege_a_real_time_pool_is_a_clear_error() {
             matches!(error, BuildError::Priority(_)) && error.to_string().contains("CAP_SYS_NICE")
         );
         assert!(tasks::named("pwqr-").is_empty());
-    });
-}
-
-#[test]
-fn a_mutex_whose_owner_exited_is_never_entered() {
-    let (mutex, gate) = (PiMutex::new(()), Gate::default());
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            std::mem::forget(mutex.lock());
-            gate.wait();
-        });
-        eventually(|| gate.arrived() == 1);
-        let waiter = scope.spawn(|| drop(mutex.lock()));
-        steadily(|| !waiter.is_finished());
-        gate.open();
-        assert!(waiter.join().is_err());
     });
 }

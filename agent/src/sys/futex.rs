@@ -105,10 +105,10 @@ pub fn wait_requeue_pi(
     word: &AtomicU32,
     expected: u32,
     lock: &AtomicU32,
-    deadline: Option<Duration>,
-) -> Wait {
+    deadline: Duration,
+) -> nix::Result<()> {
     let op = (libc::FUTEX_WAIT_REQUEUE_PI, Reach::Process);
-    outcome(call(word, op, expected, Fourth::Time(deadline), Some(lock), 0))
+    call(word, op, expected, Fourth::Time(Some(deadline)), Some(lock), 0)
 }
 
 /// Moves the most urgent sleeper, and `others` more, from `word` to the lock at `lock`. Fails with

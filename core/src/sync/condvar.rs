@@ -6,20 +6,32 @@
 //! only when it owns the mutex.
 
 use super::PiMutexGuard;
+use super::raw::RawMutex;
+use super::waiters::Waiters;
 use nix::errno::Errno;
 use pwqr_agent::sys::clock;
-use pwqr_agent::sys::futex::{self, Wait};
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
+use pwqr_agent::sys::futex::{self, Reach};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 use std::{mem, ptr};
 
+/// The kernel can refuse to move a sleeper, for lack of memory or because that would deadlock, and
+/// nothing else can wake one. So sleepers look for a permit this often.
+const RECHECK: Duration = Duration::from_secs(2);
+
 /// A condition variable for [`PiMutex`](super::PiMutex). Waiters are released in order of
 /// priority, one at a time, and hold the mutex on every return. As with any condition variable,
-/// a wait may end without a notification.
+/// a wait may end without a notification. If the kernel fails to deliver one, its waiter finds it
+/// within two seconds.
 #[derive(Debug, Default)]
 pub struct PiCondvar {
     sequence: AtomicU32,
-    waiters: AtomicU32,
+    /// How many of the notifications were for all.
+    broadcasts: AtomicU32,
+    waiters: Waiters,
+    /// The kernel has refused a call, so waiters sleep on `plain`, which changes with `sequence`.
+    refused: AtomicBool,
+    plain: AtomicU32,
     /// The lock word of the waiters' mutex. Only the kernel follows it.
     mutex: AtomicPtr<AtomicU32>,
 }
@@ -38,8 +50,14 @@ impl WaitTimeoutResult {
 impl PiCondvar {
     /// A condition variable with no waiters.
     pub const fn new() -> Self {
-        let mutex = AtomicPtr::new(ptr::null_mut());
-        Self { sequence: AtomicU32::new(0), waiters: AtomicU32::new(0), mutex }
+        Self {
+            sequence: AtomicU32::new(0),
+            broadcasts: AtomicU32::new(0),
+            waiters: Waiters::new(),
+            refused: AtomicBool::new(false),
+            plain: AtomicU32::new(0),
+            mutex: AtomicPtr::new(ptr::null_mut()),
+        }
     }
 
     /// Unlocks the mutex, waits for a notification and locks it again.
@@ -64,7 +82,7 @@ impl PiCondvar {
     }
 
     /// Like [`wait`](Self::wait), with a limit on the wait for the notification. Locking the
-    /// mutex again may take longer.
+    /// mutex again may take longer, and does not make a notified wait time out.
     pub fn wait_timeout<'a, T>(
         &self,
         guard: PiMutexGuard<'a, T>,
@@ -78,49 +96,88 @@ impl PiCondvar {
         guard: PiMutexGuard<'a, T>,
         deadline: Option<Duration>,
     ) -> (PiMutexGuard<'a, T>, WaitTimeoutResult) {
-        let word = PiMutexGuard::word(&guard);
-        let address = ptr::from_ref(&word.0).cast_mut();
-        let alone = self.waiters.load(SeqCst) == 0;
+        let mutex = PiMutexGuard::raw(&guard);
+        let address = ptr::from_ref(&mutex.word).cast_mut();
         assert!(
-            alone || self.mutex.load(SeqCst) == address,
+            self.waiters.is_empty() || self.mutex.load(SeqCst) == address,
             "a PiCondvar was used with two mutexes"
         );
         self.mutex.store(address, SeqCst);
-        self.waiters.fetch_add(1, SeqCst);
-        let sequence = self.sequence.load(SeqCst);
+        let (mut sequence, broadcasts) = (self.sequence.load(SeqCst), self.broadcasts.load(SeqCst));
+        self.waiters.enter();
 
         // If locking again panics, the guard must not unlock what it does not hold.
         let guard = mem::ManuallyDrop::new(guard);
-        word.unlock();
-        let outcome = futex::wait_requeue_pi(&self.sequence, sequence, &word.0, deadline);
-        if !word.was_handed_over() {
-            word.lock();
+        mutex.unlock();
+        let (locked, notified) = loop {
+            let recheck = clock::now() + RECHECK;
+            let moved =
+                self.sleep(sequence, mutex, deadline.map_or(recheck, |end| end.min(recheck)));
+            let locked = mutex.was_handed_over();
+            let is_news = mem::replace(&mut sequence, self.sequence.load(SeqCst)) != sequence;
+            if is_news && self.waiters.claim() {
+                break (locked, true);
+            }
+            let notified = moved || locked || self.broadcasts.load(SeqCst) != broadcasts;
+            if notified || deadline.is_some_and(|end| clock::now() >= end) {
+                self.waiters.leave();
+                break (locked, notified);
+            }
+        };
+        if !locked {
+            mutex.lock();
         }
-        self.waiters.fetch_sub(1, SeqCst);
-        (mem::ManuallyDrop::into_inner(guard), WaitTimeoutResult(outcome == Wait::TimedOut))
+        (mem::ManuallyDrop::into_inner(guard), WaitTimeoutResult(!notified))
+    }
+
+    /// Sleeps unless the sequence has moved on. Returns whether the kernel delivered a notification.
+    fn sleep(&self, sequence: u32, mutex: &RawMutex, until: Duration) -> bool {
+        if self.refused.load(SeqCst) {
+            let plain = self.plain.load(SeqCst);
+            if self.sequence.load(SeqCst) == sequence {
+                let timeout = until.saturating_sub(clock::now());
+                futex::wait(&self.plain, plain, Some(timeout), Reach::Process);
+            }
+            return false;
+        }
+        let result = futex::wait_requeue_pi(&self.sequence, sequence, &mutex.word, until);
+        if !matches!(result, Ok(()) | Err(Errno::EAGAIN | Errno::EINTR | Errno::ETIMEDOUT)) {
+            self.refused.store(true, SeqCst);
+        }
+        result.is_ok()
     }
 
     /// Releases the waiter with the highest priority.
     pub fn notify_one(&self) {
-        self.notify(0);
+        if self.waiters.permit(1) {
+            self.wake(0);
+        }
     }
 
     /// Releases every waiter.
     pub fn notify_all(&self) {
-        self.notify(i32::MAX);
+        if self.waiters.permit(u32::MAX) {
+            self.broadcasts.fetch_add(1, SeqCst);
+            self.wake(i32::MAX);
+        }
     }
 
-    fn notify(&self, others: i32) {
-        if self.waiters.load(SeqCst) == 0 {
-            return;
-        }
+    fn wake(&self, others: i32) {
         self.sequence.fetch_add(1, SeqCst);
         loop {
-            // EAGAIN: another notifier changed the sequence meanwhile.
             let (sequence, mutex) = (self.sequence.load(SeqCst), self.mutex.load(SeqCst));
-            if futex::requeue_pi(&self.sequence, sequence, mutex, others) != Err(Errno::EAGAIN) {
-                return;
+            match futex::requeue_pi(&self.sequence, sequence, mutex, others) {
+                // EFAULT: the waiters have left, and their mutex is gone.
+                Ok(()) | Err(Errno::EFAULT) => break,
+                // Another notifier changed the sequence, or a new first waiter the mutex.
+                Err(Errno::EAGAIN) if self.sequence.load(SeqCst) != sequence => {}
+                Err(_) if self.mutex.load(SeqCst) != mutex => {}
+                Err(_) => break self.refused.store(true, SeqCst),
             }
+        }
+        if self.refused.load(SeqCst) {
+            self.plain.fetch_add(1, SeqCst);
+            futex::wake(&self.plain, Reach::Process);
         }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! While a thread waits for a [`PiMutex`], the kernel runs the owner at the waiter's priority, so
 //! threads of a priority in between cannot prolong the wait. Neither type needs a privilege, and
-//! neither is poisoned by a panic.
+//! neither is poisoned by a panic. Where a kernel or a sandbox refuses the calls that they are built
+//! on, both still work, without the inheritance.
 //!
 //! ```
 //! use pwqr_core::sync::{PiCondvar, PiMutex};
@@ -19,6 +20,8 @@
 
 mod condvar;
 mod mutex;
+mod raw;
+mod waiters;
 
 pub use condvar::{PiCondvar, WaitTimeoutResult};
 pub use mutex::{PiMutex, PiMutexGuard};
