@@ -46,6 +46,7 @@ counters=core/src/pool/counters.rs
 mutant $counters '/fn announce/,/^    }/{/seq_cst_order/d}' a_submitter_at_the_bound
 mutant $counters '/fn sleep/,/^    }/{/seq_cst_order/d}' wait_idle
 mutant $counters 's/if done(&waits) {/if false \&\& done(\&waits) {/' wait_idle
+mutant $counters 's/waits.idle_sightings += 1;//' an_idle_moment
 mutant $counters '/fn is_drained/,/^    }/{/seq_cst_order/d}' the_closer
 mutant $counters 's/word & CLOSED == 0 && //' a_job_racing
 mutant $counters 's/flush.later -= 1/flush.later += 0/' a_flush

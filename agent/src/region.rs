@@ -31,6 +31,7 @@ const LOST_SIGNAL: Duration = Duration::from_secs(1);
 pub struct Region(Futex);
 
 impl Region {
+    #[inline]
     fn state(&self) -> u32 {
         self.0.word.load(Ordering::Acquire)
     }
@@ -40,6 +41,7 @@ impl Region {
     }
 
     /// Whether the thread is in the region, stopped or not.
+    #[inline]
     pub fn is_inside(&self) -> bool {
         self.state() != OUTSIDE
     }
@@ -69,6 +71,7 @@ impl Region {
     }
 
     /// Runs `body` on the region's own thread, outside the region.
+    #[inline]
     pub fn suspend<R>(&self, body: impl FnOnce() -> R) -> R {
         struct Reenter<'a>(&'a Region);
         impl Drop for Reenter<'_> {

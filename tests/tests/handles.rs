@@ -181,27 +181,32 @@ fn a_join_that_begins_during_a_suspension_ends_after_it() {
 }
 
 #[test]
-fn a_logger_that_panics_does_not_unwind_a_submitter() {
-    struct Broken(Count);
-    impl log::Log for Broken {
-        fn enabled(&self, _: &log::Metadata) -> bool {
-            true
-        }
-        fn log(&self, _: &log::Record) {
-            self.0.add();
-            panic!("closed pipe");
-        }
-        fn flush(&self) {}
-    }
-    isolated(|| {
-        let (pool, ran, logged) = (one_thread(), Count::default(), Count::default());
-        log::set_logger(Box::leak(Box::new(Broken(logged.clone())))).unwrap();
-        log::set_max_level(log::LevelFilter::Warn);
-        pool.suspend();
+fn an_unjoined_scoped_value_is_dropped_as_soon_as_its_handle_is_gone() {
+    let pool = Pool::new().unwrap();
+    for finish_first in [false, true] {
         pool.scope(|scope| {
-            (0..200).for_each(|_| _ = scope.spawn(|| ran.add()));
-            pool.resume();
+            let ((sender, receiver), gate) = (std::sync::mpsc::channel::<()>(), Gate::default());
+            let wait = gate.job();
+            let job = scope.spawn(move || (wait(), sender));
+            if finish_first {
+                gate.open();
+                eventually(|| job.is_finished());
+            }
+            drop(job);
+            gate.open();
+            let hung_up = std::sync::mpsc::RecvTimeoutError::Disconnected;
+            assert_eq!(receiver.recv_timeout(DEADLINE), Err(hung_up));
         });
-        assert_eq!((ran.get(), logged.get()), (200, 1));
-    });
+    }
+}
+
+#[test]
+fn a_scope_fails_if_the_pool_drops_a_job_but_not_if_its_handle_does() {
+    let pool = one_thread();
+    pool.suspend();
+    pool.scope(|scope| assert!(scope.spawn(|| ()).cancel()));
+    let dropped = || pool.scope(|scope| (drop(scope.spawn(|| ())), pool.shutdown_now()));
+    let message =
+        *catch_unwind(AssertUnwindSafe(dropped)).unwrap_err().downcast::<String>().unwrap();
+    assert_eq!(message, "a scoped job did not run: the job was cancelled");
 }

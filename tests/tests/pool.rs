@@ -172,34 +172,6 @@ fn a_worker_is_never_held_by_the_bound() {
 }
 
 #[test]
-fn overload_is_logged_once() {
-    struct Capture(Mutex<Vec<String>>);
-    impl log::Log for Capture {
-        fn enabled(&self, _: &log::Metadata) -> bool {
-            true
-        }
-        fn log(&self, record: &log::Record) {
-            self.0.lock().unwrap().push(record.args().to_string());
-        }
-        fn flush(&self) {}
-    }
-    static LOG: Capture = Capture(Mutex::new(Vec::new()));
-    isolated(|| {
-        log::set_logger(&LOG).map(|()| log::set_max_level(log::LevelFilter::Warn)).unwrap();
-        let pool = Pool::builder().name("busy").fixed(2).build().unwrap();
-        pool.suspend();
-        (0..200).for_each(|_| pool.execute(|| ()).unwrap());
-        assert!(LOG.0.lock().unwrap().is_empty());
-        (0..5000).for_each(|_| pool.execute(|| ()).unwrap());
-        let lines = LOG.0.lock().unwrap();
-        assert!(
-            matches!(&lines[..], [line] if line.starts_with("pool \"busy\" is overloaded: 20")),
-            "{lines:?}"
-        );
-    });
-}
-
-#[test]
 fn classes_run_in_order_and_front_jumps_its_class() {
     let pool = Pool::builder().max_threads(1).build().unwrap();
     let order = Arc::new(Mutex::new(String::new()));

@@ -1,15 +1,27 @@
 //! A pool's jobs, from acceptance to their end. Threads are the regulator's business.
 
-use super::closure::Outcome;
 use super::counters::{Counters, Shard};
-use super::queue::{Entry, Queue};
+use super::entry::{Entry, Job, Outcome, Receipt};
+use super::lanes::Lane;
+use super::promise::Runnable;
+use super::queue::Queue;
 use super::timing::Timing;
 use crate::Stats;
 use crate::regulator::JobSource;
 use crate::settings::{Key, Settings};
 use crossbeam_utils::CachePadded;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+
+/// Fewer stale entries than this are not worth a sweep, unless entries are a fixed resource.
+const SWEEP_BATCH: u64 = 1024;
+
+/// What becomes of a job that leaves the queue.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Fate {
+    Run,
+    Cancel,
+}
 
 /// Counts that only rare paths touch.
 #[derive(Default)]
@@ -27,6 +39,10 @@ pub(super) struct Backlog {
     /// sees it, through the queue's own ordering.
     pub suspended: AtomicBool,
     pub cancelling: AtomicBool,
+    /// How many callers are waiting for a suspended pool's running jobs to end.
+    pub winding_down: AtomicUsize,
+    /// How many jobs had been withdrawn at the last sweep.
+    swept: AtomicU64,
     pub failures: CachePadded<Failures>,
 }
 
@@ -40,29 +56,80 @@ pub(super) fn contain<R>(body: impl FnOnce() -> R) -> Option<R> {
 
 impl Backlog {
     pub fn new(queue: Queue, counters: Counters, timing: Timing) -> Self {
-        let (suspended, cancelling) = Default::default();
-        Self { queue, counters, timing, suspended, cancelling, failures: Default::default() }
+        let (suspended, cancelling, winding_down, swept, failures) = Default::default();
+        Self { queue, counters, timing, suspended, cancelling, winding_down, swept, failures }
     }
 
-    /// Runs a popped job, or drops it if the pool is cancelling.
+    /// What becomes of the jobs that are queued now.
     #[inline(always)]
-    pub fn dispose(&self, Entry { job, queued_at, after }: Entry, shard: &Shard) {
+    pub fn fate(&self) -> Fate {
+        if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
+    }
+
+    /// Sees a popped entry to its end.
+    #[inline(always)]
+    pub fn dispose(&self, Entry { job, receipt }: Entry, shard: &Shard) {
+        match (job, self.fate()) {
+            (Job::Plain(closure), Fate::Run) => self.count(receipt, shard, || {
+                let run = || contain(|| closure.run());
+                self.timing.time(receipt, run).map_or(Outcome::Panicked, |()| Outcome::Returned)
+            }),
+            (Job::Plain(closure), Fate::Cancel) => self.count(receipt, shard, || {
+                contain(|| drop(closure));
+                Outcome::Cancelled
+            }),
+            (Job::Promised(promise), fate) if promise.header().claim() => {
+                self.count(receipt, shard, || {
+                    let outcome = self.fulfil(&*promise, fate);
+                    // If the handle is gone, this drops the result.
+                    contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
+                })
+            }
+            (Job::Promised(stale), _) => _ = contain(|| drop(stale)),
+        }
+    }
+
+    /// Sees a job to its end for its handle, unless it has started. Its entry goes stale.
+    #[inline]
+    pub fn withdraw(&self, promise: &dyn Runnable, fate: Fate, shard: &Shard) -> bool {
+        let claimed = promise.header().claim();
+        if claimed {
+            self.count(promise.header().receipt, shard, || self.fulfil(promise, fate));
+        }
+        claimed
+    }
+
+    #[inline]
+    fn fulfil(&self, promise: &dyn Runnable, fate: Fate) -> Outcome {
+        match fate {
+            Fate::Run => self.timing.time(promise.header().receipt, || promise.run()),
+            Fate::Cancel => promise.cancel(),
+        }
+    }
+
+    /// Counts a job out of the queue, and after `body` out of the pool.
+    #[inline(always)]
+    fn count(&self, receipt: Receipt, shard: &Shard, body: impl FnOnce() -> Outcome) {
         self.counters.take(shard);
-        let outcome = if self.cancelling.load(Ordering::Relaxed) {
-            contain(|| drop(job));
-            Outcome::Cancelled
-        } else {
-            let started = queued_at.map(|stamp| self.timing.start(stamp));
-            let outcome = contain(|| job.run()).unwrap_or(Outcome::Panicked);
-            started.inspect(|&started| self.timing.finish(started));
-            outcome
-        };
-        match outcome {
+        match body() {
             Outcome::Returned => {}
             Outcome::Panicked => _ = self.failures.panicked.fetch_add(1, Ordering::Relaxed),
             Outcome::Cancelled => _ = self.failures.cancelled.fetch_add(1, Ordering::Relaxed),
         }
-        self.counters.finish(shard, after);
+        self.counters.finish(shard, receipt.after);
+    }
+
+    /// Counts a withdrawal, and says whether the caller should sweep. That is once stale entries
+    /// may outnumber live ones: memory then follows the live jobs, at a constant cost for each.
+    #[inline]
+    pub fn is_sweep_due(&self, shard: &Shard) -> bool {
+        let batch = if self.queue.lanes.is_prepopulated() { 1 } else { SWEEP_BATCH };
+        if !self.counters.withdraw(shard).is_multiple_of(batch) {
+            return false;
+        }
+        let (withdrawn, queued) = (self.counters.withdrawn(), self.counters.queued());
+        let claim = |swept| (withdrawn > swept + queued).then_some(withdrawn);
+        self.swept.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_ok()
     }
 }
 
@@ -72,7 +139,7 @@ impl JobSource for Backlog {
     }
 
     fn any_urgent(&self) -> bool {
-        self.queue.any_high()
+        self.queue.lanes.any(Lane::High)
     }
 
     fn queued(&self) -> usize {
@@ -83,11 +150,13 @@ impl JobSource for Backlog {
         self.counters.finished()
     }
 
-    fn retune(&self, settings: &Settings) {
-        self.counters.set_limits(
-            settings.count(Key::MaxQueued) as u64,
-            settings.count(Key::MaxThreads) as u64,
-        );
+    fn unfinished(&self) -> usize {
+        self.counters.unfinished() as usize
+    }
+
+    fn retune(&self, settings: &Settings, max_threads: usize) {
+        self.counters.set_limits(settings.count(Key::MaxQueued) as u64, max_threads as u64);
+        self.queue.set_threads(max_threads);
         self.timing.set_interval(settings.count(Key::TimingInterval) as u64);
         self.suspended.store(settings.is_on(Key::Suspended), Ordering::Relaxed);
     }
@@ -102,7 +171,7 @@ impl JobSource for Backlog {
         stats.panicked = self.failures.panicked.load(Ordering::Relaxed);
         stats.rejected = self.failures.rejected.load(Ordering::Relaxed);
         stats.lock_acquisitions +=
-            self.counters.lock_acquisitions() + self.queue.lock_acquisitions();
+            self.counters.lock_acquisitions() + self.queue.lanes.lock_acquisitions();
         (stats.queue_wait, stats.run_time) = self.timing.read();
     }
 }

@@ -5,14 +5,6 @@
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
 
-/// How a job left the queue.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) enum Outcome {
-    Returned,
-    Panicked,
-    Cancelled,
-}
-
 type Storage = MaybeUninit<[usize; 3]>;
 
 enum Fate {
@@ -23,7 +15,7 @@ enum Fate {
 pub(super) struct Closure {
     storage: Storage,
     /// Moves the closure out of `storage`, and runs or drops it.
-    consume: unsafe fn(*mut Storage, Fate) -> Outcome,
+    consume: unsafe fn(*mut Storage, Fate),
     /// The closure is `Send` and not known to be `Sync`.
     closure: PhantomData<Box<dyn Send>>,
 }
@@ -31,12 +23,12 @@ pub(super) struct Closure {
 /// # Safety
 ///
 /// `storage` must hold an `F`, which must not be used again.
-unsafe fn consume<F: FnOnce() -> Outcome>(storage: *mut Storage, fate: Fate) -> Outcome {
+unsafe fn consume<F: FnOnce()>(storage: *mut Storage, fate: Fate) {
     // SAFETY: as the caller promises.
     let closure = unsafe { storage.cast::<F>().read() };
     match fate {
         Fate::Run => closure(),
-        Fate::Drop => Outcome::Cancelled,
+        Fate::Drop => drop(closure),
     }
 }
 
@@ -47,12 +39,12 @@ impl Closure {
     }
 
     #[inline]
-    pub fn new<F: FnOnce() -> Outcome + Send + 'static>(closure: F) -> Self {
+    pub fn new<F: FnOnce() + Send + 'static>(closure: F) -> Self {
         if Self::fits::<F>() { Self::inline(closure) } else { Self::inline(Box::new(closure)) }
     }
 
     #[inline]
-    fn inline<F: FnOnce() -> Outcome + Send + 'static>(closure: F) -> Self {
+    fn inline<F: FnOnce() + Send + 'static>(closure: F) -> Self {
         assert!(Self::fits::<F>());
         let mut storage = Storage::uninit();
         // SAFETY: the storage is large and aligned enough, as just asserted.
@@ -61,7 +53,7 @@ impl Closure {
     }
 
     #[inline]
-    pub fn run(self) -> Outcome {
+    pub fn run(self) {
         let mut job = ManuallyDrop::new(self);
         // SAFETY: `inline` paired the function with the storage, and `job` is never dropped.
         unsafe { (job.consume)(&mut job.storage, Fate::Run) }
@@ -92,11 +84,10 @@ mod tests {
             Closure::new(move || {
                 assert!(std::ptr::from_ref(&padding).is_aligned());
                 runs.fetch_add(1, Relaxed);
-                Outcome::Returned
             })
         };
         let (run, dropped) = (job(), job());
-        assert_eq!(run.run(), Outcome::Returned);
+        run.run();
         assert_eq!(Arc::strong_count(&runs), 2);
         drop(dropped);
         assert_eq!((runs.load(Relaxed), Arc::strong_count(&runs)), (1, 1));

@@ -59,6 +59,8 @@ pub(super) struct Shard {
     spawned: AtomicU64,
     taken: AtomicU64,
     finished: AtomicU64,
+    /// Those of the taken that left their entry in the queue.
+    withdrawn: AtomicU64,
 }
 
 #[derive(Default)]
@@ -84,6 +86,8 @@ struct Waits {
     peak_queued: u64,
     flushes: Vec<Flush>,
     flushes_begun: u32,
+    /// How often the pool has been seen idle. A waiter may run only after it is busy again.
+    idle_sightings: u64,
 }
 
 pub(super) struct Counters {
@@ -207,6 +211,12 @@ impl Counters {
         self.announce(Event::Taken);
     }
 
+    /// A job is leaving through its handle. Returns how many have on this shard.
+    #[inline]
+    pub fn withdraw(&self, shard: &Shard) -> u64 {
+        shard.withdrawn.fetch_add(1, Relaxed) + 1
+    }
+
     /// A job has ended, and its closure is gone.
     #[inline]
     pub fn finish(&self, shard: &Shard, after: Option<FlushId>) {
@@ -246,7 +256,8 @@ impl Counters {
 
     #[cold]
     fn wake_listeners(&self) {
-        let _waits = self.waits.lock();
+        let mut waits = self.waits.lock();
+        waits.idle_sightings += u64::from(self.unfinished() == 0);
         self.listeners.store(0, SeqCst);
         self.waits.notify_all();
     }
@@ -277,8 +288,18 @@ impl Counters {
         waits
     }
 
+    /// Waits for a moment with no job left. Such a moment releases all who were waiting for one.
     pub fn wait_idle(&self) {
-        self.wait(self.waits.lock(), Event::RanDry, |_| self.unfinished() == 0);
+        let waits = self.waits.lock();
+        let before = waits.idle_sightings;
+        let mut waits = self.wait(waits, Event::RanDry, |waits| {
+            waits.idle_sightings != before || self.unfinished() == 0
+        });
+        if waits.idle_sightings == before {
+            // The worker has yet to announce it, and by then the caller may have submitted more.
+            waits.idle_sightings += 1;
+            self.waits.notify_all();
+        }
     }
 
     /// Waits for the jobs accepted so far, and for no later one.
@@ -338,9 +359,22 @@ impl Counters {
         self.accepted() - finished
     }
 
+    pub fn taken(&self) -> u64 {
+        self.sum(|shard| &shard.taken)
+    }
+
+    pub fn withdrawn(&self) -> u64 {
+        self.sum(|shard| &shard.withdrawn)
+    }
+
     pub fn queued(&self) -> u64 {
-        let taken = self.sum(|shard| &shard.taken);
+        let taken = self.taken();
         self.accepted() - taken
+    }
+
+    #[cfg(all(test, pwqr_loom))]
+    pub fn is_awaited(&self) -> bool {
+        self.listeners.load(SeqCst) != 0
     }
 
     pub fn lock_acquisitions(&self) -> u64 {

@@ -4,7 +4,8 @@ use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-/// A job's class. A queued job starts only when no job of a higher class is queued.
+/// A job's class. A queued job starts only when no job of a higher class is queued, or when a
+/// running job [joins](crate::JoinHandle::join) it.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub enum Priority {
     /// Before all others.

@@ -2,20 +2,22 @@
 
 use super::backlog::Backlog;
 use super::dispatch::InducedFailures;
+use super::join::PoolRef;
 use super::os_threads::OsThreads;
+use super::warnings::Warnings;
 use crate::regulator::Workers;
 use crate::service::Service;
 use crate::settings::Mode;
+use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 pub(super) struct Engine {
     pub service: Service<Workers>,
     pub backlog: Arc<Backlog>,
     pub threads: OsThreads,
     pub induced: InducedFailures,
-    /// When overload may next be logged: on the monotonic clock, in milliseconds.
-    pub next_warning: AtomicU64,
+    pub warnings: Warnings,
+    pub refs: Box<[PoolRef]>,
     pub mode: Mode,
     /// How many threads may poll for a moment before they sleep.
     pub spinners: usize,
@@ -30,6 +32,12 @@ impl Engine {
     #[inline]
     pub fn is_inherited(&self) -> bool {
         self.service.origin.is_inherited()
+    }
+
+    /// For a new handle.
+    #[inline]
+    pub fn pool_ref(&self) -> PoolRef {
+        self.refs[Cpu::current().0 as usize % self.refs.len()].clone()
     }
 
     /// For a thread that has stopped taking jobs: tells whoever waits for the last one.

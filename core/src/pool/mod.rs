@@ -5,8 +5,12 @@ mod closure;
 mod counters;
 mod dispatch;
 mod engine;
+mod entry;
 mod handle;
+mod join;
+mod lanes;
 mod lifecycle;
+mod local;
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod options;
@@ -15,9 +19,12 @@ mod promise;
 mod queue;
 mod scope;
 mod spin;
+mod stack;
 mod stealers;
 mod submit;
 mod timing;
+mod turns;
+mod warnings;
 mod worker;
 
 pub use dispatch::{Dispatch, Priority};
@@ -28,15 +35,16 @@ use crate::settings::{Key, Mode};
 use crate::{
     BuildError, Builder, JoinError, Rejected, SettingError, Stats, SubmitError, WaitError,
 };
-use closure::Outcome;
+use backlog::Fate;
+use closure::Closure;
 use engine::Engine;
-use handle::PoolRef;
-use lifecycle::Queued;
-use promise::{Joinable, Promise, Runner};
+use entry::Job;
+use promise::{Joinable, Promise};
 use pwqr_agent::sys::fork::PerProcess;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::ThreadId;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A thread pool that keeps a target number of threads runnable, whether or not its jobs block.
 ///
@@ -117,12 +125,7 @@ impl Pool {
         how: Dispatch,
         job: F,
     ) -> Result<(), Rejected<F>> {
-        self.engine.submit(how, job, |job| {
-            move || {
-                job();
-                Outcome::Returned
-            }
-        })
+        self.engine.submit(how, job, |job, _| Job::Plain(Closure::new(job)))
     }
 
     /// Queues a job whose result is wanted, waiting for room if the queue is full. If the pool
@@ -134,7 +137,7 @@ impl Pool {
     {
         self.spawn_with(Dispatch::new(), job).unwrap_or_else(|rejected| JoinHandle {
             promise: Arc::new(Promise::<F, T>::failed(JoinError::Rejected(rejected.error()))),
-            pool: PoolRef::of(&self.engine),
+            pool: self.engine.pool_ref(),
         })
     }
 
@@ -166,19 +169,20 @@ impl Pool {
             });
         }
         let mut accepted = None;
-        self.engine.submit(how, job, |job| {
-            Runner::job(accepted.insert(erase(Arc::new(Promise::new(job)))).clone())
+        self.engine.submit(how, job, |job, receipt| {
+            Job::Promised(accepted.insert(erase(Arc::new(Promise::new(job, receipt)))).clone())
         })?;
         Ok(JoinHandle {
             promise: accepted.expect("an accepted job was wrapped"),
-            pool: PoolRef::of(&self.engine),
+            pool: self.engine.pool_ref(),
         })
     }
 }
 
 /// Waiting and stopping.
 impl Pool {
-    /// Waits until no job is queued or running. In a forked child it returns at once.
+    /// Waits for a moment at which no job is queued or running. All who wait for one return then,
+    /// even if the first to return submits more. In a forked child it returns at once.
     ///
     /// # Panics
     ///
@@ -191,8 +195,7 @@ impl Pool {
         );
     }
 
-    /// Waits for the jobs that were accepted before this call, and for no later one. A job that
-    /// a later one [joins](JoinHandle::join) and runs in place counts as part of that later one.
+    /// Waits for the jobs that were accepted before this call, and for no later one.
     pub fn wait_dispatched(&self) -> Result<(), WaitError> {
         self.wait_for(|| self.engine.backlog.counters.flush())
     }
@@ -200,23 +203,25 @@ impl Pool {
     /// Starts no more jobs until [`resume`](Self::resume). Running jobs go on, and new ones are
     /// still accepted. In a dynamic pool, jobs that were due a thread start first.
     pub fn suspend(&self) {
-        if self.engine.mode == Mode::Dynamic && !self.engine.is_inherited() && !self.is_suspended()
-        {
-            let deadline = Instant::now() + Duration::from_secs(1);
-            poll_until(|| {
-                self.engine.backlog.counters.queued() == 0
-                    || self.engine.workers().is_saturated()
-                    || Instant::now() > deadline
-            });
+        if self.engine.mode == Mode::Dynamic && !self.engine.is_inherited() {
+            let (counters, workers) = (&self.engine.backlog.counters, self.engine.workers());
+            let (accepted, finished) = (counters.accepted(), counters.finished());
+            let due = || accepted.min(finished + workers.attainable() as u64);
+            poll_until(|| counters.taken() >= due());
         }
         self.set_suspended(true);
     }
 
     /// [`suspend`](Self::suspend), and then waits until no job is running or the pool is resumed.
+    ///
+    /// So that they can end, running jobs meanwhile run in place the jobs that they
+    /// [join](JoinHandle::join) or spawn in a [`scope`](Self::scope).
     pub fn suspend_and_wait(&self) -> Result<(), WaitError> {
         self.wait_for(|| {
             self.suspend();
+            self.engine.backlog.winding_down.fetch_add(1, Relaxed);
             poll_until(|| !self.engine.workers().is_winding_down());
+            self.engine.backlog.winding_down.fetch_sub(1, Relaxed);
         })
     }
 
@@ -227,20 +232,20 @@ impl Pool {
 
     /// Whether the pool is suspended, by the application or by an operator.
     pub fn is_suspended(&self) -> bool {
-        self.engine.backlog.suspended.load(std::sync::atomic::Ordering::Relaxed)
+        self.engine.backlog.suspended.load(Relaxed)
     }
 
     /// Refuses new jobs from outside, runs every accepted job and any that those submit, and joins
     /// the threads. A suspended pool resumes for this. Called from one of the pool's own jobs, it
     /// returns at once and the pool ends by itself.
     pub fn shutdown(&self) {
-        lifecycle::shut_down(&self.engine, Queued::Run);
+        lifecycle::shut_down(&self.engine, Fate::Run);
     }
 
     /// Like [`shutdown`](Self::shutdown), but drops the jobs that have not started. Their handles
     /// give [`JoinError::Cancelled`].
     pub fn shutdown_now(&self) {
-        lifecycle::shut_down(&self.engine, Queued::Cancel);
+        lifecycle::shut_down(&self.engine, Fate::Cancel);
     }
 
     fn set_suspended(&self, suspended: bool) {

@@ -61,6 +61,22 @@ fn wait_idle_sees_the_last_job_end() {
 }
 
 #[test]
+fn an_idle_moment_releases_every_waiter() {
+    loom::model(|| {
+        let counters = counters(1);
+        let ticket = accept(&counters).unwrap();
+        let other = beside(&counters, Counters::wait_idle);
+        while !counters.is_awaited() {
+            thread::yield_now();
+        }
+        run(&counters, ticket);
+        counters.wait_idle();
+        accept(&counters).unwrap();
+        other.join().unwrap();
+    });
+}
+
+#[test]
 fn a_flush_is_not_satisfied_by_a_later_job() {
     loom::model(|| {
         let (counters, ended) = (counters(9), Arc::new(AtomicU32::new(0)));
@@ -111,12 +127,13 @@ fn a_promise_runs_or_is_cancelled_and_its_joiner_wakes() {
     loom::model(|| {
         let runs = Arc::new(AtomicU32::new(0));
         let counted = runs.clone();
-        let promise = Arc::new(Promise::new(move || counted.fetch_add(1, Relaxed)));
+        let promise =
+            Arc::new(Promise::new(move || counted.fetch_add(1, Relaxed), Default::default()));
         let theirs = promise.clone();
-        let worker = thread::spawn(move || theirs.run());
-        let cancelled = promise.cancel();
-        while !promise.latch().is_set() {
-            promise.latch().wait(None);
+        let worker = thread::spawn(move || theirs.header().claim().then(|| theirs.run()));
+        let cancelled = promise.header().claim().then(|| promise.cancel()).is_some();
+        while !promise.header().is_done() {
+            promise.header().wait(None);
         }
         assert_eq!(runs.load(Relaxed), u32::from(!cancelled));
         assert!(matches!(

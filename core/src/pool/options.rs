@@ -28,7 +28,8 @@ impl Builder<Pool> {
     }
 
     /// A pool of exactly this many threads, which are not replaced when they block. With one
-    /// thread, the jobs of each class run strictly in the order in which they were accepted.
+    /// thread, the jobs of each class run strictly in the order in which they were accepted,
+    /// except that a job which the running one [joins](crate::JoinHandle::join) runs at once.
     pub fn fixed(self, threads: usize) -> Self {
         self.in_mode(Mode::Fixed).concurrency(threads)
     }

@@ -1,11 +1,14 @@
 //! The promise of a job's result: the state that its queue entry and its handle share.
+//!
+//! Either of the two may claim the job, and whoever does must then run it or cancel it.
 
-use super::closure::Outcome;
+use super::backlog::contain;
+use super::entry::{Outcome, Receipt};
 use crate::{JoinError, Panic};
-use pwqr_agent::shim::{Futex, Mutex, MutexGuard, Ordering};
+use pwqr_agent::shim::{AtomicBool, Futex, Mutex, MutexGuard, Ordering};
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, PoisonError};
+use std::sync::PoisonError;
 use std::task::Waker;
 use std::time::Duration;
 
@@ -16,36 +19,56 @@ const AWAITED: u32 = 1;
 /// The result is in place, and the closure is gone.
 const DONE: u32 = 2;
 
-/// Goes from pending to done, once.
+/// The part of a promise that is the same for every type of job.
 #[derive(Default)]
-pub(super) struct Latch(Futex);
+pub(super) struct Header {
+    pub receipt: Receipt,
+    /// It only picks one claimer; the closure is handed over under the lock.
+    claimed: AtomicBool,
+    /// The handle asked for the cancellation, which is then no failure.
+    unwanted: AtomicBool,
+    latch: Futex,
+}
 
-impl Latch {
-    fn set(&self) {
-        // Release pairs with the Acquire in `is_set`.
-        if self.0.word.swap(DONE, Ordering::Release) == AWAITED {
-            self.0.wake();
+impl Header {
+    /// True for exactly one caller.
+    pub fn claim(&self) -> bool {
+        !self.is_claimed() && !self.claimed.swap(true, Ordering::Relaxed)
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.claimed.load(Ordering::Relaxed)
+    }
+
+    pub fn set_unwanted(&self) {
+        self.unwanted.store(true, Ordering::Relaxed);
+    }
+
+    fn set_done(&self) {
+        // Release pairs with the Acquire in `is_done`.
+        if self.latch.word.swap(DONE, Ordering::Release) == AWAITED {
+            self.latch.wake();
         }
     }
 
-    pub fn is_set(&self) -> bool {
-        self.0.word.load(Ordering::Acquire) == DONE
+    pub fn is_done(&self) -> bool {
+        self.latch.word.load(Ordering::Acquire) == DONE
     }
 
     /// May return early.
     pub fn wait(&self, timeout: Option<Duration>) {
-        if self.0.word.compare_exchange(PENDING, AWAITED, Ordering::Relaxed, Ordering::Relaxed)
+        let word = &self.latch.word;
+        if word.compare_exchange(PENDING, AWAITED, Ordering::Relaxed, Ordering::Relaxed)
             != Err(DONE)
         {
-            self.0.wait(AWAITED, timeout);
+            self.latch.wait(AWAITED, timeout);
         }
     }
 }
 
 enum Stage<F, T> {
     Queued(F),
-    /// Somebody has the closure, to run or to drop.
-    Claimed,
+    Running,
     Done(Result<T, JoinError>),
     Taken,
 }
@@ -53,23 +76,25 @@ enum Stage<F, T> {
 struct Inner<F, T> {
     stage: Stage<F, T>,
     waker: Option<Waker>,
-    /// For the queue entry to report, if it was not the one to claim the closure.
-    outcome: Outcome,
+    /// Nobody will take a value, so it is dropped at once.
+    detached: bool,
 }
 
 pub(super) struct Promise<F, T> {
-    latch: Latch,
+    header: Header,
     inner: Mutex<Inner<F, T>>,
 }
 
 /// The side of a promise that does not depend on its result's type.
 pub(super) trait Runnable: Send + Sync {
-    /// Runs the closure unless somebody has claimed it.
+    fn header(&self) -> &Header;
+    /// For the claimer: runs the closure.
     fn run(&self) -> Outcome;
-    /// Drops the closure unless somebody has claimed it, and says whether it did.
-    fn cancel(&self) -> bool;
-    fn latch(&self) -> &Latch;
-    /// Drops a result that nobody took, and returns it if it is an error.
+    /// For the claimer: drops the closure.
+    fn cancel(&self) -> Outcome;
+    /// Drops the job's value, now or when there is one. An error stays.
+    fn detach(&self);
+    /// Drops a result that nobody took, and returns it if it is a failure.
     fn discard(&self) -> Option<JoinError>;
 }
 
@@ -78,80 +103,95 @@ pub(super) trait Joinable<T>: Runnable {
     fn take(&self, waker: Option<&Waker>) -> Option<Result<T, JoinError>>;
 }
 
+fn catch<T>(body: impl FnOnce() -> T) -> Result<T, JoinError> {
+    catch_unwind(AssertUnwindSafe(body)).map_err(|payload| JoinError::Panicked(Panic::new(payload)))
+}
+
 impl<F, T> Promise<F, T> {
-    pub fn new(closure: F) -> Self {
-        Self::at(Stage::Queued(closure))
+    pub fn new(closure: F, receipt: Receipt) -> Self {
+        Self::at(Stage::Queued(closure), Header { receipt, ..Header::default() })
     }
 
     pub fn failed(error: JoinError) -> Self {
-        let promise = Self::at(Stage::Done(Err(error)));
-        promise.latch.set();
+        let promise = Self::at(Stage::Done(Err(error)), Header::default());
+        promise.header.claim();
+        promise.header.set_done();
         promise
     }
 
-    fn at(stage: Stage<F, T>) -> Self {
-        Self {
-            latch: Latch::default(),
-            inner: Mutex::new(Inner { stage, waker: None, outcome: Outcome::Returned }),
-        }
+    fn at(stage: Stage<F, T>, header: Header) -> Self {
+        Self { header, inner: Mutex::new(Inner { stage, waker: None, detached: false }) }
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner<F, T>> {
         self.inner.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes the closure, or says how it has fared.
-    pub fn claim(&self, intent: Outcome) -> Result<F, Outcome> {
+    /// Turns the closure into the result, and keeps the lock so that nobody sees that yet.
+    fn resolve(&self, call: fn(F) -> Result<T, JoinError>) -> MutexGuard<'_, Inner<F, T>> {
+        let Stage::Queued(closure) = mem::replace(&mut self.lock().stage, Stage::Running) else {
+            unreachable!("a job is claimed once")
+        };
+        let result = call(closure);
         let mut inner = self.lock();
-        match mem::replace(&mut inner.stage, Stage::Claimed) {
-            Stage::Queued(closure) => {
-                inner.outcome = intent;
-                Ok(closure)
-            }
-            other => {
-                inner.stage = other;
-                Err(inner.outcome)
-            }
+        if inner.detached && result.is_ok() {
+            drop(inner);
+            let dropped = catch(|| drop(result));
+            inner = self.lock();
+            inner.stage = dropped.map_or_else(|error| Stage::Done(Err(error)), |()| Stage::Taken);
+        } else {
+            inner.stage = Stage::Done(result);
         }
+        inner
     }
 
-    fn finish(&self, result: Result<T, JoinError>) -> Outcome {
-        let mut inner = self.lock();
-        if matches!(result, Err(JoinError::Panicked(_))) {
-            inner.outcome = Outcome::Panicked;
-        }
-        inner.stage = Stage::Done(result);
-        let (waker, outcome) = (inner.waker.take(), inner.outcome);
+    /// Lets waiters go, and with them a scope, after which whatever the job borrowed may be freed.
+    /// A reference in a function's argument must stay valid until that function returns, so no
+    /// frame above this one may ever have held the closure or the result.
+    fn release(&self, mut inner: MutexGuard<'_, Inner<F, T>>) -> Outcome {
+        let outcome = match inner.stage {
+            Stage::Done(Err(JoinError::Panicked(_))) => Outcome::Panicked,
+            Stage::Done(Err(_)) => Outcome::Cancelled,
+            _ => Outcome::Returned,
+        };
+        let waker = inner.waker.take();
         drop(inner);
-        self.latch.set();
-        waker.into_iter().for_each(Waker::wake);
+        self.header.set_done();
+        waker.map(|waker| contain(|| waker.wake()));
         outcome
     }
 }
 
 impl<F: FnOnce() -> T + Send, T: Send> Runnable for Promise<F, T> {
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
     fn run(&self) -> Outcome {
-        let call = |closure| {
-            catch_unwind(AssertUnwindSafe(closure))
-                .map_err(|payload| JoinError::Panicked(Panic::new(payload)))
-        };
-        self.claim(Outcome::Returned)
-            .map_or_else(|outcome| outcome, |closure| self.finish(call(closure)))
+        self.release(self.resolve(catch))
     }
 
-    fn cancel(&self) -> bool {
-        let Ok(closure) = self.claim(Outcome::Cancelled) else { return false };
-        super::backlog::contain(|| drop(closure));
-        self.finish(Err(JoinError::Cancelled));
-        true
+    fn cancel(&self) -> Outcome {
+        self.release(self.resolve(|closure| {
+            contain(|| drop(closure));
+            Err(JoinError::Cancelled)
+        }))
     }
 
-    fn latch(&self) -> &Latch {
-        &self.latch
+    fn detach(&self) {
+        let mut inner = self.lock();
+        inner.detached = true;
+        let has_value = matches!(inner.stage, Stage::Done(Ok(_)));
+        let _value = has_value.then(|| mem::replace(&mut inner.stage, Stage::Taken));
+        drop(inner);
     }
 
     fn discard(&self) -> Option<JoinError> {
-        self.take(None)?.err()
+        match catch(|| self.take(None)?.err()) {
+            Ok(Some(JoinError::Taken) | None) => None,
+            Ok(Some(JoinError::Cancelled)) if self.header.unwanted.load(Ordering::Relaxed) => None,
+            Ok(Some(error)) | Err(error) => Some(error),
+        }
     }
 }
 
@@ -171,25 +211,5 @@ impl<F: FnOnce() -> T + Send, T: Send> Joinable<T> for Promise<F, T> {
                 None
             }
         }
-    }
-}
-
-/// The queue's reference to a promise. Dropping it unrun resolves the handle.
-pub(super) struct Runner(Option<Arc<dyn Runnable>>);
-
-impl Runner {
-    pub fn job(promise: Arc<dyn Runnable>) -> impl FnOnce() -> Outcome + Send + 'static {
-        let runner = Self(Some(promise));
-        move || runner.run()
-    }
-
-    fn run(mut self) -> Outcome {
-        self.0.take().map_or(Outcome::Cancelled, |promise| promise.run())
-    }
-}
-
-impl Drop for Runner {
-    fn drop(&mut self) {
-        self.0.take().map(|promise| promise.cancel());
     }
 }

@@ -1,7 +1,8 @@
 //! Jobs that borrow from the caller's stack.
 #![allow(unsafe_code)]
 
-use super::handle::{JoinHandle, PoolRef};
+use super::backlog::contain;
+use super::handle::JoinHandle;
 use super::promise::{Joinable, Promise, Runnable};
 use super::{Dispatch, Pool};
 use crate::JoinError;
@@ -40,8 +41,8 @@ impl Pool {
     ///
     /// # Panics
     ///
-    /// Once all the jobs have ended: if `body` panicked, or if a job that was not joined panicked
-    /// or was refused by the pool.
+    /// Once all the jobs have ended: if `body` panicked, or if a job that was not joined panicked,
+    /// was refused by the pool, or was dropped by [`shutdown_now`](Self::shutdown_now).
     pub fn scope<'env, R>(
         &'env self,
         body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> R,
@@ -79,10 +80,7 @@ impl<'scope> Scope<'scope, '_> {
         let handle =
             self.pool.try_spawn_erased(Dispatch::new(), job, erase).unwrap_or_else(|rejected| {
                 let promise = Promise::<F, T>::failed(JoinError::Rejected(rejected.error()));
-                JoinHandle {
-                    promise: erase(Arc::new(promise)),
-                    pool: PoolRef::of(&self.pool.engine),
-                }
+                JoinHandle { promise: erase(Arc::new(promise)), pool: self.pool.engine.pool_ref() }
             });
         self.track(handle.promise.clone());
         ScopedJoinHandle { handle, scope: PhantomData }
@@ -103,32 +101,24 @@ impl<'scope> Scope<'scope, '_> {
     }
 
     fn discard(&self, promises: Vec<Arc<dyn Runnable>>) {
-        for promise in promises {
-            let dropped = catch_unwind(AssertUnwindSafe(|| promise.discard()));
-            match dropped
-                .unwrap_or_else(|payload| Some(JoinError::Panicked(crate::Panic::new(payload))))
-            {
-                None | Some(JoinError::Taken | JoinError::Cancelled) => {}
-                Some(error) => {
-                    let mut first = lock(&self.failure);
-                    let later = if first.is_none() { first.replace(error) } else { Some(error) };
-                    drop(first);
-                    super::backlog::contain(|| drop(later));
-                }
-            }
+        for error in promises.iter().filter_map(|promise| promise.discard()) {
+            let mut first = lock(&self.failure);
+            let later = if first.is_none() { first.replace(error) } else { Some(error) };
+            drop(first);
+            contain(|| drop(later));
         }
     }
 
     /// Waits for every promise and empties it. Never unwinds.
     fn finish(&self) -> Option<JoinError> {
-        let pool = PoolRef::of(&self.pool.engine);
+        let pool = self.pool.engine.pool_ref();
         let mut done = Vec::new();
         // In a forked child no worker exists that could run them.
-        while !pool.origin.is_inherited() {
+        while !pool.is_inherited() {
             let batch = mem::take(&mut *lock(&self.promises));
             if !batch.is_empty() {
                 for promise in &batch {
-                    while super::backlog::contain(|| pool.wait(&**promise, None)).is_none() {}
+                    while contain(|| pool.wait(&**promise, None)).is_none() {}
                 }
                 done.extend(batch);
             } else if !done.is_empty() {
@@ -148,7 +138,7 @@ impl std::fmt::Debug for Scope<'_, '_> {
     }
 }
 
-/// A [`JoinHandle`] that cannot leave its [`Scope`].
+/// A [`JoinHandle`] that cannot leave its [`Scope`]. Once it is dropped, so is the job's value.
 #[derive(Debug)]
 pub struct ScopedJoinHandle<'scope, T> {
     handle: JoinHandle<T>,
@@ -158,7 +148,7 @@ pub struct ScopedJoinHandle<'scope, T> {
 impl<T> ScopedJoinHandle<'_, T> {
     /// See [`JoinHandle::join`].
     pub fn join(self) -> Result<T, JoinError> {
-        self.handle.join()
+        self.handle.result(None).expect("an unlimited wait ends with a result")
     }
 
     /// See [`JoinHandle::join_timeout`].
@@ -174,5 +164,13 @@ impl<T> ScopedJoinHandle<'_, T> {
     /// See [`JoinHandle::cancel`].
     pub fn cancel(&self) -> bool {
         self.handle.cancel()
+    }
+}
+
+impl<T> Drop for ScopedJoinHandle<'_, T> {
+    fn drop(&mut self) {
+        if !self.handle.pool.is_inherited() {
+            self.handle.promise.detach();
+        }
     }
 }

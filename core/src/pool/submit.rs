@@ -1,39 +1,32 @@
 //! The way in: checking the flags, getting a ticket, queueing the job and calling for a worker.
 
-use super::closure::{Closure, Outcome};
+use super::closure::Closure;
 use super::counters::{Need, Ticket};
 use super::dispatch::Dispatch;
 use super::engine::Engine;
-use super::queue::Entry;
+use super::entry::{Entry, Job, Receipt};
 use super::worker::{self, Worker};
 use crate::settings::Mode;
 use crate::{Rejected, SubmitError};
-use pwqr_agent::sys::clock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-
-/// Above this many queued jobs for each worker, the pool is overloaded.
-const OVERLOAD: u64 = 100;
-const WARNING_SPACING: Duration = Duration::from_secs(60);
 
 impl Engine {
     /// Submits `wrap(job)`, or hands `job` back untouched.
     #[inline(always)]
-    pub fn submit<F, W>(
+    pub fn submit<F>(
         &self,
         how: Dispatch,
         job: F,
-        wrap: impl FnOnce(F) -> W,
-    ) -> Result<(), Rejected<F>>
-    where
-        W: FnOnce() -> Outcome + Send + 'static,
-    {
+        wrap: impl FnOnce(F, Receipt) -> Job,
+    ) -> Result<(), Rejected<F>> {
         let worker = worker::current(self);
         let worker = worker.as_deref();
-        // Holding the lane from the check to the push keeps the free entry free.
-        let lane = (how.no_alloc && !self.is_inherited()).then(|| self.backlog.queue.lane(how));
-        let no_entry =
-            lane.as_ref().is_some_and(|lane| !Closure::fits::<W>() || !lane.has_free_entry());
+        // Holding the lanes from the check to the push keeps the free entry free.
+        let lanes = (how.no_alloc && !self.is_inherited()).then(|| self.backlog.queue.lanes.lock());
+        let no_entry = lanes.as_ref().is_some_and(|lanes| {
+            !Closure::fits::<F>() || !lanes.has_free_entry(how.priority.into())
+        });
         let Ticket { number, after, depth } = match self.admit(how, no_entry, worker) {
             Ok(ticket) => ticket,
             Err(error) => {
@@ -41,16 +34,15 @@ impl Engine {
                 return Err(Rejected { error, job });
             }
         };
-        let queued_at = self.backlog.timing.stamp(number);
-        let entry = Entry { job: Closure::new(wrap(job)), queued_at, after };
-        match lane {
-            Some(lane) => lane.push(entry),
+        let receipt = Receipt { queued_at: self.backlog.timing.stamp(number), after };
+        let entry = Entry { job: wrap(job, receipt), receipt };
+        match lanes {
+            Some(mut lanes) => lanes.push(entry, how.priority.into(), how.front),
             None => self.backlog.queue.push(entry, how, worker.map(|worker| &worker.local)),
         }
         self.workers().notify();
-        if let Some(depth) = depth.filter(|&depth| depth > OVERLOAD && !how.no_alloc) {
-            // The job is queued, so the application's logger must not unwind through the caller.
-            super::backlog::contain(|| self.warn_of_overload(depth));
+        if let Some(depth) = depth.filter(|_| !how.no_alloc) {
+            self.warnings.check_depth(self, depth);
         }
         Ok(())
     }
@@ -79,28 +71,22 @@ impl Engine {
             () if how.no_queue && self.backlog.suspended.load(Relaxed) => SubmitError::NoThread,
             () if patience == Some(Duration::ZERO) && self.induced.hits() => SubmitError::Induced,
             () => {
-                let need = if how.no_queue { Need::Thread } else { Need::Room(patience) };
-                return self.backlog.counters.accept(need, worker.map(Worker::shard));
+                let at_once = Need::Room(Some(Duration::ZERO));
+                let need = if how.no_queue { Need::Thread } else { at_once };
+                match self.backlog.counters.accept(need, worker.map(Worker::shard)) {
+                    Err(SubmitError::Full) if patience != Some(Duration::ZERO) => {
+                        return self.wait_for_room(patience);
+                    }
+                    answer => return answer,
+                }
             }
         };
         Err(refusal)
     }
 
     #[cold]
-    fn warn_of_overload(&self, depth: u64) {
-        let (now, next) = (clock::coarse(), &self.next_warning);
-        let due = next.load(Relaxed);
-        if now < Duration::from_millis(due) || !log::log_enabled!(log::Level::Warn) {
-            return;
-        }
-        let workers = self.workers().expected() as u64;
-        let later = (now + WARNING_SPACING).as_millis() as u64;
-        if depth > OVERLOAD * workers && next.compare_exchange(due, later, Relaxed, Relaxed).is_ok()
-        {
-            log::warn!(
-                "pool {:?} is overloaded: {depth} jobs are queued for {workers} workers",
-                self.service.label()
-            );
-        }
+    fn wait_for_room(&self, patience: Option<Duration>) -> Result<Ticket, SubmitError> {
+        self.warnings.queue_is_full(self);
+        crate::blocking(|| self.backlog.counters.accept(Need::Room(patience), None))
     }
 }

@@ -1,5 +1,6 @@
 //! Timing a sample of jobs.
 
+use super::entry::Receipt;
 use crate::histogram::{Histogram, Recorder};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
@@ -65,16 +66,19 @@ impl Timing {
         (hash < self.threshold.load(Relaxed)).then(|| Stamp::at(clock::now()))
     }
 
-    /// Records a job's wait, and returns the time to pass to [`Timing::finish`].
-    pub fn start(&self, queued_at: Stamp) -> Duration {
-        let now = clock::now();
-        self.here().queue_wait.record(Duration::from_micros(
-            Stamp::at(now).0.get().wrapping_sub(queued_at.0.get()).into(),
-        ));
-        now
+    /// Runs a job, and records its wait and its run time if it is in the sample.
+    #[inline(always)]
+    pub fn time<R>(&self, receipt: Receipt, job: impl FnOnce() -> R) -> R {
+        let started = receipt.queued_at.map(|stamp| self.start(stamp));
+        let result = job();
+        started.inspect(|&started| self.here().run_time.record(clock::now() - started));
+        result
     }
 
-    pub fn finish(&self, started: Duration) {
-        self.here().run_time.record(clock::now() - started);
+    fn start(&self, queued_at: Stamp) -> Duration {
+        let now = clock::now();
+        let micros = Stamp::at(now).0.get().wrapping_sub(queued_at.0.get());
+        self.here().queue_wait.record(Duration::from_micros(micros.into()));
+        now
     }
 }

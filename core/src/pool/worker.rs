@@ -2,8 +2,10 @@
 
 use super::counters::Shard;
 use super::engine::Engine;
-use super::queue::Local;
+use super::local::Local;
 use super::spin::Spinner;
+use super::stack::Stack;
+use super::turns::Turns;
 use crate::regulator::{Searching, Thread};
 use pwqr_agent::sys::clock;
 use std::cell::RefCell;
@@ -16,9 +18,10 @@ const STREAM: u32 = 3;
 
 /// What a job needs of its worker in order to submit more jobs.
 pub(super) struct Worker {
-    engine: Arc<Engine>,
+    pub engine: Arc<Engine>,
     pub local: Local,
-    thread: Arc<Thread>,
+    pub thread: Arc<Thread>,
+    pub stack: Stack,
 }
 
 thread_local! {
@@ -27,7 +30,7 @@ thread_local! {
 
 /// The calling thread's worker, if it is one of `engine`'s.
 #[inline]
-pub(super) fn current(engine: &Engine) -> Option<Rc<Worker>> {
+pub(super) fn current(engine: *const Engine) -> Option<Rc<Worker>> {
     let ours = |worker: &&Rc<Worker>| std::ptr::eq(&*worker.engine, engine);
     WORKER.try_with(|slot| slot.borrow().as_ref().filter(ours).cloned()).ok().flatten()
 }
@@ -36,41 +39,10 @@ pub(super) fn is_in(engine: &Engine) -> bool {
     current(engine).is_some()
 }
 
-/// Names a pool without keeping it alive.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) struct PoolId(usize);
-
-impl PoolId {
-    pub fn of(engine: &Engine) -> Self {
-        Self(std::ptr::from_ref(engine).addr())
-    }
-
-    pub fn caller(self) -> Caller {
-        let caller = |Worker { engine, .. }: &Worker| match () {
-            () if Self::of(engine) != self => Caller::Outsider,
-            () if engine.backlog.cancelling.load(Ordering::Relaxed) => Caller::Cancelling,
-            () if engine.backlog.suspended.load(Ordering::Relaxed) => Caller::Suspended,
-            () => Caller::Worker,
-        };
-        WORKER
-            .try_with(|slot| slot.borrow().as_deref().map(caller))
-            .ok()
-            .flatten()
-            .unwrap_or(Caller::Outsider)
-    }
-}
-
-/// What the calling thread is to a pool. The last two are workers that may not start a job.
-pub(super) enum Caller {
-    Outsider,
-    Worker,
-    Suspended,
-    Cancelling,
-}
-
 pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>) {
     let current = engine.workers().enter(thread.clone());
-    let worker = Rc::new(Worker { engine: engine.clone(), local: Local::new(), thread });
+    let (local, stack) = (Local::new(), Stack::measure());
+    let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack });
     WORKER.set(Some(worker.clone()));
     worker.work();
     // Thread-local destructors that submit jobs are outsiders from here on.
@@ -113,9 +85,10 @@ impl Worker {
             (&*self.engine, self.engine.workers(), &*self.engine.backlog);
         let mut search = Some(search);
         let (mut streak, mut began) = (0u32, clock::now());
-        self.local.begin_run();
+        self.local.turns.replace(Turns::after_waking(clock::coarse()));
         loop {
-            let Some(entry) = backlog.queue.pop(&self.local) else {
+            let tick = clock::coarse();
+            let Some(entry) = backlog.queue.pop(&self.local, tick) else {
                 backlog.counters.ran_dry();
                 if engine.spinners == 0 || !spinner.suits(streak, clock::now() - began) {
                     return search;
@@ -144,11 +117,11 @@ impl Worker {
             if let Some(search) = search.take() {
                 workers.found_work(search);
             }
-            if self.local.take_batched() {
+            if self.local.batched.take() {
                 workers.notify();
             }
             streak = streak.saturating_add(1);
-            thread.begin_job();
+            thread.begin_job(tick);
             backlog.dispose(entry, self.shard());
             thread.end_job();
             if workers.must_rest(thread) || engine.is_inherited() {

@@ -17,6 +17,7 @@ use super::routine::Supervised;
 use super::threads::{State, Thread};
 use crate::lock::Lock;
 use pipe::ExcessPipe;
+use pwqr_agent::sys::clock;
 use pwqr_agent::sys::futex::Wait;
 use pwqr_agent::thread::{Alert, Subject};
 use std::io;
@@ -71,7 +72,7 @@ impl Registered {
         };
         let current =
             Current::enter(&self.monitor, thread.clone()).ok_or(RegisterError::Exiting)?;
-        thread.begin_job();
+        thread.begin_job(clock::coarse());
         Ok(current)
     }
 
@@ -106,7 +107,7 @@ impl Registered {
         loop {
             let Parts { config, threads, role: waiters, .. } = &mut *parts;
             if let Some(verdict) = waiters.take_verdict(thread.slot) {
-                thread.begin_job();
+                thread.begin_job(clock::coarse());
                 return if config.is_closed() { Wakeup::Closed } else { verdict };
             } else if config.is_closed() || last == Wait::Interrupted {
                 waiters.let_go(threads, thread.slot, Wakeup::Interrupted);

@@ -40,10 +40,11 @@ impl Thread {
         Self { slot, ..Self::default() }
     }
 
+    /// `tick` is the coarse clock.
     #[inline]
-    pub fn begin_job(&self) {
+    pub fn begin_job(&self, tick: Duration) {
         self.set_cpu(Cpu::current());
-        self.job_began.store(clock::coarse().as_nanos() as u64, Relaxed);
+        self.job_began.store(tick.as_nanos() as u64, Relaxed);
         self.jobs.store(self.jobs.load(Relaxed) | 1, Relaxed);
     }
 
@@ -86,6 +87,11 @@ impl Thread {
     pub fn excuse(&self) -> Option<State> {
         let state = self.state.load(Relaxed);
         [State::Blocked, State::Overtaken].into_iter().find(|&excuse| excuse as u8 == state)
+    }
+
+    #[inline]
+    pub(in crate::regulator) fn is_hinted(&self) -> bool {
+        self.state.load(Relaxed) == State::Hinted as u8
     }
 
     pub(super) fn set_state(&self, state: State) {

@@ -13,6 +13,7 @@ use super::config::Phase;
 use super::current::Current;
 use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
+use super::role::Role;
 use super::routine::Supervised;
 use super::threads::{State, Thread};
 use crate::settings::{Key, Source, Value};
@@ -88,6 +89,34 @@ impl Workers {
         })
     }
 
+    /// Runs `job` inside the worker's current one, but as a job of its own would run: counted, and
+    /// not preemptible. Returns false without running it if there is no room for that.
+    #[inline]
+    pub fn nest(&self, thread: &Thread, job: impl FnOnce()) -> bool {
+        let hinted = thread.is_hinted();
+        thread.region.suspend(|| {
+            if (hinted || thread.excuse() == Some(State::Blocked)) && !self.take_place(thread) {
+                return false;
+            }
+            job();
+            if hinted && !self.monitor.origin.is_inherited() {
+                self.monitor.lock().threads.set(thread.slot, State::Hinted);
+            }
+            true
+        })
+    }
+
+    #[cold]
+    fn take_place(&self, thread: &Thread) -> bool {
+        let Parts { config, threads, role: supply, .. } = &mut *self.monitor.lock();
+        let counted = threads.state(thread.slot) == State::Running;
+        let fits = threads.room(supply.limit(config, threads) + usize::from(counted)) > 0;
+        if fits {
+            threads.set(thread.slot, State::Running);
+        }
+        fits
+    }
+
     /// Lets a worker poll for work without sleeping, unless `limit` others are.
     pub fn begin_search(&self, limit: usize) -> Option<Searching> {
         (self.searchers.count() < limit).then(|| {
@@ -157,9 +186,13 @@ impl Workers {
         self.monitor.read(|parts| parts.config.is_suspended() && parts.threads.busy() > 0)
     }
 
-    /// Whether work is queued although the target is met.
-    pub fn is_saturated(&self) -> bool {
-        self.monitor.read(|parts| parts.threads.busy() >= parts.config.target() && self.jobs.any())
+    /// How many jobs the pool can have in flight, unless it has to wait for something.
+    pub fn attainable(&self) -> usize {
+        self.monitor.read(|Parts { threads, config, role: supply, .. }| match () {
+            () if config.is_suspended() || config.is_closed() => 0,
+            () if supply.cannot_spawn() => threads.len().min(config.target()),
+            () => config.target(),
+        })
     }
 
     /// How many workers there are, or are about to be.

@@ -32,7 +32,10 @@ impl JobSource for Jobs {
     fn finished(&self) -> u64 {
         0
     }
-    fn retune(&self, _: &Settings) {}
+    fn unfinished(&self) -> usize {
+        usize::MAX
+    }
+    fn retune(&self, _: &Settings, _: usize) {}
     fn report(&self, _: &mut Stats) {}
 }
 

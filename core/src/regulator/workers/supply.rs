@@ -17,11 +17,12 @@ pub(crate) trait JobSource: Send + Sync {
     fn any(&self) -> bool;
     /// Whether one of high priority is.
     fn any_urgent(&self) -> bool;
-    /// How many are queued, and how many have finished.
+    /// How many are queued, how many are queued or running, and how many have finished.
     fn queued(&self) -> usize;
+    fn unfinished(&self) -> usize;
     fn finished(&self) -> u64;
     /// The tunables have changed.
-    fn retune(&self, settings: &Settings);
+    fn retune(&self, settings: &Settings, max_threads: usize);
     /// Fills in the job counts.
     fn report(&self, stats: &mut Stats);
 }
@@ -70,6 +71,10 @@ impl Supply {
 
     pub fn is_controlled(&self) -> bool {
         self.controlled
+    }
+
+    pub fn cannot_spawn(&self) -> bool {
+        self.spawn_error.is_some()
     }
 
     /// Adopts the controller's limits.
@@ -205,7 +210,7 @@ impl Role for Supply {
     }
 
     fn retune(&mut self, config: &Config, threads: &mut Threads) {
-        self.jobs.retune(config.settings());
+        self.jobs.retune(config.settings(), config.max_threads());
         if (self.target, self.kind) != (config.target(), config.target_kind()) {
             (self.target, self.kind) = (config.target(), config.target_kind());
             // The controller is about to look again. Until then the new target binds as it stands.
@@ -222,8 +227,14 @@ impl Role for Supply {
 
     fn report(&self, config: &Config, stats: &mut Stats) {
         self.jobs.report(stats);
+        // A worker with no job left to find is idle, though it may not have said so yet.
+        stats.busy = stats.busy.min(self.jobs.unfinished().max(stats.stopped));
+        stats.blocked = stats.blocked.min(stats.busy - stats.stopped);
+        stats.running = stats.busy - stats.stopped - stats.blocked;
+        let idle = stats.threads - stats.busy;
+        stats.waiting = idle.min(config.target().saturating_sub(stats.running));
         // A pool has no need to wake a worker in order to park it.
-        stats.parked += std::mem::take(&mut stats.quarantined);
+        (stats.parked, stats.quarantined) = (idle - stats.waiting + stats.stopped, 0);
         (stats.window, stats.ceiling) = (self.window, self.ceiling.min(config.max_threads()));
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");

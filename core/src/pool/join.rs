@@ -1,0 +1,126 @@
+//! What a handle does to its job: wait for it, run it in place, or cancel it.
+
+use super::backlog::{Fate, contain};
+use super::engine::Engine;
+use super::promise::{Header, Runnable};
+use super::spin::Spinner;
+use super::worker::{self, Worker};
+use crossbeam_utils::CachePadded;
+use pwqr_agent::sys::fork::Origin;
+use pwqr_agent::sys::sched::Cpu;
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+/// A worker that may not run its child yet asks again after the first of these, and then ever less
+/// often up to the second. Usually another worker takes the child, but there may be none.
+const RECHECK: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(10)];
+
+/// A handle's way back to its pool, which it does not keep alive. A pool has one for each CPU, so
+/// that spawners do not share a reference count.
+#[derive(Clone)]
+pub(super) struct PoolRef(Arc<CachePadded<Link>>);
+
+struct Link {
+    engine: Weak<Engine>,
+    origin: Origin,
+    may_spin: bool,
+}
+
+impl PoolRef {
+    pub fn new(engine: Weak<Engine>, may_spin: bool) -> Self {
+        Self(Arc::new(Link { engine, origin: Origin::current(), may_spin }.into()))
+    }
+
+    pub fn is_inherited(&self) -> bool {
+        self.0.origin.is_inherited()
+    }
+
+    /// Waits for a job, or until the timeout. Without one, a worker of the same pool runs the
+    /// job itself if it has not started, so that a job that waits for its child needs no thread.
+    pub fn wait(&self, promise: &dyn Runnable, timeout: Option<Duration>) {
+        let header = promise.header();
+        let worker = timeout.is_none().then(|| worker::current(self.0.engine.as_ptr())).flatten();
+        let try_here =
+            || header.is_claimed() || worker.as_ref().is_none_or(|it| run_in_place(it, promise));
+        if !try_here() {
+            crate::blocking(|| {
+                let mut pause = RECHECK[0];
+                while !try_here() {
+                    header.wait(Some(pause));
+                    pause = (2 * pause).min(RECHECK[1]);
+                }
+            });
+        }
+        self.sleep(header, timeout);
+    }
+
+    fn sleep(&self, header: &Header, timeout: Option<Duration>) {
+        thread_local!(static SPINNER: Cell<Spinner> = const { Cell::new(Spinner::JOINER) });
+        if header.is_done() || timeout == Some(Duration::ZERO) {
+            return;
+        }
+        let mut spinner = SPINNER.get();
+        if !(self.0.may_spin && spinner.spin(|| header.is_done())) {
+            let began = Instant::now();
+            let left = || timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
+            let sleep = || {
+                while !header.is_done() && left() != Some(Duration::ZERO) {
+                    header.wait(left());
+                }
+            };
+            spinner.sleep(|| crate::blocking(sleep));
+        }
+        SPINNER.set(spinner);
+    }
+
+    /// Returns whether this call cancelled the job.
+    pub fn cancel(&self, promise: &dyn Runnable) -> bool {
+        promise.header().set_unwanted();
+        let is_queued = !self.is_inherited() && !promise.header().is_claimed();
+        let Some(engine) = is_queued.then(|| self.0.engine.upgrade()).flatten() else {
+            return false;
+        };
+        let worker = worker::current(&*engine);
+        let cancelled = withdraw(&engine, worker.as_deref(), promise, Fate::Cancel);
+        engine.ran_dry();
+        cancelled
+    }
+}
+
+/// Runs a job that the worker's current one is waiting for. Returns false if none may start now.
+#[inline]
+fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
+    let (engine, backlog) = (&*worker.engine, &*worker.engine.backlog);
+    let withdraw = |fate| _ = withdraw(engine, Some(worker), child, fate);
+    if backlog.fate() == Fate::Cancel {
+        withdraw(Fate::Cancel);
+        return true;
+    }
+    // Whoever waits for the running jobs to end waits for their children too.
+    let held = backlog.suspended.load(Relaxed) && backlog.winding_down.load(Relaxed) == 0;
+    !held && engine.workers().nest(&worker.thread, || worker.stack.provide(|| withdraw(Fate::Run)))
+}
+
+/// Sees a job to its end, unless it has started, and clears up after such jobs now and then.
+#[inline]
+fn withdraw(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, fate: Fate) -> bool {
+    let backlog = &*engine.backlog;
+    let shard = worker.map_or_else(|| backlog.counters.shard(Cpu::current()), Worker::shard);
+    let withdrawn = backlog.withdraw(job, fate, shard);
+    if withdrawn && !engine.is_inherited() {
+        let (queue, local) = (&backlog.queue, worker.map(|worker| &worker.local));
+        let discard = |entry| _ = contain(|| drop(entry));
+        let mut moved = local.is_some_and(|local| local.trim(discard));
+        if backlog.is_sweep_due(shard) {
+            queue.sweep(local).into_iter().for_each(discard);
+            moved = true;
+        }
+        if moved {
+            // A worker may have looked in vain while live jobs were on the move.
+            engine.workers().notify();
+        }
+    }
+    withdrawn
+}

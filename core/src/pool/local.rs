@@ -1,0 +1,69 @@
+//! A worker's own queue, and what else it remembers from one pop to the next.
+
+use super::entry::Entry;
+use super::lanes::Lane;
+use super::turns::Turns;
+use crossbeam_deque::{Steal, Stealer, Worker};
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(super) struct Local {
+    pub jobs: Worker<Entry>,
+    pub stealer: Arc<Stealer<Entry>>,
+    /// Whether other workers can find `stealer`, as they can whenever `jobs` is not empty.
+    pub listed: Cell<bool>,
+    /// Whether jobs were moved here that another worker may have missed on their way.
+    pub batched: Cell<bool>,
+    pub turns: RefCell<Turns>,
+    pub steals: Cell<usize>,
+    /// Where the job that was popped last goes if it is put back.
+    pub lane: Cell<Lane>,
+    /// How many collisions there were at the shared queue, and in which tick.
+    pub collisions: Cell<(u32, Duration)>,
+}
+
+impl Local {
+    pub fn new() -> Self {
+        let jobs = Worker::new_lifo();
+        Self {
+            stealer: Arc::new(jobs.stealer()),
+            jobs,
+            listed: Cell::new(false),
+            batched: Cell::new(false),
+            turns: RefCell::default(),
+            steals: Cell::new(0),
+            lane: Cell::default(),
+            collisions: Cell::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn pop(&self) -> Option<Entry> {
+        match self.listed.get() {
+            false => None,
+            true if self.turns.borrow().wants_newest(self.jobs.len()) => self.jobs.pop(),
+            true => persist(|| self.stealer.steal()),
+        }
+    }
+
+    /// Takes off the newest entries for as long as they are stale, as they are when a job has
+    /// joined its children. Returns whether a live one was out of the queue for a moment.
+    #[inline]
+    pub fn trim(&self, discard: impl Fn(Entry)) -> bool {
+        while let Some(entry) = self.jobs.pop() {
+            if !entry.is_stale() {
+                self.jobs.push(entry);
+                return true;
+            }
+            discard(entry);
+        }
+        false
+    }
+}
+
+/// Tries again for as long as `steal` collides with another thread.
+#[inline]
+pub(super) fn persist(steal: impl FnMut() -> Steal<Entry>) -> Option<Entry> {
+    std::iter::repeat_with(steal).find(|attempt| !attempt.is_retry())?.success()
+}

@@ -1,0 +1,66 @@
+//! The warnings that a submitter may log, each at most once a minute.
+
+use super::backlog::contain;
+use super::engine::Engine;
+use pwqr_agent::sys::clock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Above this many queued jobs for each worker, the pool is overloaded.
+const OVERLOAD: u64 = 100;
+const SPACING: Duration = Duration::from_secs(60);
+
+/// When a warning may next be logged: on the monotonic clock, in milliseconds.
+#[derive(Default)]
+struct RateLimit(AtomicU64);
+
+impl RateLimit {
+    /// The application's logger must not unwind through a submitter, whose job may be queued.
+    fn warn(&self, message: impl FnOnce() -> Option<String>) {
+        let (now, due) = (clock::coarse(), self.0.load(Relaxed));
+        let later = (now + SPACING).as_millis() as u64;
+        contain(|| {
+            if now >= Duration::from_millis(due)
+                && log::log_enabled!(log::Level::Warn)
+                && let Some(message) = message()
+                && self.0.compare_exchange(due, later, Relaxed, Relaxed).is_ok()
+            {
+                log::warn!("{message}");
+            }
+        });
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Warnings {
+    overload: RateLimit,
+    full: RateLimit,
+}
+
+impl Warnings {
+    /// A job has made the queue this long.
+    #[cold]
+    pub fn check_depth(&self, engine: &Engine, depth: u64) {
+        let pool = engine.service.label();
+        self.overload.warn(|| {
+            let workers = (depth > OVERLOAD).then(|| engine.workers().expected())? as u64;
+            (depth > OVERLOAD * workers).then(|| {
+                format!(
+                    "pool {pool:?} is overloaded: {depth} jobs are queued for {workers} workers"
+                )
+            })
+        });
+    }
+
+    /// A submitter is about to wait for room.
+    pub fn queue_is_full(&self, engine: &Engine) {
+        let pool = engine.service.label();
+        self.full.warn(|| {
+            let queued = engine.backlog.counters.queued();
+            Some(format!(
+                "pool {pool:?} has no free worker and its queue is full, with {queued} jobs: \
+                 a submitter is waiting for room"
+            ))
+        });
+    }
+}

@@ -1,0 +1,118 @@
+//! Every job gets its turn. Waits are counted in jobs, so that a slow machine changes nothing.
+
+use pwqr_core::Pool;
+use pwqr_tests::harness::*;
+use pwqr_tests::load::compute;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+/// Longer than any kernel's timer tick.
+const LONG: Duration = Duration::from_millis(11);
+
+/// Jobs that submit themselves again, until this is dropped.
+struct Loops {
+    pool: Arc<Pool>,
+    stop: Arc<AtomicBool>,
+}
+
+impl Loops {
+    fn on(threads: usize) -> Self {
+        let pool = Pool::builder().concurrency(threads).max_threads(threads).build().unwrap();
+        Self { pool: Arc::new(pool), stop: Arc::default() }
+    }
+
+    fn job(&self, length: Duration, turns: &Count) -> impl FnOnce() + Send + use<> {
+        fn turn(pool: Arc<Pool>, stop: Arc<AtomicBool>, length: Duration, turns: Count) {
+            compute(length);
+            turns.add();
+            if !stop.load(SeqCst) {
+                pool.clone().execute(move || turn(pool, stop, length, turns)).unwrap();
+            }
+        }
+        let (pool, stop, turns) = (self.pool.clone(), self.stop.clone(), turns.clone());
+        move || turn(pool, stop, length, turns)
+    }
+
+    /// Has one job start `count` loops. Returns their turns.
+    fn start_many(&self, count: usize, length: Duration) -> Vec<Count> {
+        let turns = Vec::from_iter((0..count).map(|_| Count::default()));
+        let (jobs, pool) =
+            (Vec::from_iter(turns.iter().map(|it| self.job(length, it))), self.pool.clone());
+        self.pool
+            .execute(move || jobs.into_iter().for_each(|job| pool.execute(job).unwrap()))
+            .unwrap();
+        turns
+    }
+}
+
+impl Drop for Loops {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+        self.pool.wait_idle();
+    }
+}
+
+#[test]
+fn an_outside_job_waits_for_at_most_two_long_jobs_of_each_worker() {
+    for threads in [1, 2] {
+        let (loops, turns) = (Loops::on(threads), Count::default());
+        (0..2).for_each(|_| loops.pool.execute(loops.job(LONG, &turns)).unwrap());
+        eventually(|| turns.get() > 4);
+        for _ in 0..20 {
+            let theirs = turns.clone();
+            let job = loops.pool.spawn(move || theirs.get());
+            let before = turns.get();
+            // With more threads, one may lose its CPU between taking the job and starting it.
+            let waited = job.join().unwrap().saturating_sub(before);
+            assert!(waited <= if threads == 1 { 2 } else { 20 }, "{waited}");
+        }
+    }
+}
+
+#[test]
+fn a_flood_of_outside_jobs_leaves_a_workers_own_their_turns() {
+    let (loops, own, outside) = (Loops::on(1), Count::default(), Count::default());
+    loops.pool.suspend();
+    loops.pool.execute(loops.job(LONG, &own)).unwrap();
+    for _ in 0..20 {
+        let outside = outside.clone();
+        loops.pool.execute(move || (compute(LONG), outside.add()).1).unwrap();
+    }
+    let theirs = own.clone();
+    let last = loops.pool.spawn(move || theirs.get());
+    loops.pool.resume();
+    assert!((19..=22).contains(&last.join().unwrap()));
+}
+
+#[test]
+fn many_loops_get_about_equal_turns_whatever_their_length() {
+    for (threads, length, rounds) in [(1, MS, 5), (2, MS, 12), (1, Duration::ZERO, 5000)] {
+        let loops = Loops::on(threads);
+        let turns = loops.start_many(200, length);
+        eventually(|| turns.iter().all(|turns| turns.get() > 0));
+        // The first tick may go to the newest alone.
+        let before = Vec::from_iter(turns.iter().map(Count::get));
+        let since = || turns.iter().zip(&before).map(|(turns, before)| turns.get() - before);
+        eventually(|| since().sum::<usize>() >= 200 * rounds);
+        loops.pool.suspend_and_wait().unwrap();
+        let (least, most) = (since().min().unwrap(), since().max().unwrap());
+        loops.pool.resume();
+        assert!(most <= 3 * least, "{least} to {most} on {threads} threads");
+    }
+}
+
+#[test]
+fn the_child_of_a_blocked_job_is_not_starved_by_a_loop() {
+    let (loops, turns) = (Loops::on(2), Count::default());
+    loops.pool.execute(loops.job(LONG, &turns)).unwrap();
+    eventually(|| turns.get() > 70);
+    let pool = loops.pool.clone();
+    let parent = loops.pool.spawn(move || {
+        let ((sender, receiver), theirs) = (std::sync::mpsc::channel(), turns.clone());
+        pool.execute(move || sender.send(theirs.get()).unwrap()).unwrap();
+        let before = turns.get();
+        receiver.recv().unwrap().saturating_sub(before)
+    });
+    assert!(parent.join().unwrap() <= 2);
+}
