@@ -39,7 +39,7 @@ impl Quota {
     }
 }
 
-/// The directories whose quota binds a process, given its `cgroup` and `mountinfo` files: its own
+/// The directories whose quota binds this process, given its `cgroup` and `mountinfo` files: its own
 /// cgroup and each ancestor that is mounted.
 pub fn directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
     let mut dirs = Vec::new();
@@ -53,10 +53,7 @@ pub fn directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
         };
         let mounts = mountinfo.split(|&byte| byte == b'\n').filter_map(Mount::parse);
         for mount in mounts.filter(|mount| mount.version == version) {
-            let Ok(below) = Path::new(OsStr::from_bytes(path)).strip_prefix(&mount.root) else {
-                continue;
-            };
-            if below.components().all(|part| matches!(part, Component::Normal(_))) {
+            if let Some(below) = mount.locate(Path::new(OsStr::from_bytes(path))) {
                 dirs.extend(below.ancestors().map(|dir| mount.point.join(dir)));
             }
         }
@@ -78,6 +75,36 @@ struct Mount {
 }
 
 impl Mount {
+    /// Where this process's `cgroup` is, below the mount point.
+    ///
+    /// Both paths start from the root of the process's cgroup namespace. So a mount from outside
+    /// that has a root such as `/../..`, and hides one name on the way down for each `..`.
+    fn locate(&self, cgroup: &Path) -> Option<PathBuf> {
+        let shared =
+            self.root.components().zip(cgroup.components()).take_while(|(a, b)| a == b).count();
+        let (hidden, below) =
+            (self.root.components().skip(shared), cgroup.components().skip(shared));
+        if hidden.clone().any(|part| part != Component::ParentDir)
+            || below.clone().any(|part| !matches!(part, Component::Normal(_)))
+        {
+            return None;
+        }
+        let (hidden, below) = (hidden.count(), PathBuf::from_iter(below));
+        if hidden == 0 { Some(below) } else { self.search(Path::new(""), hidden, &below) }
+    }
+
+    /// Tries every path of `levels` names between `from` and `rest`, for one that lists this process.
+    fn search(&self, from: &Path, levels: usize, rest: &Path) -> Option<PathBuf> {
+        let Some(levels) = levels.checked_sub(1) else {
+            let (dir, pid) = (from.join(rest), std::process::id().to_string());
+            let members = fs::read_to_string(self.point.join(&dir).join("cgroup.procs")).ok()?;
+            return members.lines().any(|member| member == pid).then_some(dir);
+        };
+        let entries = fs::read_dir(self.point.join(from)).ok()?.flatten();
+        let mut dirs = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        dirs.find_map(|dir| self.search(&from.join(dir.file_name()), levels, rest))
+    }
+
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ').skip(3);
         let (root, point) = (fields.next()?, fields.next()?);

@@ -16,6 +16,7 @@ pub mod budget;
 pub mod capacity;
 pub mod cgroup;
 pub mod flag;
+pub mod held;
 pub mod machine;
 pub mod parker;
 pub mod policy;

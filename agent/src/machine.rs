@@ -2,6 +2,7 @@
 
 use crate::policy::RunQueues;
 use crate::probe::ProcFile;
+use crate::sys::affinity::Affinity;
 use crate::sys::clock;
 use crate::sys::sched::{self, Cpu};
 use nix::unistd::{SysconfVar, getpid, sysconf};
@@ -19,7 +20,7 @@ pub struct Machine {
     stat: ProcFile,
     cpus: usize,
     /// The latest reading of idle ticks: its time, the CPUs that it covers, and their sum.
-    idle: Option<(Duration, Vec<Cpu>, u64)>,
+    idle: Option<(Duration, Affinity, u64)>,
 }
 
 impl Default for Machine {
@@ -55,11 +56,11 @@ impl Machine {
         }
     }
 
-    fn read_idle(&self, now: Duration) -> Option<(Duration, Vec<Cpu>, u64)> {
+    fn read_idle(&self, now: Duration) -> Option<(Duration, Affinity, u64)> {
         let (cpus, mut text) =
-            (sched::affinity(getpid()).ok()?, vec![0; LINE_BYTES * (self.cpus + 1)]);
+            (Affinity::of(getpid()).ok()?, vec![0; LINE_BYTES * (self.cpus + 1)]);
         let len = self.stat.read(&mut text).ok()?;
-        let ticks = idle_ticks(&text[..len], &cpus);
+        let ticks = idle_ticks(&text[..len], |cpu| cpus.contains(cpu));
         Some((now, cpus, ticks))
     }
 }
@@ -69,11 +70,11 @@ fn runnable(line: &[u8]) -> Option<usize> {
     std::str::from_utf8(line).ok()?.split(' ').nth(3)?.split_once('/')?.0.parse().ok()
 }
 
-/// A CPU's fourth and fifth numbers are idle and iowait; see proc_stat(5). `cpus` is sorted.
-fn idle_ticks(text: &[u8], cpus: &[Cpu]) -> u64 {
+/// A CPU's fourth and fifth numbers are idle and iowait; see proc_stat(5).
+fn idle_ticks(text: &[u8], counts: impl Fn(Cpu) -> bool) -> u64 {
     let of_line = |line: &str| {
         let mut fields = line.strip_prefix("cpu")?.split(' ');
-        cpus.binary_search(&Cpu(fields.next()?.parse().ok()?)).ok()?;
+        counts(Cpu(fields.next()?.parse().ok()?)).then_some(())?;
         fields.skip(3).take(2).map(|ticks| ticks.parse::<u64>().ok()).sum::<Option<u64>>()
     };
     String::from_utf8_lossy(text).lines().filter_map(of_line).sum()
@@ -93,6 +94,6 @@ mod tests {
     fn sums_idle_and_iowait_of_the_allowed_cpus() {
         let text = b"cpu  9 9 9 900 90 9\ncpu0 1 1 1 100 10 1\ncpu1 1 1 1 200 20 1\n\
             cpu12 1 1 1 400 40 1\nintr 5 5 5 5 5 5";
-        assert_eq!(idle_ticks(text, &[Cpu(0), Cpu(12)]), 550);
+        assert_eq!(idle_ticks(text, |cpu| cpu != Cpu(1)), 550);
     }
 }

@@ -1,12 +1,13 @@
 //! The sampler: is this thread runnable, and where?
 
+use crate::held::Held;
 use crate::stat::{RunState, Stat};
 use crate::sys::clock;
 use crate::sys::sched::{Cpu, Tid, gettid};
 use nix::sys::resource::{Resource, getrlimit};
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -22,7 +23,7 @@ static KEPT_FILES: AtomicU64 = AtomicU64::new(0);
 
 /// An open file, counted against the budget.
 #[derive(Debug)]
-struct Kept(File);
+struct Kept(Held);
 
 impl Drop for Kept {
     fn drop(&mut self) {
@@ -44,15 +45,18 @@ impl ProcFile {
     }
 
     pub fn read(&self, line: &mut [u8]) -> io::Result<usize> {
-        let kept = self.kept.try_lock();
-        if let Ok(Some(Kept(file))) = kept.as_deref() {
+        let mut kept = self.kept.try_lock().ok();
+        if let Some(file) = kept.as_ref().and_then(|kept| kept.as_ref()?.0.get()) {
             return file.read_at(line, 0);
         }
-        let file = File::open(self.path.as_ref().ok_or(io::ErrorKind::NotFound)?)?;
+        kept.as_mut().map(|lost| lost.take());
+        let path = self.path.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        let file = File::options().read(true).custom_flags(libc::O_APPEND).open(path)?;
         let len = file.read_at(line, 0)?;
         let budget = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft / 16);
         let reserve = |kept| (kept < budget.min(MAX_KEPT_FILES)).then_some(kept + 1);
-        if let Ok(mut kept) = kept
+        if let Some(mut kept) = kept
+            && let Ok(file) = Held::new(file)
             && KEPT_FILES.fetch_update(Relaxed, Relaxed, reserve).is_ok()
         {
             *kept = Some(Kept(file));

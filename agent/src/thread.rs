@@ -2,19 +2,16 @@
 
 use crate::lock;
 use crate::parker::Parker;
+use crate::sys::affinity::Affinity;
 use crate::sys::clock;
 use crate::sys::fork::PerProcess;
 use crate::sys::sched::{self, Class};
+use crate::sys::thread::OsThread;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
-use std::thread::JoinHandle;
+use std::sync::{Arc, LazyLock, Mutex, mpsc};
 use std::time::Duration;
-
-/// The shortest that Linux allows, so that the agent preempts workers. If it waited for one to
-/// block, it would see too many blocked.
-const SLICE: Duration = Duration::from_micros(100);
 
 // Plain statics, because the signal handler uses them.
 static PARKER: LazyLock<Parker> = LazyLock::new(Parker::default);
@@ -61,22 +58,49 @@ struct Entry {
 
 #[derive(Default)]
 struct Agent {
-    /// Held while the thread starts or ends, so that two never overlap. The thread never takes it.
-    thread: Mutex<Option<JoinHandle<()>>>,
+    /// The thread and its nice value. Held while one starts or ends, and never by the thread.
+    thread: Mutex<Option<(OsThread, i8)>>,
+    /// The thread is to exit. It learns of that through the parker's ordering.
+    relieved: AtomicBool,
     /// Held during ticks, so that no tick outlives its [`Attachment`].
     entries: Mutex<Vec<Entry>>,
 }
 
 impl Agent {
+    /// Starts a thread, unless there is one with at least the caller's priority. The agent serves
+    /// every pool, and without privilege a thread cannot shed the nice value that it inherits.
+    fn ensure_thread(&'static self, thread: &mut Option<(OsThread, i8)>) -> io::Result<()> {
+        let nice = sched::nice();
+        if thread.as_ref().is_some_and(|(_, theirs)| *theirs <= nice) {
+            return Ok(());
+        }
+        let (go, wait) = mpsc::channel::<()>();
+        let new = OsThread::spawn("pwqr-agent", None, move || {
+            Affinity::widen_to(nix::unistd::getpid());
+            // If it waited for a worker to block, it would see too many blocked.
+            sched::ask_for_short_slices(true);
+            let _ = wait.recv();
+            self.run();
+        })?;
+        self.stop(thread.replace((new, nice)));
+        drop(go);
+        Ok(())
+    }
+
+    fn stop(&self, thread: Option<(OsThread, i8)>) {
+        let Some((thread, _)) = thread else { return };
+        self.relieved.store(true, Ordering::Relaxed);
+        PARKER.unpark();
+        thread.join();
+        self.relieved.store(false, Ordering::Relaxed);
+    }
+
     fn run(&self) {
-        loop {
+        while !self.relieved.load(Ordering::Relaxed) {
             HEARTBEAT.fetch_add(1, Ordering::Relaxed);
             let signalled = CHECK_REQUESTED.swap(false, Ordering::Acquire);
             let cause = if signalled { Cause::Signal } else { Cause::Routine };
             let mut entries = lock(&self.entries);
-            if entries.is_empty() {
-                return;
-            }
             let now = clock::now();
             for entry in entries.iter_mut() {
                 let alerted = entry.alert.0.swap(false, Ordering::Acquire);
@@ -103,16 +127,8 @@ impl Attachment {
     pub fn new(subject: Box<dyn Subject>, alert: Alert) -> io::Result<Self> {
         let agent = AGENT.get();
         let mut thread = lock(&agent.thread);
-        let mut entries = lock(&agent.entries);
-        if thread.is_none() {
-            *thread = Some(sched::spawn_masked("pwqr-agent", move || {
-                sched::share_affinity_of(nix::unistd::getpid());
-                let _ = sched::set_slice(sched::gettid(), Some(SLICE));
-                agent.run();
-            })?);
-        }
-        entries.push(Entry { subject, alert: alert.clone(), due: None });
-        drop(entries);
+        agent.ensure_thread(&mut thread)?;
+        lock(&agent.entries).push(Entry { subject, alert: alert.clone(), due: None });
         alert.raise();
         Ok(Self { alert })
     }
@@ -120,7 +136,12 @@ impl Attachment {
 
 /// Moves the agent thread, if there is one, to another scheduling class.
 pub fn set_class(class: Class) -> nix::Result<()> {
-    lock(&AGENT.get().thread).as_ref().map_or(Ok(()), |thread| class.apply(thread))
+    lock(&AGENT.get().thread).as_ref().map_or(Ok(()), |(thread, _)| thread.set_class(class))
+}
+
+/// Has every subject looked at now.
+pub fn look_now() {
+    lock(&AGENT.get().entries).iter().for_each(|entry| entry.alert.raise());
 }
 
 impl Drop for Attachment {
@@ -131,8 +152,7 @@ impl Drop for Attachment {
         entries.retain(|entry| !Arc::ptr_eq(&entry.alert.0, &self.alert.0));
         if entries.is_empty() {
             drop(entries);
-            PARKER.unpark();
-            thread.take().map(JoinHandle::join);
+            agent.stop(thread.take());
         }
     }
 }

@@ -1,5 +1,7 @@
 /* libpwq's interface on pwqr's pool: compile against this header and link with -lpwqr.
- * Functions that return int give 0 or a positive error number, and leave errno alone. */
+ * Functions that return int give 0 or a positive error number, and leave errno alone;
+ * pwqr_last_error, in pwqr.h, says why. Items run with every signal blocked, except those of their
+ * own faults, so a program may set up sigwait at any time. */
 #ifndef PWQR_PTHREAD_WORKQUEUE_H
 #define PWQR_PTHREAD_WORKQUEUE_H
 
@@ -23,6 +25,9 @@ typedef struct {
 #define WORKQ_DEFAULT_PRIOQUEUE 1
 #define WORKQ_LOW_PRIOQUEUE     2
 #define WORKQ_BG_PRIOQUEUE      3
+/* For libdispatch. These are the same levels as WORKQ_BG_PRIOQUEUE and WORKQ_HIGH_PRIOQUEUE. */
+#define WORKQ_BG_PRIOQUEUE_CONDITIONAL   4
+#define WORKQ_HIGH_PRIOQUEUE_CONDITIONAL 5
 
 /* Starts the pool. Optional: creating a queue does the same. */
 int pthread_workqueue_init_np(void);
@@ -30,8 +35,9 @@ int pthread_workqueue_init_np(void);
 /* Creates a queue, which lasts as long as the process. attr may be NULL. */
 int pthread_workqueue_create_np(pthread_workqueue_t *workqp, const pthread_workqueue_attr_t *attr);
 
-/* Queues func(arg). Where they are not NULL, *handlep gets a token that identifies the item and
- * *gencountp gets 0. func must return: it may not throw or call pthread_exit. */
+/* Queues func(arg), and never waits: max-queued does not apply. Where they are not NULL, *handlep
+ * gets a token that identifies the item and *gencountp gets 0. func must return: it may not throw
+ * or call pthread_exit. */
 int pthread_workqueue_additem_np(pthread_workqueue_t workq, void (*func)(void *), void *arg,
                                  pthread_workitem_handle_t *handlep, unsigned int *gencountp);
 
@@ -52,6 +58,9 @@ unsigned long pthread_workqueue_peek_np(const char *key);
  * which only stops adding threads: do not wait for an item in between. */
 void pthread_workqueue_suspend_np(void);
 void pthread_workqueue_resume_np(void);
+
+/* Has the pool look at once whether it needs another thread. It would soon do so by itself. */
+void pthread_workqueue_signal_np(void);
 
 #ifdef __cplusplus
 }

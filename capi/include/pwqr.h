@@ -27,6 +27,13 @@ int pwqr_create(int flags);
 /* Returns a value that is not negative, or -1 and sets errno. */
 int pwqr_ctl(int fd, int op, int val, void *addr);
 
+/* Why this thread's latest failed call failed, or "". See pwqr_last_error(3). */
+const char *pwqr_last_error(void);
+
+/* Has each warning passed to log, from any thread, or with NULL dropped. Returns 0, or -1 and sets
+ * errno. */
+int pwqr_set_log(void (*log)(const char *message, void *context), void *context);
+
 #ifdef __cplusplus
 }
 #endif

@@ -1,12 +1,16 @@
 //! The C symbols. They turn pointers into references and results into C's conventions.
 #![allow(unsafe_code)]
 
+use crate::failure::{self, Failure, Result};
+use crate::logger;
 use crate::regulators::{self, Op};
 use crate::workqueue::{self, Attr, Queue};
 use libc::{c_char, c_int, c_uint, c_ulong, c_void};
 use nix::errno::Errno;
 use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 unsafe extern "C" {
@@ -14,12 +18,14 @@ unsafe extern "C" {
 }
 
 /// Runs a call so that neither a panic nor a cancellation unwinds through it, and keeps `errno`.
-fn guarded<T>(call: impl FnOnce() -> nix::Result<T>) -> nix::Result<T> {
+fn guarded<T>(call: impl FnOnce() -> Result<T>) -> nix::Result<T> {
     const PTHREAD_CANCEL_DISABLE: c_int = 1;
     let (errno, mut state) = (Errno::last_raw(), 0);
     // SAFETY: `state` is valid for a write.
     unsafe { pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut state) };
-    let result = catch_unwind(AssertUnwindSafe(call)).unwrap_or(Err(Errno::ENOTRECOVERABLE));
+    let panicked = |_| Err(Failure::new(Errno::ENOTRECOVERABLE, "the library has a bug"));
+    let result =
+        catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(panicked).map_err(Failure::record);
     // SAFETY: as above.
     unsafe { pthread_setcancelstate(state, &mut state) };
     Errno::set_raw(errno);
@@ -27,12 +33,12 @@ fn guarded<T>(call: impl FnOnce() -> nix::Result<T>) -> nix::Result<T> {
 }
 
 /// The convention of system calls.
-fn or_minus_one(call: impl FnOnce() -> nix::Result<c_int>) -> c_int {
+fn or_minus_one(call: impl FnOnce() -> Result<c_int>) -> c_int {
     guarded(call).inspect_err(|errno| errno.set()).unwrap_or(-1)
 }
 
 /// The convention of pthreads.
-fn or_error_number(call: impl FnOnce() -> nix::Result<()>) -> c_int {
+fn or_error_number(call: impl FnOnce() -> Result<()>) -> c_int {
     guarded(call).map_or_else(|errno| errno as c_int, |()| 0)
 }
 
@@ -41,8 +47,8 @@ fn or_error_number(call: impl FnOnce() -> nix::Result<()>) -> c_int {
 /// # Safety
 ///
 /// `out` is null or valid for a write.
-unsafe fn put<T>(out: *mut T, value: impl FnOnce() -> nix::Result<T>) -> nix::Result<()> {
-    let out = std::ptr::NonNull::new(out).ok_or(Errno::EINVAL)?;
+unsafe fn put<T>(out: *mut T, value: impl FnOnce() -> Result<T>) -> Result<()> {
+    let out = ptr::NonNull::new(out).ok_or(Failure::invalid("a result parameter is null"))?;
     // SAFETY: as the caller promises.
     value().map(|value| unsafe { out.write(value) })
 }
@@ -55,9 +61,10 @@ extern "C" fn pwqr_create(flags: c_int) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pwqr_ctl(fd: c_int, op: c_int, val: c_int, addr: *mut c_void) -> c_int {
     let ticket = || {
-        pwqr_agent::sys::futex::check_address(addr.cast())?;
+        let unusable = |errno| Failure::new(errno, "addr is not a readable, aligned int");
+        pwqr_agent::sys::futex::check_address(addr.cast()).map_err(unusable)?;
         // SAFETY: the kernel has just read the aligned word, and the caller keeps it mapped.
-        unsafe { addr.cast::<AtomicU32>().as_ref() }.ok_or(Errno::EFAULT)
+        unsafe { addr.cast::<AtomicU32>().as_ref() }.ok_or(unusable(Errno::EFAULT))
     };
     or_minus_one(|| {
         let mut stat = std::mem::MaybeUninit::uninit();
@@ -67,6 +74,26 @@ unsafe extern "C" fn pwqr_ctl(fd: c_int, op: c_int, val: c_int, addr: *mut c_voi
         }?;
         regulators::control(&regulators::find(&stat)?, Op::new(op)?, val, ticket)
     })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn pwqr_last_error() -> *const c_char {
+    guarded(|| Ok(failure::last())).unwrap_or(c"".as_ptr())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pwqr_set_log(
+    log: Option<unsafe extern "C" fn(*const c_char, *mut c_void)>,
+    context: *mut c_void,
+) -> c_int {
+    let context = context.expose_provenance();
+    let callback = log.map(|log| -> logger::Callback {
+        // SAFETY: the caller promises that the call is sound on any thread.
+        Arc::new(move |line| unsafe {
+            log(line.as_ptr(), ptr::with_exposed_provenance_mut(context))
+        })
+    });
+    or_minus_one(|| logger::set(callback).map(|()| 0))
 }
 
 #[unsafe(no_mangle)]
@@ -92,13 +119,14 @@ unsafe extern "C" fn pthread_workqueue_additem_np(
     generation: *mut c_uint,
 ) -> c_int {
     or_error_number(|| {
-        let (queue, function) = queue.zip(function).ok_or(Errno::EINVAL)?;
+        let (queue, function) =
+            queue.zip(function).ok_or(Failure::invalid("the queue or the function is null"))?;
         // Before the item can run, since it may free the memory that these point to.
         // SAFETY: the caller passes null or valid result parameters.
         let _ = unsafe { (put(handle, || Ok(workqueue::next_token())), put(generation, || Ok(0))) };
         let argument = argument.expose_provenance();
         // SAFETY: the caller promises that the call is sound on another thread.
-        queue.add(move || unsafe { function(std::ptr::with_exposed_provenance_mut(argument)) })
+        queue.add(move || unsafe { function(ptr::with_exposed_provenance_mut(argument)) })
     })
 }
 
@@ -162,4 +190,9 @@ extern "C" fn pthread_workqueue_suspend_np() {
 #[unsafe(no_mangle)]
 extern "C" fn pthread_workqueue_resume_np() {
     or_error_number(|| workqueue::set_suspended(false));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn pthread_workqueue_signal_np() {
+    or_error_number(workqueue::signal);
 }

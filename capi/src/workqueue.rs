@@ -1,5 +1,6 @@
 //! libpwq's queues, as classes of two pools: a regulated one, and a dynamic one for overcommit.
 
+use crate::failure::{Failure, Result};
 use libc::{c_int, c_uint};
 use nix::errno::Errno;
 use pwqr_agent::lock;
@@ -12,8 +13,14 @@ use std::sync::{Mutex, OnceLock};
 const ATTR_SIGNATURE: c_uint = u32::from_ne_bytes(*b"wqat");
 const QUEUE_SIGNATURE: c_uint = u32::from_ne_bytes(*b"wqqu");
 /// In the order of the header's `WORKQ_*_PRIOQUEUE` numbers.
-const LEVELS: [Priority; 4] =
-    [Priority::High, Priority::Default, Priority::Low, Priority::Background];
+const LEVELS: [Priority; 6] = [
+    Priority::High,
+    Priority::Default,
+    Priority::Low,
+    Priority::Background,
+    Priority::Background,
+    Priority::High,
+];
 const MAX_OVERCOMMIT_THREADS: usize = 4096;
 
 #[derive(Default)]
@@ -27,7 +34,7 @@ struct Pools {
 /// A forked child starts with no pools, and builds its own.
 static POOLS: PerProcess<Pools> = PerProcess::new();
 
-fn pool(overcommit: bool) -> nix::Result<&'static Pool> {
+fn pool(overcommit: bool) -> Result<&'static Pool> {
     let pools = POOLS.get();
     let slot = if overcommit { &pools.overcommit } else { &pools.regulated };
     let suspended = slot.get().is_none().then(|| lock(&pools.suspended));
@@ -42,18 +49,26 @@ fn pool(overcommit: bool) -> nix::Result<&'static Pool> {
         false => Pool::builder().name("workqueue"),
     };
     // C code expects the stack of a pthread, not Rust's smaller one.
-    let pool = builder.stack_size(8 << 20).build().map_err(crate::regulators::build_errno)?;
+    let pool = builder.stack_size(8 << 20).block_signals().build()?;
     if suspended.as_deref() == Some(&true) {
         pool.suspend();
     }
-    Ok(slot.get_or_init(|| pool))
+    let pool = slot.get_or_init(|| pool);
+    drop(suspended);
+    crate::logger::report_degraded(|| pool.stats());
+    Ok(pool)
 }
 
-pub fn init() -> nix::Result<()> {
+pub fn init() -> Result<()> {
     pool(false).map(drop)
 }
 
-pub fn set_suspended(suspend: bool) -> nix::Result<()> {
+pub fn signal() -> Result<()> {
+    pwqr_agent::thread::look_now();
+    Ok(())
+}
+
+pub fn set_suspended(suspend: bool) -> Result<()> {
     let pools = POOLS.get();
     let mut suspended = lock(&pools.suspended);
     *suspended = suspend;
@@ -81,8 +96,9 @@ pub fn next_token() -> usize {
     ISSUED.fetch_add(1, Ordering::Relaxed)
 }
 
-fn priority(level: c_int) -> nix::Result<Priority> {
-    usize::try_from(level).ok().and_then(|level| LEVELS.get(level).copied()).ok_or(Errno::EINVAL)
+fn priority(level: c_int) -> Result<Priority> {
+    let known = usize::try_from(level).ok().and_then(|level| LEVELS.get(level).copied());
+    known.ok_or_else(|| Failure::invalid(format!("{level} is no WORKQ_ priority")))
 }
 
 /// `pthread_workqueue_attr_t`.
@@ -98,11 +114,12 @@ impl Attr {
     pub const DEFAULT: Self =
         Self { signature: ATTR_SIGNATURE, level: 1, overcommit: 0, padding: [0; 13] };
 
-    pub fn checked<A: Deref<Target = Self>>(attr: Option<A>) -> nix::Result<A> {
-        attr.filter(|attr| attr.signature == ATTR_SIGNATURE).ok_or(Errno::EINVAL)
+    pub fn checked<A: Deref<Target = Self>>(attr: Option<A>) -> Result<A> {
+        attr.filter(|attr| attr.signature == ATTR_SIGNATURE)
+            .ok_or(Failure::invalid("the attributes are null, destroyed or not initialised"))
     }
 
-    pub fn set_level(&mut self, level: c_int) -> nix::Result<()> {
+    pub fn set_level(&mut self, level: c_int) -> Result<()> {
         priority(level).map(|_| self.level = level)
     }
 
@@ -120,26 +137,29 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Queues are never destroyed, and differ only in their attributes, so eight serve for all.
-    pub fn create(attr: Option<&Attr>) -> nix::Result<&'static Self> {
+    /// Queues are never destroyed, and differ only in their attributes, so a few serve for all.
+    pub fn create(attr: Option<&Attr>) -> Result<&'static Self> {
         const fn pair(level: c_int) -> [Queue; 2] {
             [
                 Queue { signature: QUEUE_SIGNATURE, level, overcommit: 0 },
                 Queue { signature: QUEUE_SIGNATURE, level, overcommit: 1 },
             ]
         }
-        static QUEUES: [[Queue; 2]; 4] = [pair(0), pair(1), pair(2), pair(3)];
+        static QUEUES: [[Queue; 2]; LEVELS.len()] =
+            [pair(0), pair(1), pair(2), pair(3), pair(4), pair(5)];
         let attr = Attr::checked(attr.or(Some(&Attr::DEFAULT)))?;
         priority(attr.level)?;
         pool(attr.overcommit != 0)?;
         Ok(&QUEUES[attr.level as usize][usize::from(attr.overcommit != 0)])
     }
 
-    pub fn add(&self, item: impl FnOnce() + Send + 'static) -> nix::Result<()> {
+    pub fn add(&self, item: impl FnOnce() + Send + 'static) -> Result<()> {
         if self.signature != QUEUE_SIGNATURE {
-            return Err(Errno::EINVAL);
+            return Err(Failure::invalid("the queue is not one that was created"));
         }
-        let how = Dispatch::new().priority(priority(self.level)?);
-        pool(self.overcommit != 0)?.execute_with(how, item).map_err(|_| Errno::ENOMEM)
+        let how = Dispatch::new().priority(priority(self.level)?).unbounded();
+        pool(self.overcommit != 0)?
+            .execute_with(how, item)
+            .map_err(|refusal| Failure::new(Errno::ENOMEM, refusal.to_string()))
     }
 }

@@ -43,6 +43,7 @@ impl<R: Supervised> Service<R> {
         make: impl FnOnce(Setup) -> R,
     ) -> Result<Self, BuildError> {
         builder.check_name()?;
+        pwqr_agent::sys::library::pin();
         let (listing, priority) = (Listing::reserve(&builder.name)?, builder.pool.priority);
         let settings = builder.settings(listing.label())?;
         let (access, signal) = (settings.access, claim_signal(&settings)?);
@@ -51,7 +52,7 @@ impl<R: Supervised> Service<R> {
             make(Setup { label, settings, capacity, locking: priority.locking(), signal });
         let (inspector, (supervisor, alert)) = (regulator.inspector(), regulator.supervisor());
         let attachment = Attachment::new(supervisor, alert).map_err(BuildError::Thread)?;
-        listing.open(&inspector, access, priority.for_services())?;
+        listing.open(&inspector, access, priority.above().class())?;
         let ties = Mutex::new(Some((listing, attachment)));
         Ok(Self { regulator, origin: Origin::current(), inspector, ties })
     }
@@ -100,10 +101,10 @@ impl<R: Supervised> Service<R> {
         if self.origin.is_inherited() {
             return Stats { degraded: vec!["inherited through fork".into()], ..Stats::default() };
         }
+        let is_published = self.inspector.settings().access != Access::Hidden;
+        let trouble = is_published.then(Listing::trouble).flatten();
         let mut stats = self.inspector.stats();
-        if self.inspector.settings().access != Access::Hidden {
-            stats.degraded.extend(Listing::trouble());
-        }
+        stats.degraded.extend(trouble);
         stats
     }
 }

@@ -53,3 +53,10 @@ pub fn sleeps_of_others() -> u64 {
 pub fn open_fds() -> usize {
     fs::read_dir("/proc/self/fd").unwrap().count()
 }
+
+/// A number in a thread's `stat`, counted as in proc_pid_stat(5), or the highest once it has exited.
+pub fn stat_field(task: &Task, field: usize) -> i32 {
+    let stat = fs::read_to_string(format!("/proc/self/task/{}/stat", task.tid)).unwrap_or_default();
+    let value = stat.rsplit(')').next().and_then(|rest| rest.split(' ').nth(field - 2));
+    value.map_or(i32::MAX, |value| value.parse().unwrap())
+}

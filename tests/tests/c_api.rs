@@ -43,6 +43,12 @@ fn the_work_queue_linked_statically() {
 }
 
 #[test]
+fn a_rust_plugin_that_used_a_pool_may_be_closed() {
+    let (_dir, program) = compile("tests/c/plugin_host.c", "libpwqr.a");
+    Ran::of(Command::new(program).arg(artifact("examples/libplugin.so"))).ok();
+}
+
+#[test]
 fn the_c_example() {
     passes("capi/examples/job_loop.c", "libpwqr.so", &[]);
 }

@@ -315,12 +315,19 @@ fn top_fits_80_by_24_and_its_keys_retune() {
                 .args(args),
         )
     };
-    let top = format!(
-        "NO_COLOR=1 timeout 200 '{}' top {}",
-        pwqr_tests::artifact("pwqrctl").display(),
-        app.pid
-    );
-    tmux(&["new-session", "-d", "-x", "80", "-y", "24", &top]).ok();
+    // As separate words, which tmux runs without a shell.
+    let (pwqrctl, pid) = (pwqr_tests::artifact("pwqrctl"), app.pid.to_string());
+    let top = [
+        "env",
+        "NO_COLOR=1",
+        "timeout",
+        "--foreground",
+        "200",
+        pwqrctl.to_str().unwrap(),
+        "top",
+        &pid,
+    ];
+    tmux(&[&["new-session", "-d", "-x", "80", "-y", "24"], &top[..]].concat()).ok();
     let shows = |text: &str| eventually(|| tmux(&["capture-pane", "-p"]).ok().contains(text));
     ["test-app", "JOBS/S", "Queue: 0 now", "q quit"].into_iter().for_each(shows);
     assert!(!tmux(&["capture-pane", "-p", "-e"]).ok().contains("[38;"));
@@ -347,9 +354,15 @@ fn the_shipped_man_pages_are_the_generated_ones() {
     let dir = tempfile::tempdir().unwrap();
     Ran::of(pwqrctl().args(["man", "--install"]).arg(dir.path())).ok();
     let shipped = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../man");
-    for page in
-        ["pwqrctl.1", "pwqr_create.3", "pwqr_ctl.3", "pwqrfs.5", "pwqr.7", "pwqr-tunables.7"]
-    {
+    for page in [
+        "pwqrctl.1",
+        "pwqr_create.3",
+        "pwqr_ctl.3",
+        "pwqr_last_error.3",
+        "pwqrfs.5",
+        "pwqr.7",
+        "pwqr-tunables.7",
+    ] {
         let installed = std::fs::read_to_string(
             dir.path().join(format!("man{}/{page}", &page[page.len() - 1..])),
         )

@@ -16,10 +16,7 @@ fn may_use_fifo() -> bool {
 
 /// The real-time priority that a thread runs at, inherited or its own; 0 for none.
 fn effective_priority(task: &Task) -> i32 {
-    let stat = std::fs::read_to_string(format!("/proc/self/task/{}/stat", task.tid)).unwrap();
-    let priority: i32 =
-        stat.rsplit(')').next().unwrap().split(' ').nth(16).unwrap().parse().unwrap();
-    (-1 - priority).max(0)
+    (-1 - tasks::stat_field(task, 18)).max(0)
 }
 
 #[test]

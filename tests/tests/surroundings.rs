@@ -1,8 +1,13 @@
 //! Hostile surroundings: every accepted job still runs once, and the pool says what is wrong.
 
+use libc::MFD_NOEXEC_SEAL as NOEXEC_SEAL;
+use nix::errno::Errno;
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pwqr_agent::sys::sched::{self, Cpu};
+use pwqr_core::control::{Pid, Process};
 use pwqr_core::{BuildError, Pool};
+use pwqr_tests::app::App;
 use pwqr_tests::cgroup::Cgroup;
 use pwqr_tests::harness::*;
 use pwqr_tests::{seccomp, tasks};
@@ -132,6 +137,46 @@ fn with_memfd_affinity_and_scheduling_calls_denied() {
         is_degraded(&pool, "cannot be published");
         assert_eq!(pool.stats().degraded.len(), 1);
     });
+}
+
+#[test]
+fn the_page_cannot_be_executed_where_the_kernel_can_promise_that() {
+    isolated(|| {
+        let is_published = || {
+            let _pool = Pool::new().unwrap();
+            Process::open(Pid(std::process::id())).is_ok()
+        };
+        // As under vm.memfd_noexec = 2 in Linux 6.3 to 6.5.
+        let knows_seal = memfd_create("", MFdFlags::from_bits_retain(NOEXEC_SEAL)).is_ok();
+        in_forked_child(|| {
+            seccomp::fail_when(libc::SYS_memfd_create, 1, (NOEXEC_SEAL, 0), Errno::EACCES);
+            assert_eq!(is_published(), knows_seal);
+        });
+        // As in earlier kernels.
+        seccomp::fail_when(libc::SYS_memfd_create, 1, (NOEXEC_SEAL, NOEXEC_SEAL), Errno::EINVAL);
+        assert!(is_published());
+    });
+}
+
+#[test]
+fn the_affinity_mask_counts_on_a_machine_with_thousands_of_cpus() {
+    isolated_under(&["taskset", "-c", &Cpu::current().0.to_string()], || {
+        // The kernel's answer to a set of under 4,096 CPUs.
+        seccomp::fail_when(libc::SYS_sched_getaffinity, 1, (!511, 0), Errno::EINVAL);
+        assert_eq!(Pool::new().unwrap().stats().capacity, 1);
+    });
+}
+
+#[test]
+fn a_quota_is_found_from_inside_a_cgroup_namespace() {
+    if is_root() {
+        isolated(|| {
+            let (app, cgroup) = (pwqr_tests::artifact("test-app"), Cgroup::enter().unwrap());
+            cgroup.limit(Some(0.5));
+            let mut app = App::spawn(Command::new("unshare").arg("--cgroup").arg(app).arg("pool"));
+            assert_eq!(app.ask("concurrency"), "1");
+        });
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Telling a forked child from its parent. The child inherits memory but no threads, so any lock
 //! in it may be held for ever: it must leave inherited state alone and start afresh.
 
+use crate::stat::Stat;
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering};
 
@@ -31,6 +32,13 @@ impl Origin {
     pub fn is_inherited(self) -> bool {
         FORKS.load(Ordering::Relaxed) != self.0
     }
+}
+
+/// Whether this process was forked and has not called exec since.
+pub fn is_child() -> bool {
+    // The count misses a fork before pwqr was first used, and the flag needs `/proc`.
+    let flagged = |line: Vec<u8>| Stat::parse(&line).is_some_and(|stat| stat.is_forked);
+    FORKS.load(Ordering::Relaxed) > 0 || std::fs::read("/proc/self/stat").is_ok_and(flagged)
 }
 
 /// A static that a forked child sees as new.

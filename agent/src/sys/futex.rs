@@ -1,7 +1,6 @@
 //! futex(2). Every function here is async-signal-safe.
 
 use nix::errno::Errno;
-use nix::sys::time::TimeSpec;
 use std::ptr;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
@@ -32,6 +31,20 @@ enum Fourth {
     Count(i32),
 }
 
+/// A time as `SYS_futex` takes it. Where `time_t` is wider than the kernel's `long`, as on 32-bit
+/// targets with 64-bit time, that is not the C library's `timespec`.
+#[repr(C)]
+struct KernelTime {
+    seconds: KernelLong,
+    nanoseconds: KernelLong,
+}
+
+/// x32 has the 64-bit kernel's.
+#[cfg(target_arch = "x86_64")]
+type KernelLong = i64;
+#[cfg(not(target_arch = "x86_64"))]
+type KernelLong = libc::c_long;
+
 fn call(
     word: *const AtomicU32,
     (op, reach): (i32, Reach),
@@ -45,10 +58,11 @@ fn call(
         Reach::Mapping => op,
     };
     let time;
-    let fourth: *const libc::timespec = match fourth {
+    let fourth: *const KernelTime = match fourth {
         Fourth::Time(Some(duration)) => {
-            time = TimeSpec::from(duration.min(Duration::from_secs(i32::MAX as u64)));
-            time.as_ref()
+            let seconds = duration.as_secs().min(i32::MAX as u64) as _;
+            time = KernelTime { seconds, nanoseconds: duration.subsec_nanos() as _ };
+            &time
         }
         Fourth::Time(None) => ptr::null(),
         Fourth::Count(count) => ptr::without_provenance(count as usize),

@@ -11,8 +11,15 @@ macro_rules! pages {
     ($($file:literal),*) => { [$(($file, include_str!(concat!("pages/", $file)))),*] };
 }
 
-const PAGES: [(&str, &str); 6] =
-    pages!["pwqrctl.1", "pwqr_create.3", "pwqr_ctl.3", "pwqrfs.5", "pwqr.7", "pwqr-tunables.7"];
+const PAGES: [(&str, &str); 7] = pages![
+    "pwqrctl.1",
+    "pwqr_create.3",
+    "pwqr_ctl.3",
+    "pwqr_last_error.3",
+    "pwqrfs.5",
+    "pwqr.7",
+    "pwqr-tunables.7"
+];
 
 fn render(template: &str) -> String {
     let generated = [

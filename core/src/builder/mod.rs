@@ -26,6 +26,7 @@ enum Given {
 pub(crate) struct PoolOptions {
     pub priority: ThreadPriority,
     pub stack_size: Option<usize>,
+    pub blocks_signals: bool,
     pub reserve: usize,
     pub fail_every: Option<NonZeroU64>,
     pub instance: Option<u32>,

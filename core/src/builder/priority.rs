@@ -3,12 +3,13 @@
 use crate::BuildError;
 use crate::lock::Locking;
 use pwqr_agent::sys::sched::{self, Class};
+use pwqr_agent::sys::thread::OsThread;
 
 /// The scheduling priority of a pool's threads.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum ThreadPriority {
-    /// The process's own.
+    /// That of the thread which builds the pool.
     #[default]
     Inherit,
     /// A nice value, from -20 to 19.
@@ -23,9 +24,9 @@ impl ThreadPriority {
         if self.class().is_some() { Locking::Inheriting } else { Locking::Plain }
     }
 
-    /// The real-time priority that the agent needs in order to preempt these threads.
-    pub(crate) fn for_services(self) -> Option<u8> {
-        if let Self::RealTime(priority) = self { Some(priority + 1) } else { None }
+    /// What a thread needs in order to preempt threads of this priority.
+    pub(crate) fn above(self) -> Self {
+        if let Self::RealTime(priority) = self { Self::RealTime(priority + 1) } else { self }
     }
 
     pub(crate) fn class(self) -> Option<Class> {
@@ -45,8 +46,7 @@ impl ThreadPriority {
     pub(crate) fn check(self) -> Result<(), BuildError> {
         let highest = match self {
             Self::Inherit => return Ok(()),
-            Self::Nice(-20..=19) => self,
-            Self::RealTime(priority @ 1..=98) => Self::RealTime(priority + 1),
+            Self::Nice(-20..=19) | Self::RealTime(1..=98) => self.above(),
             _ => {
                 let allowed = "Nice(-20) to Nice(19), or RealTime(1) to RealTime(98)";
                 return Err(BuildError::Invalid(format!(
@@ -54,9 +54,12 @@ impl ThreadPriority {
                 )));
             }
         };
-        let scratch = std::thread::Builder::new()
-            .spawn(move || highest.enter())
-            .map_err(BuildError::Thread)?;
-        scratch.join().expect("it cannot panic").map_err(|errno| BuildError::Priority(errno.into()))
+        let (answer, answered) = std::sync::mpsc::channel();
+        let scratch = OsThread::spawn("pwqr-trial", None, move || _ = answer.send(highest.enter()));
+        scratch.map_err(BuildError::Thread)?.join();
+        answered
+            .recv()
+            .expect("it cannot panic")
+            .map_err(|errno| BuildError::Priority(errno.into()))
     }
 }

@@ -26,6 +26,7 @@ const REPAIR: Duration = Duration::from_millis(250);
 pub struct Process {
     dir: ProcDir,
     link: String,
+    file: File,
     mapping: Mapping,
 }
 
@@ -35,8 +36,8 @@ impl Process {
         let dir = ProcDir::open(pid)?;
         let (file, link) = dir.find_page()?;
         let mapping =
-            Mapping::open(file, CLIENT_SPAN).map_err(|why| ControlError::BadPage(pid, why))?;
-        let process = Self { dir, link, mapping };
+            Mapping::open(&file, CLIENT_SPAN).map_err(|why| ControlError::BadPage(pid, why))?;
+        let process = Self { dir, link, file, mapping };
         process.page()?;
         Ok(process)
     }
@@ -208,7 +209,7 @@ impl Process {
     /// Locks a free mailbox for as long as the returned file is open.
     fn claim_mailbox(&self, deadline: Instant) -> Result<(usize, File), ControlError> {
         // A lock belongs to an open file description, so each edit needs its own.
-        let path = format!("/proc/self/fd/{}", self.mapping.file.as_raw_fd());
+        let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
         let file = File::options()
             .write(true)
             .open(path)

@@ -1,15 +1,15 @@
 //! Finding a process's page through `/proc`.
 
-use super::mapping::{CLIENT_SPAN, PROC_NAME};
+use super::mapping::{CLIENT_SPAN, PROC_NAME, memfd};
 use super::publisher::THREAD_NAME;
 use super::{ControlError, Process};
 use nix::fcntl::{OFlag, openat, readlinkat};
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::Mode;
 use pwqr_agent::stat::{RunState, Stat};
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 /// A process id, in the caller's pid namespace.
@@ -40,7 +40,6 @@ pub fn scan() -> io::Result<impl Iterator<Item = (Pid, Result<Process, ControlEr
 
 /// A publisher has at least two threads, and this is far cheaper than reading its maps.
 fn has_threads(pid: Pid) -> bool {
-    use std::os::unix::fs::MetadataExt;
     fs::metadata(format!("/proc/{pid}/task")).is_ok_and(|dir| dir.nlink() != 3)
 }
 
@@ -105,7 +104,6 @@ impl ProcDir {
     /// Opens the memfd that the process has mapped, and names its link. A forked child has the
     /// descriptor of its parent's, but not the mapping.
     pub fn find_page(&self) -> Result<(File, String), ControlError> {
-        use std::os::unix::fs::MetadataExt;
         let mut inodes = Vec::new();
         for line in BufReader::new(self.file("maps", OFlag::O_RDONLY)?).split(b'\n') {
             inodes.extend(published_inode(&self.io(line)?));
@@ -132,9 +130,7 @@ impl ProcDir {
             Err(ControlError::NoProcess(_)) => return Ok(None),
             other => other?,
         };
-        let ours =
-            self.io(memfd_create("pwqr-client", MFdFlags::MFD_CLOEXEC).map_err(Into::into))?;
-        if self.io(mount_id(&path))? != self.io(mount_id(&ours))? {
+        if !self.io(is_memfd(&path, mount_id))? {
             return Ok(None);
         }
         // Non-blocking, or a lease on the file could hold up the open.
@@ -158,7 +154,34 @@ fn own_link(fd: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", fd.as_raw_fd()).into()
 }
 
-fn mount_id(fd: &impl AsRawFd) -> io::Result<Option<String>> {
-    let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.as_raw_fd()))?;
-    Ok(info.lines().find(|line| line.starts_with("mnt_id:")).map(String::from))
+/// Asks the file itself only where the kernel names no mounts, as under gVisor: a file on a FUSE
+/// mount could keep the caller waiting.
+fn is_memfd(file: &File, mount_id: fn(&File) -> Option<String>) -> io::Result<bool> {
+    let ours = memfd("pwqr-client")?;
+    if let Some(mount) = mount_id(&ours) {
+        return Ok(mount_id(file) == Some(mount));
+    }
+    let (theirs, ours) = (file.metadata()?, ours.metadata()?);
+    Ok(theirs.is_file() && theirs.dev() == ours.dev())
+}
+
+fn mount_id(file: &File) -> Option<String> {
+    let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
+    info.lines().find(|line| line.starts_with("mnt_id:")).map(String::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_memfd_passes_whether_or_not_the_kernel_names_mounts() {
+        let pipe = File::from(OwnedFd::from(io::pipe().unwrap().0));
+        let [device, program] = ["/dev/null", "/proc/self/exe"].map(|at| File::open(at).unwrap());
+        let files = [memfd("page").unwrap(), pipe, device, program];
+        for mount_id in [mount_id, |_: &File| None] {
+            let passes = files.each_ref().map(|file| is_memfd(file, mount_id).unwrap());
+            assert_eq!(passes, [true, false, false, false]);
+        }
+    }
 }

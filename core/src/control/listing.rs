@@ -4,11 +4,12 @@ use super::publisher::Publisher;
 use super::report::PoolId;
 use crate::regulator::Inspect;
 use crate::{Access, BuildError};
+use pwqr_agent::held::Held;
 use pwqr_agent::lock;
 use pwqr_agent::sys::fork::PerProcess;
 use pwqr_agent::sys::sched::Class;
 use std::collections::{BTreeMap, HashSet};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 /// All of them fit on one board of the page.
 const MAX_LIVE: usize = 1024;
@@ -18,15 +19,15 @@ struct Names {
     issued: u64,
     labels: HashSet<String>,
     published: BTreeMap<PoolId, Arc<dyn Inspect>>,
-    /// Why there is no page.
-    trouble: Option<String>,
+    /// The page's descriptor, or why there is no page.
+    page: Option<Result<Weak<Held>, String>>,
 }
 
 #[derive(Default)]
 struct Services {
     publisher: Option<Publisher>,
-    /// The real-time priority that each real-time pool needs of the service threads.
-    priorities: BTreeMap<PoolId, u8>,
+    /// The class that each real-time pool needs of the service threads.
+    classes: BTreeMap<PoolId, Class>,
 }
 
 #[derive(Default)]
@@ -69,7 +70,12 @@ impl Listing {
     }
 
     pub fn trouble() -> Option<String> {
-        lock(&REGISTRY.get().names).trouble.clone()
+        let why = match lock(&REGISTRY.get().names).page.as_ref()? {
+            Ok(file) if file.upgrade()?.get().is_some() => return None,
+            Ok(_) => "the application has closed its descriptor; a new pool makes a new one".into(),
+            Err(error) => error.clone(),
+        };
+        Some(format!("the shared page cannot be published ({why})"))
     }
 
     /// Publishes the regulator. A process that cannot publish still regulates.
@@ -77,23 +83,20 @@ impl Listing {
         &self,
         regulator: &Arc<dyn Inspect>,
         access: Access,
-        priority: Option<u8>,
+        class: Option<Class>,
     ) -> Result<(), BuildError> {
         let registry = REGISTRY.get();
         let mut services = lock(&registry.services);
         if access != Access::Hidden {
             lock(&registry.names).published.insert(self.id, regulator.clone());
-            let publisher =
-                services.publisher.take().map_or_else(|| Publisher::start(published), Ok);
-            let trouble = publisher
-                .as_ref()
-                .err()
-                .map(|error| format!("the shared page cannot be published ({error})"));
-            lock(&registry.names).trouble = trouble;
+            let reachable = services.publisher.take().filter(|it| it.file.get().is_some());
+            let publisher = reachable.map_or_else(|| Publisher::start(published), Ok);
+            let page = publisher.as_ref().map(|publisher| Arc::downgrade(&publisher.file));
+            lock(&registry.names).page = Some(page.map_err(ToString::to_string));
             services.publisher = publisher.inspect(Publisher::refresh).ok();
         }
-        services.priorities.extend(priority.map(|priority| (self.id, priority)));
-        if services.priorities.is_empty() {
+        services.classes.extend(class.map(|class| (self.id, class)));
+        if services.classes.is_empty() {
             return Ok(());
         }
         services.reclass().map_err(|errno| BuildError::Priority(errno.into()))
@@ -102,8 +105,7 @@ impl Listing {
 
 impl Services {
     fn reclass(&self) -> nix::Result<()> {
-        let class =
-            self.priorities.values().max().map_or(Class::Normal, |&priority| Class::Fifo(priority));
+        let class = self.classes.values().max().copied().unwrap_or(Class::Normal);
         pwqr_agent::thread::set_class(class)?;
         self.publisher.as_ref().map_or(Ok(()), |publisher| publisher.set_class(class))
     }
@@ -120,7 +122,7 @@ impl Drop for Listing {
         drop(names);
         services.publisher.take_if(|_| none_left);
         services.publisher.iter().for_each(Publisher::refresh);
-        if services.priorities.remove(&self.id).is_some() {
+        if services.classes.remove(&self.id).is_some() {
             let _ = services.reclass();
         }
     }

@@ -23,35 +23,44 @@ pub(super) struct Mapping {
     map: MmapRaw,
     /// How much of the mapping the file backs.
     backed: usize,
-    pub file: File,
+}
+
+/// A memfd that can be sealed and never executed, which some systems insist on.
+pub(super) fn memfd(name: &str) -> nix::Result<File> {
+    let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+    match memfd_create(name, flags | MFdFlags::from_bits_retain(libc::MFD_NOEXEC_SEAL)) {
+        // Before Linux 6.3.
+        Err(nix::errno::Errno::EINVAL) => memfd_create(name, flags),
+        result => result,
+    }
+    .map(File::from)
 }
 
 impl Mapping {
     /// A new, zeroed and sealed memfd, which a forked child does not map.
-    pub fn create(bytes: usize) -> io::Result<Self> {
+    pub fn create(bytes: usize) -> io::Result<(Self, File)> {
         // Exceeding the limit would raise SIGXFSZ.
         if getrlimit(Resource::RLIMIT_FSIZE)?.0 < bytes as _ {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        let file =
-            File::from(memfd_create("pwqr", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+        let file = memfd("pwqr")?;
         file.set_len(bytes as u64)?;
         fcntl(&file, FcntlArg::F_ADD_SEALS(SIZE_SEALS | SealFlag::F_SEAL_SEAL))?;
-        let mapping = Self::open(file, bytes).map_err(io::Error::other)?;
+        let mapping = Self::open(&file, bytes).map_err(io::Error::other)?;
         mapping.map.advise(memmap2::Advice::DontFork)?;
-        Ok(mapping)
+        Ok((mapping, file))
     }
 
     /// Maps `span` bytes of a file, which must be unable to shrink under the mapping.
-    pub fn open(file: File, span: usize) -> Result<Self, &'static str> {
-        let seals = fcntl(&file, FcntlArg::F_GET_SEALS).map(SealFlag::from_bits_truncate);
+    pub fn open(file: &File, span: usize) -> Result<Self, &'static str> {
+        let seals = fcntl(file, FcntlArg::F_GET_SEALS).map(SealFlag::from_bits_truncate);
         if !seals.is_ok_and(|seals| seals.contains(SIZE_SEALS)) {
             return Err("it is not sealed");
         }
         let backed =
             file.metadata().map_err(|_| "its size cannot be read")?.len().min(span as u64) as usize;
-        let map = MmapOptions::new().len(span).map_raw(&file).map_err(|_| "it cannot be mapped")?;
-        Ok(Self { map, backed, file })
+        let map = MmapOptions::new().len(span).map_raw(file).map_err(|_| "it cannot be mapped")?;
+        Ok(Self { map, backed })
     }
 
     pub fn words(&self) -> &[AtomicU32] {

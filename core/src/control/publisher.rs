@@ -9,12 +9,14 @@ use super::{GAUGES, TUNABLES, Tunable};
 use crate::regulator::Inspect;
 use crate::settings::Source;
 use crate::{Access, SettingError};
-use pwqr_agent::sys::sched::{self, Class};
+use pwqr_agent::held::Held;
+use pwqr_agent::parker::Parker;
+use pwqr_agent::sys::sched::Class;
+use pwqr_agent::sys::thread::OsThread;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 /// Clients find the processes that they may not read by this name.
@@ -32,24 +34,26 @@ struct Server {
     mapping: Mapping,
     stale: AtomicBool,
     stopping: AtomicBool,
+    /// What the thread sleeps on when it has worked too much.
+    rest: Parker,
 }
 
 pub(super) struct Publisher {
     server: Arc<Server>,
-    thread: Option<JoinHandle<()>>,
+    /// Clients open the page through this.
+    pub file: Arc<Held>,
+    thread: Option<OsThread>,
 }
 
 impl Publisher {
     pub fn start(published: Published) -> io::Result<Self> {
-        let server = Arc::new(Server {
-            published,
-            mapping: Mapping::create(page::BYTES)?,
-            stale: false.into(),
-            stopping: false.into(),
-        });
+        let (mapping, file) = Mapping::create(page::BYTES)?;
+        let (file, (stale, stopping, rest)) = (Arc::new(Held::new(file)?), Default::default());
+        let server = Arc::new(Server { published, mapping, stale, stopping, rest });
         server.page().write_header();
         let theirs = server.clone();
-        Ok(Self { server, thread: Some(sched::spawn_masked(THREAD_NAME, move || theirs.serve())?) })
+        let thread = Some(OsThread::spawn(THREAD_NAME, None, move || theirs.serve())?);
+        Ok(Self { server, file, thread })
     }
 
     /// Posts the list of pools unasked, so that it is there even if the process is then stopped.
@@ -59,7 +63,7 @@ impl Publisher {
     }
 
     pub fn set_class(&self, class: Class) -> nix::Result<()> {
-        self.thread.as_ref().map_or(Ok(()), |thread| class.apply(thread))
+        self.thread.as_ref().map_or(Ok(()), |thread| thread.set_class(class))
     }
 }
 
@@ -67,13 +71,13 @@ impl Drop for Publisher {
     fn drop(&mut self) {
         let Some(thread) = self.thread.take() else { return };
         self.server.stopping.store(true, Ordering::SeqCst);
-        thread.thread().unpark();
+        self.server.rest.unpark();
         // One ring could be undone by a write to the page.
-        while !thread.is_finished() {
+        while Arc::strong_count(&self.server) > 1 {
             self.server.page().ring();
             std::thread::sleep(Duration::from_micros(20));
         }
-        let _ = thread.join();
+        thread.join();
     }
 }
 
@@ -101,7 +105,7 @@ impl Server {
             if let Some(debt) =
                 paid_up.checked_duration_since(Instant::now() + BURST * DUTY_DIVISOR)
             {
-                std::thread::park_timeout(debt);
+                self.rest.park(Some(debt));
             }
             page.doorbell().wait(rung, None);
         }

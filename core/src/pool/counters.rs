@@ -77,6 +77,7 @@ pub(super) enum Need {
     Room(Option<Duration>),
     /// A thread, out of `max_threads`.
     Thread,
+    Nothing,
 }
 
 #[derive(Default)]

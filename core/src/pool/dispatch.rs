@@ -36,6 +36,7 @@ pub struct Dispatch {
     pub(super) priority: Priority,
     /// How long to wait for room; `None` is for ever.
     pub(super) patience: Option<Duration>,
+    pub(super) unbounded: bool,
     pub(super) front: bool,
     pub(super) no_alloc: bool,
     pub(super) no_queue: bool,
@@ -48,6 +49,7 @@ impl Dispatch {
         Self {
             priority: Priority::Default,
             patience: None,
+            unbounded: false,
             front: false,
             no_alloc: false,
             no_queue: false,
@@ -67,6 +69,12 @@ impl Dispatch {
     /// Fail if the queue stays full for this long.
     pub const fn timeout(self, timeout: Duration) -> Self {
         Self { patience: Some(timeout), ..self }
+    }
+
+    /// For interfaces that promise never to wait or refuse: exceed the bound if need be.
+    #[doc(hidden)]
+    pub const fn unbounded(self) -> Self {
+        Self { unbounded: true, ..self }
     }
 
     /// Go ahead of the queued jobs of the same class.

@@ -10,7 +10,7 @@ use super::local::Local;
 use super::os_threads::OsThreads;
 use super::queue::{Queue, Shape};
 use super::timing::Timing;
-use super::worker;
+use super::{manager, worker};
 use crate::lock::Locking;
 use crate::regulator::Workers;
 use crate::service::Service;
@@ -57,11 +57,7 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
         spinners,
     });
 
-    let weak = Arc::downgrade(&engine);
-    let started = engine.workers().start(move |thread| match weak.upgrade() {
-        Some(engine) => engine.clone().threads.start(move || worker::run(engine, thread)),
-        None => Ok(()),
-    });
+    let started = manager::start(&engine);
     started.inspect_err(|_| shut_down(&engine, Fate::Cancel)).map_err(BuildError::Thread)?;
     Ok(engine)
 }

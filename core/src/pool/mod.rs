@@ -11,6 +11,7 @@ mod join;
 mod lanes;
 mod lifecycle;
 mod local;
+mod manager;
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod options;

@@ -69,6 +69,13 @@ impl Builder<Pool> {
         self
     }
 
+    /// For the C API: jobs run with signals blocked, not with the builder's mask.
+    #[doc(hidden)]
+    pub fn block_signals(mut self) -> Self {
+        self.pool.blocks_signals = true;
+        self
+    }
+
     /// Tells several pools of one kind apart: the name becomes `name_instance`.
     pub fn instance(mut self, instance: u32) -> Self {
         self.pool.instance = Some(instance);

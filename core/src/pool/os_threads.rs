@@ -1,30 +1,40 @@
 //! A pool's operating-system threads: starting them as the application would have, and joining them.
 
 use crate::builder::{PoolOptions, ThreadPriority};
-use nix::sys::signal::SigSet;
+use nix::errno::Errno;
+use nix::sys::signal::{SigSet, Signal};
 use pwqr_agent::lock;
+use pwqr_agent::sys::affinity::Affinity;
 use pwqr_agent::sys::sched;
+use pwqr_agent::sys::thread::OsThread;
 use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
-use std::thread::{self, JoinHandle, ThreadId};
+use std::thread::{self, ThreadId};
 use std::{io, mem};
+
+/// A worker's number in its pool, which is in its name.
+#[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq)]
+pub(super) struct Number(u64);
 
 #[derive(Default)]
 struct Threads {
-    started: u64,
-    live: HashMap<ThreadId, JoinHandle<()>>,
+    next: Number,
+    manager: Option<OsThread>,
+    live: HashMap<Number, OsThread>,
     /// The last to retire. Each retiring thread joins the one before, so no other thread waits.
-    retired: Option<JoinHandle<()>>,
+    retired: Option<OsThread>,
 }
 
 pub(super) struct OsThreads {
     name: String,
     priority: ThreadPriority,
     stack_size: Option<usize>,
-    /// The builder's signal mask. The agent, which starts most workers, blocks everything.
+    /// The signal mask for jobs.
     mask: SigSet,
     threads: Mutex<Threads>,
+    /// Apart from the others, which are locked while a thread starts.
+    members: Mutex<HashSet<ThreadId>>,
     /// Held while joining, so that a second shutdown also returns only when all have exited.
     joining: Mutex<()>,
 }
@@ -34,63 +44,87 @@ thread_local! {
     static RETIRED_FROM: Cell<*const OsThreads> = const { Cell::new(std::ptr::null()) };
 }
 
+/// Every signal but those of a thread's own faults, which kill the process if they are blocked.
+fn asynchronous_signals() -> SigSet {
+    use Signal::*;
+    let mut all = SigSet::all();
+    [SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP].into_iter().for_each(|it| all.remove(it));
+    all
+}
+
 impl OsThreads {
     pub fn new(name: &str, options: &PoolOptions) -> Self {
+        let builders = || SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty());
         Self {
             name: name.into(),
             priority: options.priority,
             stack_size: options.stack_size,
-            mask: SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty()),
+            mask: if options.blocks_signals { asynchronous_signals() } else { builders() },
             threads: Mutex::default(),
+            members: Mutex::default(),
             joining: Mutex::default(),
         }
     }
 
-    pub fn start(&self, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        let mut threads = lock(&self.threads);
-        let mut builder = thread::Builder::new().name(format!("{}-{}", self.name, threads.started));
-        if let Some(bytes) = self.stack_size {
-            builder = builder.stack_size(bytes);
-        }
-        let (mask, priority) = (self.mask, self.priority);
-        let handle = builder.spawn(move || {
-            // `build` has tried the priority. If it is refused now, running jobs still comes first.
+    pub fn start_manager(&self, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        let (priority, mut threads) = (self.priority.above(), lock(&self.threads));
+        let manager = OsThread::spawn("pwqr-manager", None, move || {
+            // Workers keep a nice value from here even if the privilege to set it is given up.
             let _ = priority.enter();
-            let _ = mask.thread_set_mask();
-            sched::share_affinity_of(nix::unistd::getpid());
-            // The agent's short slices are not for jobs.
-            let _ = sched::set_slice(sched::gettid(), None);
+            sched::ask_for_short_slices(true);
             body();
         })?;
-        // The new thread may get no CPU to raise itself with while its elders run in real time.
-        priority.class().map(|class| class.apply(&handle));
-        threads.started += 1;
-        threads.live.insert(handle.thread().id(), handle);
+        priority.class().map(|class| manager.set_class(class));
+        threads.manager = Some(manager);
         Ok(())
     }
 
-    pub fn contains(&self, thread: ThreadId) -> bool {
-        lock(&self.threads).live.contains_key(&thread)
+    /// `body` must call [`OsThreads::enter`] first, and [`OsThreads::retire`] last.
+    pub fn start_worker(&self, body: impl FnOnce(Number) + Send + 'static) -> io::Result<()> {
+        let mut threads = lock(&self.threads);
+        let (number, name) = (threads.next, format!("{}-{}", self.name, threads.next.0));
+        let thread = OsThread::spawn(&name, self.stack_size, move || body(number))?;
+        // The new thread may get no CPU to raise itself with while its elders run in real time.
+        self.priority.class().map(|class| thread.set_class(class));
+        threads.next.0 += 1;
+        threads.live.insert(number, thread);
+        Ok(())
     }
 
-    /// The last act of a worker.
-    pub fn retire(&self) {
+    /// Makes the calling thread fit for jobs. It fails if it is left with the wrong priority.
+    pub fn enter(&self) -> Result<(), Errno> {
+        let prioritised = self.priority.enter();
+        let _ = self.mask.thread_set_mask();
+        Affinity::widen_to(nix::unistd::getpid());
+        sched::ask_for_short_slices(false);
+        lock(&self.members).insert(thread::current().id());
+        prioritised
+    }
+
+    pub fn contains(&self, thread: ThreadId) -> bool {
+        lock(&self.members).contains(&thread)
+    }
+
+    pub fn retire(&self, number: Number) {
         RETIRED_FROM.set(self);
+        lock(&self.members).remove(&thread::current().id());
         let mut threads = lock(&self.threads);
-        let Some(me) = threads.live.remove(&thread::current().id()) else { return };
+        let Some(me) = threads.live.remove(&number) else { return };
         let previous = threads.retired.replace(me);
         drop(threads);
-        previous.map(JoinHandle::join);
+        previous.into_iter().for_each(OsThread::join);
     }
 
-    /// Joins every thread. No more may be starting.
+    /// Joins every thread of a pool that has closed.
     pub fn join(&self) {
         // A thread-local destructor of a retired worker, which one of the others may be joining.
         if std::ptr::eq(RETIRED_FROM.get(), self) {
             return;
         }
         let _joining = lock(&self.joining);
+        let manager = lock(&self.threads).manager.take();
+        manager.into_iter().for_each(OsThread::join);
         let Threads { live, retired, .. } = mem::take(&mut *lock(&self.threads));
-        live.into_values().chain(retired).for_each(|thread| _ = thread.join());
+        live.into_values().chain(retired).for_each(OsThread::join);
     }
 }

@@ -19,6 +19,8 @@ use std::time::Duration;
 /// running tiny jobs, and takes them in batches for the rest of that tick. Longer jobs are taken
 /// one by one, so that none waits behind a job that blocks.
 const COLLISIONS: u32 = 3;
+/// The most jobs that one steal moves.
+const BATCH: usize = 32;
 
 /// Which parts of the queue a pool uses.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -139,10 +141,12 @@ impl Queue {
     }
 
     fn steal(&self, local: &Local) -> Option<Entry> {
+        // Evening out the queues gives the jobs in each equal turns.
         let steal_from = |victim: &Arc<Stealer<Entry>>| {
-            persist(|| match local.jobs.is_empty() && victim.len() > 1 {
-                true => victim.steal_batch_and_pop(self.receive_batch(local)),
-                false => victim.steal(),
+            persist(|| match victim.len().saturating_sub(local.jobs.len()) / 2 {
+                0 | 1 => victim.steal(),
+                half => victim
+                    .steal_batch_with_limit_and_pop(self.receive_batch(local), half.min(BATCH)),
             })
         };
         self.stealers.read(|list| {

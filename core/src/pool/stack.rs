@@ -1,7 +1,6 @@
 //! Room on the stack for jobs that run inside the jobs that join them.
 
-/// What the standard library gives a thread, for when the C library will not say.
-const DEFAULT_BYTES: usize = 2 << 20;
+use pwqr_agent::sys::thread::DEFAULT_STACK_BYTES;
 
 /// How much stack a job has when its worker starts it.
 #[derive(Clone, Copy)]
@@ -10,7 +9,7 @@ pub(super) struct Stack(usize);
 impl Stack {
     /// For a worker, before its first job.
     pub fn measure() -> Self {
-        Self(stacker::remaining_stack().unwrap_or(DEFAULT_BYTES))
+        Self(stacker::remaining_stack().unwrap_or(DEFAULT_STACK_BYTES))
     }
 
     /// Runs `job` with at least seven eighths of that, on a newly mapped stack if need be. So a

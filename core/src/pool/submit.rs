@@ -74,6 +74,9 @@ impl Engine {
                 let at_once = Need::Room(Some(Duration::ZERO));
                 let need = if how.no_queue { Need::Thread } else { at_once };
                 match self.backlog.counters.accept(need, worker.map(Worker::shard)) {
+                    Err(SubmitError::Full) if how.unbounded => {
+                        return self.backlog.counters.accept(Need::Nothing, None);
+                    }
                     Err(SubmitError::Full) if patience != Some(Duration::ZERO) => {
                         return self.wait_for_room(patience);
                     }

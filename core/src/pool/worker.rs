@@ -3,6 +3,7 @@
 use super::counters::Shard;
 use super::engine::Engine;
 use super::local::Local;
+use super::os_threads::Number;
 use super::spin::Spinner;
 use super::stack::Stack;
 use super::turns::Turns;
@@ -39,8 +40,8 @@ pub(super) fn is_in(engine: &Engine) -> bool {
     current(engine).is_some()
 }
 
-pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>) {
-    let current = engine.workers().enter(thread.clone());
+pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
+    let current = engine.workers().enter(thread.clone(), engine.threads.enter());
     let (local, stack) = (Local::new(), Stack::measure());
     let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack });
     WORKER.set(Some(worker.clone()));
@@ -49,7 +50,7 @@ pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>) {
     WORKER.take();
     current.inspect(|current| current.leave());
     if !engine.is_inherited() {
-        engine.threads.retire();
+        engine.threads.retire(number);
     }
 }
 

@@ -64,6 +64,9 @@ impl<R: Role> Inspect for Monitor<R> {
         };
         parts.signals.report(&mut stats);
         parts.role.report(&parts.config, &mut stats);
+        if pwqr_agent::held::losses() > self.losses {
+            stats.degraded.push("the application has closed descriptors that were pwqr's".into());
+        }
         stats
     }
 

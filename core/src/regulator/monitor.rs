@@ -11,6 +11,7 @@ use crate::lock::{Guard, Lock, Locking};
 use crate::settings::{Key, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::flag::{Orders, ParkFlag};
+use pwqr_agent::parker::Parker;
 use pwqr_agent::signal::{Signal, SignalError};
 use pwqr_agent::sys::fork::Origin;
 use pwqr_agent::thread::Alert;
@@ -67,6 +68,10 @@ pub(super) struct Monitor<R> {
     pub signal: Option<Signal>,
     pub flag: Arc<ParkFlag>,
     pub agent: Alert,
+    /// What the thread that starts workers sleeps on.
+    pub spawner: Parker,
+    /// How many descriptors had been lost before this regulator's time.
+    pub losses: u64,
     parts: Lock<Parts<R>>,
 }
 
@@ -82,6 +87,8 @@ impl<R: Role> Monitor<R> {
             signal: signal.unwrap_or(None),
             flag: Arc::default(),
             agent: Alert::default(),
+            spawner: Parker::default(),
+            losses: pwqr_agent::held::losses(),
             parts: Lock::new(locking, Parts { config, threads, stops, watch, signals, role }),
         }
     }
@@ -144,6 +151,7 @@ impl<R: Role> Monitor<R> {
         parts.config.advance(Phase::Closed);
         parts.threads.notify_all(State::Waiting);
         parts.threads.notify_all(State::Parked);
+        self.spawner.unpark();
     }
 }
 
@@ -195,12 +203,15 @@ impl<R: Role> Drop for Locked<'_, R> {
             (_, 1..) => Attention::Capacity,
             (_, 0) => Attention::None,
         };
-        let alert = watch.require(needs.attention.max(least)) || needs.agent;
+        let alert = watch.require(needs.attention.max(least));
         let to_wake = threads.commit();
         drop(parts);
         drop(to_wake);
         if alert {
             self.monitor.agent.raise();
+        }
+        if needs.thread {
+            self.monitor.spawner.unpark();
         }
     }
 }

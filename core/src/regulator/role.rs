@@ -27,6 +27,6 @@ pub(super) struct Needs {
     pub park: bool,
     pub hold: bool,
     pub attention: Attention,
-    /// The agent has something to do at once.
-    pub agent: bool,
+    /// A new thread should be started.
+    pub thread: bool,
 }

@@ -41,7 +41,6 @@ pub(super) struct Outcome {
 #[derive(Default)]
 pub(super) struct Routine {
     cadence: Cadence,
-    backlog_sample_due: Duration,
     /// The agent's CPU clock when the tick began.
     began: Duration,
     capacity_due: Duration,
@@ -49,11 +48,6 @@ pub(super) struct Routine {
 }
 
 impl Routine {
-    /// The time until the next sample, if work was held back at the last and that is not yet over.
-    pub fn backlog_sample_due(&self) -> Option<Duration> {
-        self.backlog_sample_due.checked_sub(clock::now())
-    }
-
     /// Before the sample.
     pub fn begin<R: Role>(&mut self, monitor: &Monitor<R>) {
         let now = clock::now();
@@ -111,9 +105,6 @@ impl Routine {
                 Some(sample.min(CAPACITY_PERIOD.max(interval)))
             }
         };
-        let pause = pause.into_iter().chain(turn).min();
-        self.backlog_sample_due =
-            now + pause.filter(|_| attention == Attention::Backlog).unwrap_or_default();
-        pause
+        pause.into_iter().chain(turn).min()
     }
 }

@@ -5,6 +5,7 @@
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use pwqr_agent::held::Held;
 use std::fs::{File, Permissions};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -12,7 +13,7 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::time::Duration;
 
 pub(super) struct ExcessPipe {
-    pipe: File,
+    pipe: Held,
     /// The value in the pipe, as far as we know.
     posted: Option<usize>,
     /// When the last value was seen to have been read.
@@ -27,14 +28,15 @@ impl ExcessPipe {
         fcntl(&pipe, FcntlArg::F_SETPIPE_SZ(1))?;
         // So that it can still be reopened after the process drops its privileges.
         pipe.set_permissions(Permissions::from_mode(0o444))?;
-        Ok(Self { pipe, posted: None, read_at: None })
+        Ok(Self { pipe: Held::new(pipe)?, posted: None, read_at: None })
     }
 
-    /// Makes the pipe say `excess`, or nothing for 0. Returns false once the reader is gone.
+    /// Makes the pipe say `excess`, or nothing for 0. Returns false once either end is gone.
     ///
     /// For the agent's thread alone, which blocks `SIGPIPE`.
     pub fn update(&mut self, excess: usize, now: Duration, delay: Duration) -> bool {
-        let mut fds = [PollFd::new(self.pipe.as_fd(), PollFlags::POLLOUT)];
+        let Some(mut pipe) = self.pipe.get() else { return false };
+        let mut fds = [PollFd::new(pipe.as_fd(), PollFlags::POLLOUT)];
         let _ = poll(&mut fds, PollTimeout::ZERO);
         let events = fds[0].revents().unwrap_or(PollFlags::empty());
         if events.contains(PollFlags::POLLERR) {
@@ -44,7 +46,7 @@ impl ExcessPipe {
             let read = match events.contains(PollFlags::POLLOUT) {
                 true => true,
                 false if posted == excess => return true,
-                false => match self.take_back() {
+                false => match take_back(pipe) {
                     Ok(taken) => !taken,
                     Err(_) => return true,
                 },
@@ -53,7 +55,7 @@ impl ExcessPipe {
         }
         if excess > 0 && self.read_at.is_none_or(|at| now - at >= delay) {
             let value = libc::c_int::try_from(excess).unwrap_or(libc::c_int::MAX);
-            self.posted = self.pipe.write(&value.to_ne_bytes()).ok().map(|_| excess);
+            self.posted = pipe.write(&value.to_ne_bytes()).ok().map(|_| excess);
         }
         true
     }
@@ -62,11 +64,11 @@ impl ExcessPipe {
     pub fn is_posted(&self) -> bool {
         self.posted.is_some()
     }
+}
 
-    /// Empties the pipe. Returns false if the application got there first.
-    fn take_back(&self) -> io::Result<bool> {
-        let path = format!("/proc/thread-self/fd/{}", self.pipe.as_raw_fd());
-        let mut reader = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-        Ok(reader.read(&mut [0; size_of::<libc::c_int>()]).is_ok())
-    }
+/// Empties the pipe. Returns false if the application got there first.
+fn take_back(pipe: &File) -> io::Result<bool> {
+    let path = format!("/proc/thread-self/fd/{}", pipe.as_raw_fd());
+    let mut reader = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    Ok(reader.read(&mut [0; size_of::<libc::c_int>()]).is_ok())
 }

@@ -3,7 +3,6 @@
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod searchers;
-mod spawner;
 mod supervisor;
 mod supply;
 
@@ -17,13 +16,14 @@ use super::role::Role;
 use super::routine::Supervised;
 use super::threads::{State, Thread};
 use crate::settings::{Key, Source, Value};
+use nix::errno::Errno;
 use pwqr_agent::sys::clock;
 use pwqr_agent::thread::{Alert, Subject};
 use searchers::Searchers;
-use spawner::Spawner;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 use supervisor::Supervisor;
 use supply::Supply;
 
@@ -36,7 +36,6 @@ pub(crate) struct Workers {
     monitor: Arc<Monitor<Supply>>,
     searchers: Arc<Searchers>,
     jobs: Arc<dyn JobSource>,
-    spawner: Arc<Spawner>,
     shares_cpus: bool,
 }
 
@@ -46,15 +45,28 @@ impl Workers {
         let searchers = Arc::<Searchers>::default();
         let supply = Supply::new(setup.settings.mode, searchers.clone(), jobs.clone());
         let monitor = Arc::new(Monitor::new(setup, supply));
-        Self { monitor, searchers, jobs, spawner: Arc::default(), shares_cpus }
+        Self { monitor, searchers, jobs, shares_cpus }
     }
 
-    /// Starts the first threads on the calling thread, and leaves later ones to the agent.
-    pub fn start(
-        &self,
-        spawn: impl Fn(Arc<Thread>) -> io::Result<()> + Send + Sync + 'static,
-    ) -> io::Result<()> {
-        self.spawner.start(&self.monitor, Box::new(spawn))
+    /// Starts every thread that is needed now.
+    pub fn start_threads(&self, spawn: impl Fn(Arc<Thread>) -> io::Result<()>) -> io::Result<()> {
+        let mut parts = self.monitor.lock();
+        loop {
+            let Parts { config, threads, role: supply, .. } = &mut *parts;
+            let Some(thread) = supply.add_worker(config, threads) else { return Ok(()) };
+            let spawned;
+            (parts, spawned) = parts.unlocked(|| spawn(thread.clone()));
+            let Parts { threads, role: supply, .. } = &mut *parts;
+            supply.spawned(threads, &thread, spawned.as_ref().err());
+            spawned?;
+        }
+    }
+
+    /// For the one thread that calls that: sleeps until more may be needed. Returns false once the
+    /// pool has closed.
+    pub fn await_demand(&self, timeout: Option<Duration>) -> bool {
+        self.monitor.spawner.park(timeout);
+        self.monitor.read(|parts| !parts.config.is_closed())
     }
 
     /// Sees to it that a job that was just queued gets a worker.
@@ -70,8 +82,11 @@ impl Workers {
         drop(self.monitor.lock());
     }
 
-    /// The first call of a new thread.
-    pub fn enter(&self, thread: Arc<Thread>) -> Option<Rc<Current>> {
+    /// The first call of a new thread, which says whether it got its priority.
+    pub fn enter(&self, thread: Arc<Thread>, priority: Result<(), Errno>) -> Option<Rc<Current>> {
+        if let Err(errno) = priority {
+            self.monitor.lock().role.priority_error = Some(errno);
+        }
         Current::enter(&self.monitor, thread)
     }
 
@@ -209,13 +224,7 @@ impl Supervised for Workers {
     }
 
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
-        let supervisor = Supervisor {
-            monitor: self.monitor.clone(),
-            jobs: self.jobs.clone(),
-            spawner: self.spawner.clone(),
-            shares_cpus: self.shares_cpus,
-            memory: Default::default(),
-        };
+        let supervisor = Supervisor::new(self.monitor.clone(), self.shares_cpus);
         (Box::new(supervisor), self.monitor.agent.clone())
     }
 

@@ -9,6 +9,7 @@ use crate::regulator::watch::Attention;
 use crate::settings::{Mode, Settings};
 use nix::errno::Errno;
 use pwqr_agent::policy::{Decision, Target};
+use std::io;
 use std::sync::Arc;
 
 /// All that a regulator knows of a pool's jobs. It may be called under the regulator's lock.
@@ -29,7 +30,7 @@ pub(crate) trait JobSource: Send + Sync {
 
 pub(super) struct Supply {
     searchers: Arc<Searchers>,
-    jobs: Arc<dyn JobSource>,
+    pub jobs: Arc<dyn JobSource>,
     /// Fixed and dynamic pools have no controller: their window is their target.
     controlled: bool,
     /// The target that the window was last reset to, and what it promises.
@@ -43,10 +44,12 @@ pub(super) struct Supply {
     backlog: bool,
     /// The queue has been empty since the controller last asked.
     ran_dry: bool,
-    /// The agent has been asked for a new thread.
+    /// A new thread has been asked for.
     spawn_requested: bool,
     spawn_failures: u64,
     spawn_error: Option<Errno>,
+    /// Why some worker has not got the pool's thread priority.
+    pub priority_error: Option<Errno>,
 }
 
 impl Supply {
@@ -66,6 +69,7 @@ impl Supply {
             spawn_requested: false,
             spawn_failures: 0,
             spawn_error: None,
+            priority_error: None,
         }
     }
 
@@ -134,15 +138,15 @@ impl Supply {
     }
 
     /// Records whether that thread could be started.
-    pub fn spawned(&mut self, threads: &mut Threads, thread: &Thread, error: Option<Errno>) {
-        self.spawn_error = error;
+    pub fn spawned(&mut self, threads: &mut Threads, thread: &Thread, error: Option<&io::Error>) {
+        self.spawn_error = error.map(|it| it.raw_os_error().map_or(Errno::EAGAIN, Errno::from_raw));
         if error.is_some() {
             if threads.state(thread.slot) == State::Running {
                 self.searchers.end();
             }
             threads.withdraw(thread);
             self.spawn_failures += 1;
-            self.spawn_requested = true; // The agent retries on a timer, and needs no alert.
+            self.spawn_requested = true; // The spawner retries on a timer, and needs no call.
         }
     }
 
@@ -205,7 +209,7 @@ impl Role for Supply {
                 || busy > self.ceiling
                 || threads.len() > config.max_threads(),
             attention,
-            agent: spawn,
+            thread: spawn,
         }
     }
 
@@ -238,6 +242,8 @@ impl Role for Supply {
         (stats.window, stats.ceiling) = (self.window, self.ceiling.min(config.max_threads()));
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");
+        let refused = |why| format!("a worker was refused the thread priority ({why})");
         stats.degraded.extend(self.spawn_error.map(failing));
+        stats.degraded.extend(self.priority_error.map(refused));
     }
 }

@@ -1,0 +1,32 @@
+//! The thread that starts a pool's workers.
+//!
+//! A thread inherits much from the one that starts it: its nice value, its affinity, seccomp
+//! filters, Landlock rules and `no_new_privs`. So every worker descends from the pool's builder,
+//! through this thread, on which no job ever runs.
+
+use super::engine::Engine;
+use super::worker;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The pause before trying again to start a thread.
+const RETRY: Duration = Duration::from_millis(10);
+
+/// Starts the first workers from the calling thread, and then the manager.
+pub(super) fn start(engine: &Arc<Engine>) -> io::Result<()> {
+    start_workers(engine)?;
+    let theirs = engine.clone();
+    engine.threads.start_manager(move || manage(&theirs))
+}
+
+fn start_workers(engine: &Arc<Engine>) -> io::Result<()> {
+    engine.workers().start_threads(|thread| {
+        let theirs = engine.clone();
+        engine.threads.start_worker(move |os_thread| worker::run(theirs, thread, os_thread))
+    })
+}
+
+fn manage(engine: &Arc<Engine>) {
+    while engine.workers().await_demand(start_workers(engine).is_err().then_some(RETRY)) {}
+}
