@@ -24,6 +24,9 @@ pub fn artifact(file: &str) -> PathBuf {
     let exe = std::env::current_exe().unwrap();
     let dir = exe.ancestors().skip(1).find(|dir| !dir.ends_with("deps")).unwrap();
     BUILD.call_once(|| {
+        if dir.join("prebuilt").exists() {
+            return; // By `stage.sh`.
+        }
         let profile = dir.file_name().filter(|name| *name != "debug").unwrap_or("dev".as_ref());
         let mut cargo = Command::new(env!("CARGO"));
         cargo

@@ -8,8 +8,7 @@ use std::process::Command;
 use tempfile::TempDir;
 
 fn compile(source: &str, library: &str) -> (TempDir, PathBuf) {
-    let (root, dir) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join(".."), tempfile::tempdir().unwrap());
+    let (root, dir) = (Path::new(".."), tempfile::tempdir().unwrap());
     let (program, library) = (dir.path().join("program"), artifact(library));
     let mut cc = Command::new("cc");
     cc.args(["-std=c11", "-Wall", "-Wextra", "-Werror", "-g", "-pthread", "-I"])

@@ -353,7 +353,7 @@ fn the_served_demo_can_be_retuned() {
 fn the_shipped_man_pages_are_the_generated_ones() {
     let dir = tempfile::tempdir().unwrap();
     Ran::of(pwqrctl().args(["man", "--install"]).arg(dir.path())).ok();
-    let shipped = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../man");
+    let shipped = std::path::Path::new("../man");
     for page in [
         "pwqrctl.1",
         "pwqr_create.3",

@@ -39,11 +39,18 @@ pub(super) struct Warnings {
 
 impl Warnings {
     /// A job has made the queue this long.
-    #[cold]
+    #[inline]
     pub fn check_depth(&self, engine: &Engine, depth: u64) {
+        if depth > OVERLOAD {
+            self.check_overload(engine, depth);
+        }
+    }
+
+    #[cold]
+    fn check_overload(&self, engine: &Engine, depth: u64) {
         let pool = engine.service.label();
         self.overload.warn(|| {
-            let workers = (depth > OVERLOAD).then(|| engine.workers().expected())? as u64;
+            let workers = engine.workers().expected() as u64;
             (depth > OVERLOAD * workers).then(|| {
                 format!(
                     "pool {pool:?} is overloaded: {depth} jobs are queued for {workers} workers"
