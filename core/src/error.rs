@@ -146,6 +146,9 @@ pub enum JoinError {
     /// The job belongs to the parent process.
     #[error("the handle was inherited through fork; its job runs in the parent")]
     Inherited,
+    /// It was meant for the global pool, which could not be built.
+    #[error("the global pool could not be built: {0}")]
+    NoPool(String),
 }
 
 /// What a job panicked with.
@@ -171,6 +174,20 @@ impl Panic {
     /// The payload, as [`std::panic::resume_unwind`] takes it.
     pub fn into_payload(self) -> Box<dyn Any + Send> {
         self.payload.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+}
+
+/// [`Pool::shutdown_timeout`](crate::Pool::shutdown_timeout) stopped waiting.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+#[error("the pool has not shut down yet: {jobs_left} of its jobs are left")]
+pub struct ShutdownTimeout {
+    pub(crate) jobs_left: usize,
+}
+
+impl ShutdownTimeout {
+    /// How many jobs were still running or queued.
+    pub fn jobs_left(&self) -> usize {
+        self.jobs_left
     }
 }
 

@@ -18,6 +18,9 @@
 //! | long jobs that should give way | [`checkpoint`], [`preemptible`] |
 //! | real-time threads that share data | [`sync`] |
 //! | another process to watch or retune | [`control`], or the `pwqrctl` command |
+//!
+//! Two features are off by default. `tokio` adds `tokio::spawn_blocking`, and with `tracing` a job
+//! runs in the span that submitted it.
 
 mod builder;
 pub mod control;
@@ -31,12 +34,16 @@ mod service;
 mod settings;
 mod stats;
 pub mod sync;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 
 pub use builder::{Builder, ThreadPriority};
-pub use error::{BuildError, JoinError, Panic, Rejected, SettingError, SubmitError, WaitError};
+pub use error::{
+    BuildError, JoinError, Panic, Rejected, SettingError, ShutdownTimeout, SubmitError, WaitError,
+};
 pub use histogram::Histogram;
 pub use job_loop::{Pace, Pacer, Registration, Regulator, SignalDelivery};
-pub use pool::{Dispatch, JoinHandle, Pool, Priority, Scope, ScopedJoinHandle};
+pub use pool::{Dispatch, JoinHandle, Pool, PoolHandle, Priority, Scope, ScopedJoinHandle};
 pub use regulator::{RegisterError, Wakeup, blocking, checkpoint, preemptible};
 pub use settings::Access;
 pub use stats::Stats;

@@ -67,7 +67,8 @@ gauges! {
     window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken, hinted or long blocked.";
     ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while the pool keeps up, while more threads complete more jobs, or while none complete.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
-    queued: usize, "queued", Level, "Jobs accepted and not yet started.";
+    queued: usize, "queued", Level, "Jobs that are due and not yet started.";
+    delayed: usize, "delayed", Level, "Jobs accepted and not yet due.";
     peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs, or 512 for each CPU where jobs submit jobs.";
     submitted: u64, "submitted", Counter, "Jobs accepted.";
     completed: u64, "completed", Counter, "Jobs that ran to their end or panicked.";

@@ -13,6 +13,11 @@ pub mod sim;
 pub mod soak;
 pub mod tasks;
 
+/// The guide's examples are doctests.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/guide.md")]
+mod guide {}
+
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Once;

@@ -1,7 +1,9 @@
 //! The options that pools and regulators share, and the order in which settings override.
 
+mod hooks;
 mod priority;
 
+pub(crate) use hooks::{Hook, Hooks};
 pub use priority::ThreadPriority;
 
 use crate::settings::{
@@ -26,6 +28,7 @@ enum Given {
 pub(crate) struct PoolOptions {
     pub priority: ThreadPriority,
     pub stack_size: Option<usize>,
+    pub hooks: Hooks,
     pub blocks_signals: bool,
     pub reserve: usize,
     pub fail_every: Option<NonZeroU64>,

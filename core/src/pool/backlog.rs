@@ -5,11 +5,14 @@ use super::entry::{Entry, Job, Outcome, Receipt};
 use super::lanes::Lane;
 use super::promise::Runnable;
 use super::queue::Queue;
+use super::timers::Timers;
 use super::timing::Timing;
-use crate::Stats;
+use crate::builder::Hook;
 use crate::regulator::JobSource;
 use crate::settings::{Key, Settings};
+use crate::{JoinError, Stats};
 use crossbeam_utils::CachePadded;
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
@@ -34,7 +37,9 @@ pub(super) struct Failures {
 pub(super) struct Backlog {
     pub queue: Queue,
     pub counters: Counters,
+    pub timers: Timers,
     pub timing: Timing,
+    pub panic_handler: Hook<Box<dyn Any + Send>>,
     /// Checked after a pop. Whatever was pushed after either was set is popped by a worker that
     /// sees it, through the queue's own ordering.
     pub suspended: AtomicBool,
@@ -55,9 +60,26 @@ pub(super) fn contain<R>(body: impl FnOnce() -> R) -> Option<R> {
 }
 
 impl Backlog {
-    pub fn new(queue: Queue, counters: Counters, timing: Timing) -> Self {
+    pub fn new(
+        queue: Queue,
+        counters: Counters,
+        timers: Timers,
+        timing: Timing,
+        panic_handler: Hook<Box<dyn Any + Send>>,
+    ) -> Self {
         let (suspended, cancelling, winding_down, swept, failures) = Default::default();
-        Self { queue, counters, timing, suspended, cancelling, winding_down, swept, failures }
+        Self {
+            queue,
+            counters,
+            timers,
+            timing,
+            panic_handler,
+            suspended,
+            cancelling,
+            winding_down,
+            swept,
+            failures,
+        }
     }
 
     /// What becomes of the jobs that are queued now.
@@ -71,16 +93,21 @@ impl Backlog {
     pub fn dispose(&self, Entry { job, receipt }: Entry, shard: &Shard) {
         match (job, self.fate()) {
             (Job::Plain(closure), Fate::Run) => self.count(receipt, shard, || {
-                let run = || contain(|| closure.run());
-                self.timing.time(receipt, run).map_or(Outcome::Panicked, |()| Outcome::Returned)
+                let run = || catch_unwind(AssertUnwindSafe(|| closure.run()));
+                let Err(payload) = self.timing.time(receipt, run) else { return Outcome::Returned };
+                contain(|| self.panic_handler.call(payload));
+                Outcome::Panicked
             }),
             (Job::Plain(closure), Fate::Cancel) => self.count(receipt, shard, || {
                 contain(|| drop(closure));
                 Outcome::Cancelled
             }),
-            (Job::Promised(promise), fate) if promise.header().claim() => {
+            (Job::Promised(promise), fate) if promise.header().claim().is_some() => {
                 self.count(receipt, shard, || {
-                    let outcome = self.fulfil(&*promise, fate);
+                    let outcome = self.fulfil(&*promise, receipt, fate);
+                    if outcome == Outcome::Panicked && promise.header().is_orphaned() {
+                        self.report_panic(&*promise);
+                    }
                     // If the handle is gone, this drops the result.
                     contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
                 })
@@ -92,18 +119,23 @@ impl Backlog {
     /// Sees a job to its end for its handle, unless it has started. Its entry goes stale.
     #[inline]
     pub fn withdraw(&self, promise: &dyn Runnable, fate: Fate, shard: &Shard) -> bool {
-        let claimed = promise.header().claim();
-        if claimed {
-            self.count(promise.header().receipt, shard, || self.fulfil(promise, fate));
-        }
-        claimed
+        let count = |receipt| self.count(receipt, shard, || self.fulfil(promise, receipt, fate));
+        promise.header().claim().map(count).is_some()
     }
 
     #[inline]
-    fn fulfil(&self, promise: &dyn Runnable, fate: Fate) -> Outcome {
+    fn fulfil(&self, promise: &dyn Runnable, receipt: Receipt, fate: Fate) -> Outcome {
         match fate {
-            Fate::Run => self.timing.time(promise.header().receipt, || promise.run()),
+            Fate::Run => self.timing.time(receipt, || promise.run()),
             Fate::Cancel => promise.cancel(),
+        }
+    }
+
+    /// For a job whose handle is gone: if it has panicked, the handler hears of it, once.
+    #[cold]
+    pub fn report_panic(&self, promise: &dyn Runnable) {
+        if let Some(JoinError::Panicked(panic)) = promise.discard() {
+            contain(|| self.panic_handler.call(panic.into_payload()));
         }
     }
 
@@ -167,7 +199,10 @@ impl JobSource for Backlog {
         let finished = self.counters.finished();
         stats.cancelled = self.failures.cancelled.load(Ordering::Relaxed);
         stats.completed = finished.saturating_sub(stats.cancelled);
-        stats.submitted = self.counters.accepted();
+        self.timers.read(|pending, cancelled| {
+            stats.submitted = self.counters.accepted() + pending as u64 + cancelled;
+            (stats.delayed, stats.cancelled) = (pending, stats.cancelled + cancelled);
+        });
         stats.panicked = self.failures.panicked.load(Ordering::Relaxed);
         stats.rejected = self.failures.rejected.load(Ordering::Relaxed);
         stats.lock_acquisitions +=

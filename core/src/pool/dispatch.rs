@@ -36,6 +36,7 @@ pub struct Dispatch {
     pub(super) priority: Priority,
     /// How long to wait for room; `None` is for ever.
     pub(super) patience: Option<Duration>,
+    pub(super) delay: Duration,
     pub(super) unbounded: bool,
     pub(super) front: bool,
     pub(super) no_alloc: bool,
@@ -49,6 +50,7 @@ impl Dispatch {
         Self {
             priority: Priority::Default,
             patience: None,
+            delay: Duration::ZERO,
             unbounded: false,
             front: false,
             no_alloc: false,
@@ -69,6 +71,26 @@ impl Dispatch {
     /// Fail if the queue stays full for this long.
     pub const fn timeout(self, timeout: Duration) -> Self {
         Self { patience: Some(timeout), ..self }
+    }
+
+    /// Queue the job only after `delay`, on the monotonic clock. Until then it has no thread, wakes
+    /// nobody and does not count against `max-queued`, and its handle can cancel it.
+    ///
+    /// [`wait_idle`](crate::Pool::wait_idle) and the other waits pass over a job that is not due.
+    /// Any shutdown, a drop included, **cancels** it and refuses further ones, so that a job which
+    /// schedules itself again cannot keep the pool alive. Join it first if it must run.
+    ///
+    /// ```
+    /// use pwqr_core::{Dispatch, Pool};
+    /// use std::time::{Duration, Instant};
+    ///
+    /// let (pool, delay, began) = (Pool::new()?, Duration::from_millis(20), Instant::now());
+    /// let job = pool.spawn_with(Dispatch::new().after(delay), move || began.elapsed())?;
+    /// assert!(job.join()? >= delay);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub const fn after(self, delay: Duration) -> Self {
+        Self { delay, ..self }
     }
 
     /// For interfaces that promise never to wait or refuse: exceed the bound if need be.

@@ -5,6 +5,7 @@ use super::dispatch::InducedFailures;
 use super::join::PoolRef;
 use super::os_threads::OsThreads;
 use super::warnings::Warnings;
+use crate::builder::Hooks;
 use crate::regulator::Workers;
 use crate::service::Service;
 use crate::settings::Mode;
@@ -16,6 +17,7 @@ pub(super) struct Engine {
     pub backlog: Arc<Backlog>,
     pub threads: OsThreads,
     pub induced: InducedFailures,
+    pub hooks: Hooks,
     pub warnings: Warnings,
     pub refs: Box<[PoolRef]>,
     pub mode: Mode,

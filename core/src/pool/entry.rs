@@ -4,13 +4,35 @@ use super::closure::Closure;
 use super::counters::FlushId;
 use super::promise::Runnable;
 use super::timing::Stamp;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 /// What the pool notes of a job when it accepts it, and needs again when the job leaves.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Receipt {
-    pub queued_at: Option<Stamp>,
-    pub after: Option<FlushId>,
+pub(crate) struct Receipt {
+    pub(super) queued_at: Option<Stamp>,
+    pub(super) after: Option<FlushId>,
+}
+
+/// Names a delayed job. The earliest is least.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct Timer {
+    /// On the monotonic clock.
+    pub due: Duration,
+    pub number: u64,
+}
+
+/// How a job came in.
+pub(super) enum Admission {
+    Queued(Receipt),
+    /// It gets its receipt when it is due.
+    Delayed(Timer, Box<OnceLock<Receipt>>),
+}
+
+impl Default for Admission {
+    fn default() -> Self {
+        Self::Queued(Receipt::default())
+    }
 }
 
 pub(super) enum Job {
@@ -33,7 +55,7 @@ impl Entry {
 
 /// How a job ended.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Returned,
     Panicked,
     Cancelled,

@@ -1,85 +1,144 @@
-//! The handle of one job.
+//! Submitting to a pool without owning it.
 
-use super::join::PoolRef;
-use super::promise::Joinable;
-use crate::JoinError;
-use std::pin::Pin;
+use super::closure::Closure;
+use super::context;
+use super::engine::Engine;
+use super::entry::Job;
+use super::join_handle::JoinHandle;
+use super::promise::{Joinable, Promise};
+use super::{Dispatch, worker};
+use crate::{JoinError, Rejected, SubmitError};
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-/// The result of a job from [`Pool::spawn`](crate::Pool::spawn). Join it, or `.await` it on any
-/// executor. Dropping the handle detaches the job, which still runs.
+/// A way to submit jobs to a [`Pool`](crate::Pool), which is cheap to clone and does not keep the
+/// pool from shutting down. After that, jobs are refused with [`SubmitError::ShutDown`].
 ///
 /// ```
-/// use std::time::Duration;
+/// use pwqr_core::{Pool, PoolHandle};
 ///
-/// let pool = pwqr_core::Pool::new()?;
-/// let (go, wait) = std::sync::mpsc::channel();
-/// let mut job = pool.spawn(move || wait.recv());
-/// assert!(job.join_timeout(Duration::from_millis(1)).is_none());
-/// go.send(7)?;
-/// assert_eq!(job.join()?, Ok(7));
+/// let pool = Pool::new()?;
+/// let parent = pool.spawn(|| PoolHandle::current().unwrap().spawn(|| 7).join());
+/// assert_eq!(parent.join()??, 7);
+///
+/// let handle = pool.handle();
+/// drop(pool);
+/// assert!(handle.execute(|| ()).is_err());
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub struct JoinHandle<T> {
-    pub(super) promise: Arc<dyn Joinable<T>>,
-    pub(super) pool: PoolRef,
+#[derive(Clone)]
+pub struct PoolHandle {
+    pub(super) engine: Arc<Engine>,
 }
 
-impl<T> JoinHandle<T> {
-    /// Waits for the job.
-    ///
-    /// Called from a job of the same pool, this runs the awaited job in place if it has not
-    /// started, and otherwise hands the CPU to a spare thread. It never runs any other job.
-    ///
-    /// A job that runs in place goes ahead of those that were queued before it, and shares the
-    /// caller's thread-locals. Otherwise it runs like any job: within the concurrency, outside the
-    /// caller's [`blocking`](crate::blocking) or [`preemptible`](crate::preemptible), and with at
-    /// least seven eighths of a worker's stack, however long the chain of joins is.
-    pub fn join(self) -> Result<T, JoinError> {
-        self.result(None).expect("an unlimited wait ends with a result")
+impl PoolHandle {
+    /// The pool whose job the calling thread is running, if there is one.
+    pub fn current() -> Option<Self> {
+        worker::engine().map(|engine| Self { engine })
     }
 
-    /// Waits for the job for at most `timeout`. After `None`, the handle is as good as before.
-    pub fn join_timeout(&mut self, timeout: Duration) -> Option<Result<T, JoinError>> {
-        self.result(Some(timeout))
+    /// See [`Pool::execute`](crate::Pool::execute).
+    #[inline]
+    pub fn execute(&self, job: impl FnOnce() + Send + 'static) -> Result<(), SubmitError> {
+        Ok(self.execute_with(Dispatch::new(), job)?)
     }
 
-    /// Whether the job has ended or was cancelled, so that joining would not wait.
-    pub fn is_finished(&self) -> bool {
-        self.promise.header().is_done() || self.pool.is_inherited()
+    /// See [`Pool::try_execute`](crate::Pool::try_execute).
+    pub fn try_execute<F: FnOnce() + Send + 'static>(&self, job: F) -> Result<(), Rejected<F>> {
+        self.execute_with(Dispatch::new().no_sleep(), job)
     }
 
-    /// Makes sure that the job never runs, unless it has started. Returns true if this call
-    /// cancelled it; its closure is then dropped, its place in the queue is free, and joining
-    /// gives [`JoinError::Cancelled`].
-    pub fn cancel(&self) -> bool {
-        self.pool.cancel(&*self.promise)
+    /// See [`Pool::execute_timeout`](crate::Pool::execute_timeout).
+    pub fn execute_timeout<F: FnOnce() + Send + 'static>(
+        &self,
+        job: F,
+        timeout: Duration,
+    ) -> Result<(), Rejected<F>> {
+        self.execute_with(Dispatch::new().timeout(timeout), job)
     }
 
-    pub(super) fn result(&self, timeout: Option<Duration>) -> Option<Result<T, JoinError>> {
-        if self.pool.is_inherited() {
-            return Some(Err(JoinError::Inherited));
+    /// See [`Pool::execute_with`](crate::Pool::execute_with).
+    #[inline(always)]
+    pub fn execute_with<F: FnOnce() + Send + 'static>(
+        &self,
+        how: Dispatch,
+        job: F,
+    ) -> Result<(), Rejected<F>> {
+        self.engine.submit(how, job, |job, _| match context::capture(!how.no_alloc) {
+            None => Job::Plain(Closure::new(job)),
+            Some(context) => Job::Plain(Closure::new(move || context.run(job))),
+        })
+    }
+
+    /// See [`Pool::spawn`](crate::Pool::spawn).
+    pub fn spawn<F, T>(&self, job: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.spawn_erased(Dispatch::new(), job, |promise| promise)
+    }
+
+    /// See [`Pool::spawn_with`](crate::Pool::spawn_with).
+    pub fn spawn_with<F, T>(&self, how: Dispatch, job: F) -> Result<JoinHandle<T>, Rejected<F>>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.try_spawn_erased(how, job, |promise| promise)
+    }
+
+    /// Gives a refusal through the handle.
+    pub(crate) fn spawn_erased<'a, F, T>(
+        &self,
+        how: Dispatch,
+        job: F,
+        erase: impl Fn(Arc<dyn Joinable<T> + 'a>) -> Arc<dyn Joinable<T>>,
+    ) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'a,
+        T: Send + 'a,
+    {
+        self.try_spawn_erased(how, job, &erase).unwrap_or_else(|rejected| {
+            let promise = Promise::<F, T>::failed(JoinError::Rejected(rejected.error()));
+            JoinHandle::new(erase(Arc::new(promise)), self.engine.pool_ref())
+        })
+    }
+
+    /// `erase` makes the promise `'static`, which for a scoped job is unsafe.
+    fn try_spawn_erased<'a, F, T>(
+        &self,
+        how: Dispatch,
+        job: F,
+        erase: impl Fn(Arc<dyn Joinable<T> + 'a>) -> Arc<dyn Joinable<T>>,
+    ) -> Result<JoinHandle<T>, Rejected<F>>
+    where
+        F: FnOnce() -> T + Send + 'a,
+        T: Send + 'a,
+    {
+        if how.no_alloc {
+            let error = SubmitError::Unsupported("a handle cannot be had with no_alloc");
+            return Err(Rejected { error, job });
         }
-        self.pool.wait(&*self.promise, timeout);
-        self.promise.take(None)
+        let mut accepted = None;
+        self.engine.submit(how, job, |job, admission| {
+            let promise = match context::capture(true) {
+                None => erase(Arc::new(Promise::new(job, admission))),
+                Some(context) => erase(Arc::new(Promise::new(move || context.run(job), admission))),
+            };
+            Job::Promised(accepted.insert(promise).clone())
+        })?;
+        Ok(JoinHandle::new(accepted.expect("an accepted job was wrapped"), self.engine.pool_ref()))
+    }
+
+    /// The name that operators see.
+    pub fn name(&self) -> &str {
+        self.engine.service.label()
     }
 }
 
-impl<T> Future for JoinHandle<T> {
-    type Output = Result<T, JoinError>;
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.pool.is_inherited() {
-            return Poll::Ready(Err(JoinError::Inherited));
-        }
-        self.promise.take(Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
-    }
-}
-
-impl<T> std::fmt::Debug for JoinHandle<T> {
+impl std::fmt::Debug for PoolHandle {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("JoinHandle").field("finished", &self.is_finished()).finish()
+        f.debug_tuple("PoolHandle").field(&self.name()).finish()
     }
 }

@@ -1,14 +1,17 @@
 //! What a handle does to its job: wait for it, run it in place, or cancel it.
 
 use super::backlog::{Fate, contain};
+use super::delay::cancel_delayed;
 use super::engine::Engine;
 use super::promise::{Header, Runnable};
 use super::spin::Spinner;
 use super::worker::{self, Worker};
 use crossbeam_utils::CachePadded;
+use pwqr_agent::sys::clock;
 use pwqr_agent::sys::fork::Origin;
 use pwqr_agent::sys::sched::Cpu;
 use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -26,11 +29,12 @@ struct Link {
     engine: Weak<Engine>,
     origin: Origin,
     may_spin: bool,
+    handles_panics: bool,
 }
 
 impl PoolRef {
-    pub fn new(engine: Weak<Engine>, may_spin: bool) -> Self {
-        Self(Arc::new(Link { engine, origin: Origin::current(), may_spin }.into()))
+    pub fn new(engine: Weak<Engine>, may_spin: bool, handles_panics: bool) -> Self {
+        Self(Arc::new(Link { engine, origin: Origin::current(), may_spin, handles_panics }.into()))
     }
 
     pub fn is_inherited(&self) -> bool {
@@ -41,19 +45,33 @@ impl PoolRef {
     /// job itself if it has not started, so that a job that waits for its child needs no thread.
     pub fn wait(&self, promise: &dyn Runnable, timeout: Option<Duration>) {
         let header = promise.header();
-        let worker = timeout.is_none().then(|| worker::current(self.0.engine.as_ptr())).flatten();
+        let worker = timeout.is_none().then(|| self.worker()).flatten();
+        let is_settled = || header.is_claimed() || header.is_done();
         let try_here =
-            || header.is_claimed() || worker.as_ref().is_none_or(|it| run_in_place(it, promise));
+            || is_settled() || worker.as_ref().is_none_or(|it| run_in_place(it, promise));
         if !try_here() {
             crate::blocking(|| {
                 let mut pause = RECHECK[0];
                 while !try_here() {
-                    header.wait(Some(pause));
+                    let due = header.timer().map(|timer| timer.due.saturating_sub(clock::now()));
+                    header.wait(due.max(Some(pause)));
                     pause = (2 * pause).min(RECHECK[1]);
                 }
             });
         }
         self.sleep(header, timeout);
+    }
+
+    /// Like [`PoolRef::wait`] without a timeout if the job can run here now, and else with one.
+    pub fn help_for(&self, promise: &dyn Runnable, timeout: Duration) {
+        if let Some(worker) = self.worker().filter(|_| !promise.header().is_claimed()) {
+            run_in_place(&worker, promise);
+        }
+        self.sleep(promise.header(), Some(timeout));
+    }
+
+    fn worker(&self) -> Option<Rc<Worker>> {
+        worker::current(self.0.engine.as_ptr())
     }
 
     fn sleep(&self, header: &Header, timeout: Option<Duration>) {
@@ -82,10 +100,24 @@ impl PoolRef {
         let Some(engine) = is_queued.then(|| self.0.engine.upgrade()).flatten() else {
             return false;
         };
-        let worker = worker::current(&*engine);
-        let cancelled = withdraw(&engine, worker.as_deref(), promise, Fate::Cancel);
+        if let Some(job) = promise.header().timer().and_then(|it| engine.backlog.timers.cancel(it))
+        {
+            cancel_delayed(job);
+            return true;
+        }
+        let cancelled = withdraw(&engine, self.worker().as_deref(), promise, Fate::Cancel);
         engine.ran_dry();
         cancelled
+    }
+
+    /// The handle is going, so a panic that it has not taken is the pool's to report.
+    pub fn orphan(&self, promise: &dyn Runnable) {
+        if self.0.handles_panics
+            && let Some(engine) = self.0.engine.upgrade()
+        {
+            promise.header().set_orphaned();
+            engine.backlog.report_panic(promise);
+        }
     }
 }
 
@@ -93,6 +125,9 @@ impl PoolRef {
 #[inline]
 fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
     let (engine, backlog) = (&*worker.engine, &*worker.engine.backlog);
+    if child.header().timer().is_some() {
+        return false;
+    }
     let withdraw = |fate| _ = withdraw(engine, Some(worker), child, fate);
     if backlog.fate() == Fate::Cancel {
         withdraw(Fate::Cancel);

@@ -7,10 +7,11 @@ use super::engine::Engine;
 use super::join::PoolRef;
 use super::lanes::Lanes;
 use super::local::Local;
+use super::manager;
 use super::os_threads::OsThreads;
 use super::queue::{Queue, Shape};
+use super::timers::Timers;
 use super::timing::Timing;
-use super::{manager, worker};
 use crate::lock::Locking;
 use crate::regulator::Workers;
 use crate::service::Service;
@@ -20,7 +21,7 @@ use pwqr_agent::capacity::Capacity;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// More shards than this would cost readers more than they save workers.
 const MAX_SHARDS: usize = 32;
@@ -38,8 +39,9 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     let queue = Queue::new(shape, lanes);
     let cpus = Capacity::current().threads();
     let shards = cpus.min(MAX_SHARDS);
-    let backlog =
-        Arc::new(Backlog::new(queue, Counters::new(shards, locking), Timing::new(shards)));
+    let (counters, timers) = (Counters::new(shards, locking), Timers::new(locking));
+    let on_panic = options.hooks.panic.clone();
+    let backlog = Arc::new(Backlog::new(queue, counters, timers, Timing::new(shards), on_panic));
     // Between threads of different priorities, the kernel decides.
     let shares_cpus = options.priority == ThreadPriority::Inherit;
     let service =
@@ -51,8 +53,11 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
         backlog,
         threads: OsThreads::new(&builder.name, options),
         induced: InducedFailures::new(options.fail_every),
+        hooks: options.hooks.clone(),
         warnings: Default::default(),
-        refs: (0..shards).map(|_| PoolRef::new(engine.clone(), spinners > 0)).collect(),
+        refs: (0..shards)
+            .map(|_| PoolRef::new(engine.clone(), spinners > 0, options.hooks.panic.is_set()))
+            .collect(),
         mode,
         spinners,
     });
@@ -62,12 +67,51 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     Ok(engine)
 }
 
-/// Ends the pool. From one of its own jobs this only begins the end, and the worker that finishes
-/// the last job completes it.
+/// Ends the pool. From one of its own threads this only begins the end.
 pub(super) fn shut_down(engine: &Engine, queued: Fate) {
-    if engine.is_inherited() {
-        return;
+    if begin_shutdown(engine, queued) {
+        crate::blocking(|| {
+            engine.backlog.counters.wait_idle();
+            engine.service.close();
+            engine.threads.join();
+        });
     }
+}
+
+/// Returns whether the threads have been joined, or else how many jobs are left.
+pub(super) fn shut_down_within(engine: &Engine, limit: Duration) -> Result<bool, usize> {
+    let (began, counters) = (Instant::now(), &engine.backlog.counters);
+    let may_wait = begin_shutdown(engine, Fate::Run);
+    if may_wait {
+        let has_ended = || counters.unfinished() == 0 && engine.threads.have_retired();
+        crate::blocking(|| poll_until(|| has_ended() || began.elapsed() >= limit));
+        if has_ended() {
+            shut_down(engine, Fate::Run);
+            return Ok(true);
+        }
+    }
+    match if engine.is_inherited() { 0 } else { counters.unfinished() } {
+        0 => Ok(false),
+        left => Err(left as usize),
+    }
+}
+
+/// For waits that are too rare to be worth a notification from the job loop.
+pub(super) fn poll_until(done: impl Fn() -> bool) {
+    let mut pause = Duration::from_micros(50);
+    while !done() {
+        std::thread::sleep(pause);
+        pause = (2 * pause).min(Duration::from_millis(5));
+    }
+}
+
+/// Refuses outside jobs. Whoever finishes the last job, which may be the caller, closes the pool.
+/// Returns whether the caller could wait for that.
+pub(super) fn begin_shutdown(engine: &Engine, queued: Fate) -> bool {
+    if engine.is_inherited() {
+        return false;
+    }
+    engine.close_timers();
     let Backlog { counters, queue, cancelling, .. } = &*engine.backlog;
     counters.close();
     cancelling.fetch_or(queued == Fate::Cancel, Ordering::SeqCst);
@@ -80,13 +124,7 @@ pub(super) fn shut_down(engine: &Engine, queued: Fate) {
         queue.abandon(&local);
         // A worker may have looked in vain while some of the jobs were on their way here.
         engine.workers().notify();
-        engine.ran_dry();
     }
-    if !worker::is_in(engine) {
-        crate::blocking(|| {
-            counters.wait_idle();
-            engine.service.close();
-            engine.threads.join();
-        });
-    }
+    engine.ran_dry();
+    !engine.threads.includes_caller()
 }

@@ -1,4 +1,4 @@
-//! The thread that starts a pool's workers.
+//! The thread that starts a pool's workers, and queues its delayed jobs.
 //!
 //! A thread inherits much from the one that starts it: its nice value, its affinity, seccomp
 //! filters, Landlock rules and `no_new_privs`. So every worker descends from the pool's builder,
@@ -6,6 +6,7 @@
 
 use super::engine::Engine;
 use super::worker;
+use pwqr_agent::sys::clock;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,5 +29,11 @@ fn start_workers(engine: &Arc<Engine>) -> io::Result<()> {
 }
 
 fn manage(engine: &Arc<Engine>) {
-    while engine.workers().await_demand(start_workers(engine).is_err().then_some(RETRY)) {}
+    loop {
+        let (next_due, retry) = (engine.release_due(), start_workers(engine).err().map(|_| RETRY));
+        let until_due = next_due.map(|due| due.saturating_sub(clock::now()));
+        if !engine.workers().await_demand(until_due.into_iter().chain(retry).min()) {
+            return;
+        }
+    }
 }

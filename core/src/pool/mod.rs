@@ -2,16 +2,20 @@
 
 mod backlog;
 mod closure;
+mod context;
 mod counters;
+mod delay;
 mod dispatch;
 mod engine;
 mod entry;
 mod handle;
 mod join;
+mod join_handle;
 mod lanes;
 mod lifecycle;
 mod local;
 mod manager;
+mod map;
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod options;
@@ -23,27 +27,27 @@ mod spin;
 mod stack;
 mod stealers;
 mod submit;
+mod timers;
 mod timing;
 mod turns;
 mod warnings;
 mod worker;
 
 pub use dispatch::{Dispatch, Priority};
-pub use handle::JoinHandle;
+pub use handle::PoolHandle;
+pub use join_handle::JoinHandle;
 pub use scope::{Scope, ScopedJoinHandle};
 
 use crate::settings::{Key, Mode};
 use crate::{
-    BuildError, Builder, JoinError, Rejected, SettingError, Stats, SubmitError, WaitError,
+    BuildError, Builder, Rejected, SettingError, ShutdownTimeout, Stats, SubmitError, WaitError,
 };
 use backlog::Fate;
-use closure::Closure;
 use engine::Engine;
-use entry::Job;
-use promise::{Joinable, Promise};
+use lifecycle::poll_until;
 use pwqr_agent::sys::fork::PerProcess;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::ThreadId;
 use std::time::Duration;
 
@@ -68,7 +72,9 @@ use std::time::Duration;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Pool {
-    engine: Arc<Engine>,
+    pub(crate) handle: PoolHandle,
+    /// The application has chosen not to wait for the pool's end.
+    let_go: AtomicBool,
 }
 
 /// Building.
@@ -102,12 +108,12 @@ impl Pool {
     /// Queues a job, waiting for room if the queue is full.
     #[inline]
     pub fn execute(&self, job: impl FnOnce() + Send + 'static) -> Result<(), SubmitError> {
-        Ok(self.execute_with(Dispatch::new(), job)?)
+        self.handle.execute(job)
     }
 
     /// Queues a job, or gives it back at once if the queue is full.
     pub fn try_execute<F: FnOnce() + Send + 'static>(&self, job: F) -> Result<(), Rejected<F>> {
-        self.execute_with(Dispatch::new().no_sleep(), job)
+        self.handle.try_execute(job)
     }
 
     /// Queues a job, or gives it back if the queue stays full for `timeout`.
@@ -116,7 +122,7 @@ impl Pool {
         job: F,
         timeout: Duration,
     ) -> Result<(), Rejected<F>> {
-        self.execute_with(Dispatch::new().timeout(timeout), job)
+        self.handle.execute_timeout(job, timeout)
     }
 
     /// Queues a job as `how` says, or gives it back.
@@ -126,7 +132,7 @@ impl Pool {
         how: Dispatch,
         job: F,
     ) -> Result<(), Rejected<F>> {
-        self.engine.submit(how, job, |job, _| Job::Plain(Closure::new(job)))
+        self.handle.execute_with(how, job)
     }
 
     /// Queues a job whose result is wanted, waiting for room if the queue is full. If the pool
@@ -136,10 +142,7 @@ impl Pool {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.spawn_with(Dispatch::new(), job).unwrap_or_else(|rejected| JoinHandle {
-            promise: Arc::new(Promise::<F, T>::failed(JoinError::Rejected(rejected.error()))),
-            pool: self.engine.pool_ref(),
-        })
+        self.handle.spawn(job)
     }
 
     /// Like [`spawn`](Self::spawn), as `how` says. Async code that must never wait for room uses
@@ -149,34 +152,16 @@ impl Pool {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.try_spawn_erased(how, job, |promise| promise)
+        self.handle.spawn_with(how, job)
     }
 
-    /// `erase` makes the promise `'static`, which for a scoped job is unsafe.
-    fn try_spawn_erased<'a, F, T>(
-        &self,
-        how: Dispatch,
-        job: F,
-        erase: impl FnOnce(Arc<dyn Joinable<T> + 'a>) -> Arc<dyn Joinable<T>>,
-    ) -> Result<JoinHandle<T>, Rejected<F>>
-    where
-        F: FnOnce() -> T + Send + 'a,
-        T: Send + 'a,
-    {
-        if how.no_alloc {
-            return Err(Rejected {
-                error: SubmitError::Unsupported("a handle cannot be had with no_alloc"),
-                job,
-            });
-        }
-        let mut accepted = None;
-        self.engine.submit(how, job, |job, receipt| {
-            Job::Promised(accepted.insert(erase(Arc::new(Promise::new(job, receipt)))).clone())
-        })?;
-        Ok(JoinHandle {
-            promise: accepted.expect("an accepted job was wrapped"),
-            pool: self.engine.pool_ref(),
-        })
+    /// A way to submit that can be cloned and kept, and does not keep the pool running.
+    pub fn handle(&self) -> PoolHandle {
+        self.handle.clone()
+    }
+
+    fn engine(&self) -> &Engine {
+        &self.handle.engine
     }
 }
 
@@ -189,7 +174,7 @@ impl Pool {
     ///
     /// If called from one of the pool's own jobs, where it could never return.
     pub fn wait_idle(&self) {
-        let waited = self.wait_for(|| self.engine.backlog.counters.wait_idle());
+        let waited = self.wait_for(|| self.engine().backlog.counters.wait_idle());
         assert!(
             waited != Err(WaitError::FromOwnJob),
             "a job cannot wait for its own pool to be idle"
@@ -198,14 +183,14 @@ impl Pool {
 
     /// Waits for the jobs that were accepted before this call, and for no later one.
     pub fn wait_dispatched(&self) -> Result<(), WaitError> {
-        self.wait_for(|| self.engine.backlog.counters.flush())
+        self.wait_for(|| self.engine().backlog.counters.flush())
     }
 
     /// Starts no more jobs until [`resume`](Self::resume). Running jobs go on, and new ones are
     /// still accepted. In a dynamic pool, jobs that were due a thread start first.
     pub fn suspend(&self) {
-        if self.engine.mode == Mode::Dynamic && !self.engine.is_inherited() {
-            let (counters, workers) = (&self.engine.backlog.counters, self.engine.workers());
+        if self.engine().mode == Mode::Dynamic && !self.engine().is_inherited() {
+            let (counters, workers) = (&self.engine().backlog.counters, self.engine().workers());
             let (accepted, finished) = (counters.accepted(), counters.finished());
             let due = || accepted.min(finished + workers.attainable() as u64);
             poll_until(|| counters.taken() >= due());
@@ -220,9 +205,9 @@ impl Pool {
     pub fn suspend_and_wait(&self) -> Result<(), WaitError> {
         self.wait_for(|| {
             self.suspend();
-            self.engine.backlog.winding_down.fetch_add(1, Relaxed);
-            poll_until(|| !self.engine.workers().is_winding_down());
-            self.engine.backlog.winding_down.fetch_sub(1, Relaxed);
+            self.engine().backlog.winding_down.fetch_add(1, Relaxed);
+            poll_until(|| !self.engine().workers().is_winding_down());
+            self.engine().backlog.winding_down.fetch_sub(1, Relaxed);
         })
     }
 
@@ -233,31 +218,57 @@ impl Pool {
 
     /// Whether the pool is suspended, by the application or by an operator.
     pub fn is_suspended(&self) -> bool {
-        self.engine.backlog.suspended.load(Relaxed)
+        self.engine().backlog.suspended.load(Relaxed)
     }
 
     /// Refuses new jobs from outside, runs every accepted job and any that those submit, and joins
-    /// the threads. A suspended pool resumes for this. Called from one of the pool's own jobs, it
+    /// the threads. A suspended pool resumes for this, and jobs that are [not yet
+    /// due](Dispatch::after) are cancelled. Called from one of the pool's own jobs, it
     /// returns at once and the pool ends by itself.
     pub fn shutdown(&self) {
-        lifecycle::shut_down(&self.engine, Fate::Run);
+        lifecycle::shut_down(self.engine(), Fate::Run);
     }
 
     /// Like [`shutdown`](Self::shutdown), but drops the jobs that have not started. Their handles
-    /// give [`JoinError::Cancelled`].
+    /// give [`JoinError::Cancelled`](crate::JoinError::Cancelled).
     pub fn shutdown_now(&self) {
-        lifecycle::shut_down(&self.engine, Fate::Cancel);
+        lifecycle::shut_down(self.engine(), Fate::Cancel);
+    }
+
+    /// Like [`shutdown`](Self::shutdown), but waits for at most `limit`. The jobs that are left
+    /// then go on in the background, and dropping the pool does not wait for them.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let pool = pwqr_core::Pool::new()?;
+    /// pool.execute(|| std::thread::sleep(Duration::from_secs(3600)))?;
+    /// assert_eq!(pool.shutdown_timeout(Duration::from_millis(10)).unwrap_err().jobs_left(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn shutdown_timeout(&self, limit: Duration) -> Result<(), ShutdownTimeout> {
+        let joined = lifecycle::shut_down_within(self.engine(), limit);
+        self.let_go.fetch_or(joined != Ok(true), Relaxed);
+        joined.map(drop).map_err(|jobs_left| ShutdownTimeout { jobs_left })
+    }
+
+    /// Like [`shutdown`](Self::shutdown), but waits for no job, and nor does dropping the pool
+    /// afterwards. Async code ends a pool with this, since jobs may be waiting for its runtime.
+    /// Accepted jobs still run, unless the process exits first.
+    pub fn shutdown_background(&self) {
+        self.let_go.store(true, Relaxed);
+        lifecycle::begin_shutdown(self.engine(), Fate::Run);
     }
 
     fn set_suspended(&self, suspended: bool) {
-        if !self.engine.is_inherited() {
-            self.engine.workers().set_suspended(suspended);
+        if !self.engine().is_inherited() {
+            self.engine().workers().set_suspended(suspended);
         }
     }
 
     fn wait_for(&self, wait: impl FnOnce()) -> Result<(), WaitError> {
         match () {
-            () if self.engine.is_inherited() => Err(WaitError::Inherited),
+            () if self.engine().is_inherited() => Err(WaitError::Inherited),
             () if self.is_current() => Err(WaitError::FromOwnJob),
             () => {
                 crate::blocking(wait);
@@ -267,71 +278,63 @@ impl Pool {
     }
 }
 
-/// For waits that are too rare to be worth a notification from the job loop.
-fn poll_until(done: impl Fn() -> bool) {
-    let mut pause = Duration::from_micros(50);
-    while !done() {
-        std::thread::sleep(pause);
-        pause = (2 * pause).min(Duration::from_millis(10));
-    }
-}
-
 /// Watching and tuning.
 impl Pool {
     /// The name that operators see.
     pub fn name(&self) -> &str {
-        self.engine.service.label()
+        self.engine().service.label()
     }
 
     /// The counts, from a sample at most 20 ms old.
     pub fn stats(&self) -> Stats {
-        self.engine.service.stats()
+        self.engine().service.stats()
     }
 
     /// The target number of runnable threads.
     pub fn concurrency(&self) -> usize {
-        self.engine.service.concurrency()
+        self.engine().service.concurrency()
     }
 
     /// Sets the target, with 0 for automatic, and returns the old one. In a fixed pool this is the
     /// number of threads.
     pub fn set_concurrency(&self, threads: usize) -> Result<usize, SettingError> {
-        self.engine.service.set_count(Key::Concurrency, threads)
+        self.engine().service.set_count(Key::Concurrency, threads)
     }
 
     /// Sets how many threads to keep however idle the pool is.
     pub fn set_min_threads(&self, threads: usize) -> Result<(), SettingError> {
-        self.engine.service.set_count(Key::MinThreads, threads).map(drop)
+        self.engine().service.set_count(Key::MinThreads, threads).map(drop)
     }
 
     /// Sets the most threads that the pool may have. Surplus ones finish their jobs and exit.
     pub fn set_max_threads(&self, threads: usize) -> Result<(), SettingError> {
-        self.engine.service.set_count(Key::MaxThreads, threads).map(drop)
+        self.engine().service.set_count(Key::MaxThreads, threads).map(drop)
     }
 
     /// Sets any live tunable by name, as in `set("idle-timeout", "5s")`.
     pub fn set(&self, key: &str, value: impl ToString) -> Result<(), SettingError> {
-        self.engine.service.set(key, &value.to_string())
+        self.engine().service.set(key, &value.to_string())
     }
 
     /// Whether the calling thread is one of this pool's.
     pub fn is_current(&self) -> bool {
-        worker::is_in(&self.engine)
+        worker::is_in(self.engine())
     }
 
     /// Whether `thread` is one of this pool's.
     pub fn is_member(&self, thread: ThreadId) -> bool {
-        !self.engine.is_inherited() && self.engine.threads.contains(thread)
+        !self.engine().is_inherited() && self.engine().threads.contains(thread)
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if self.engine.is_inherited() {
+        if self.engine().is_inherited() {
             // The jobs are the parent's: not even their destructors may run here.
-            std::mem::forget(self.engine.clone());
+            std::mem::forget(self.handle());
+        } else if !*self.let_go.get_mut() {
+            self.shutdown();
         }
-        self.shutdown();
     }
 }
 

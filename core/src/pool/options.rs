@@ -1,8 +1,10 @@
 //! The builder options that only pools have.
 
-use super::{Pool, lifecycle};
+use super::{Pool, PoolHandle, lifecycle};
+use crate::builder::Hook;
 use crate::settings::{Key, Mode, Value};
 use crate::{BuildError, Builder, ThreadPriority};
+use std::any::Any;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
@@ -69,6 +71,30 @@ impl Builder<Pool> {
         self
     }
 
+    /// Calls `hook` on each worker before its first job. A job that is waiting for that worker waits
+    /// for the hook too, so it should be brief. If it panics, the worker goes on.
+    pub fn on_thread_start(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        self.pool.hooks.thread_start = Hook::new(move |()| hook());
+        self
+    }
+
+    /// Calls `hook` on each worker after its last job, when it retires or the pool shuts down.
+    pub fn on_thread_stop(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        self.pool.hooks.thread_stop = Hook::new(move |()| hook());
+        self
+    }
+
+    /// Calls `handler` with each job's panic that nobody else can receive: the job has no handle,
+    /// or that was dropped without being joined. It runs on the job's worker, or where the handle
+    /// is dropped if that comes later. Its own panic goes no further.
+    pub fn panic_handler(
+        mut self,
+        handler: impl Fn(Box<dyn Any + Send>) + Send + Sync + 'static,
+    ) -> Self {
+        self.pool.hooks.panic = Hook::new(handler);
+        self
+    }
+
     /// For the C API: jobs run with signals blocked, not with the builder's mask.
     #[doc(hidden)]
     pub fn block_signals(mut self) -> Self {
@@ -98,7 +124,8 @@ impl Builder<Pool> {
         if let Some(instance) = self.pool.instance {
             self.name = format!("{}_{instance}", self.name);
         }
-        lifecycle::start(&self).map(|engine| Pool { engine })
+        lifecycle::start(&self)
+            .map(|engine| Pool { handle: PoolHandle { engine }, let_go: false.into() })
     }
 
     fn in_mode(mut self, mode: Mode) -> Self {

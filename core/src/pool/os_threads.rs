@@ -40,8 +40,8 @@ pub(super) struct OsThreads {
 }
 
 thread_local! {
-    /// The pool that this thread has retired from.
-    static RETIRED_FROM: Cell<*const OsThreads> = const { Cell::new(std::ptr::null()) };
+    /// The pool that this thread is or was a worker of.
+    static WORKER_OF: Cell<*const OsThreads> = const { Cell::new(std::ptr::null()) };
 }
 
 /// Every signal but those of a thread's own faults, which kill the process if they are blocked.
@@ -93,6 +93,7 @@ impl OsThreads {
 
     /// Makes the calling thread fit for jobs. It fails if it is left with the wrong priority.
     pub fn enter(&self) -> Result<(), Errno> {
+        WORKER_OF.set(self);
         let prioritised = self.priority.enter();
         let _ = self.mask.thread_set_mask();
         Affinity::widen_to(nix::unistd::getpid());
@@ -106,7 +107,6 @@ impl OsThreads {
     }
 
     pub fn retire(&self, number: Number) {
-        RETIRED_FROM.set(self);
         lock(&self.members).remove(&thread::current().id());
         let mut threads = lock(&self.threads);
         let Some(me) = threads.live.remove(&number) else { return };
@@ -115,12 +115,18 @@ impl OsThreads {
         previous.into_iter().for_each(OsThread::join);
     }
 
-    /// Joins every thread of a pool that has closed.
+    /// Whether the caller is one of the threads, in a job, a hook or a thread-local destructor.
+    pub fn includes_caller(&self) -> bool {
+        std::ptr::eq(WORKER_OF.get(), self)
+    }
+
+    /// Whether every worker has run the last of the pool's code.
+    pub fn have_retired(&self) -> bool {
+        lock(&self.threads).live.is_empty()
+    }
+
+    /// Joins every thread of a pool that has closed. Not for one of them.
     pub fn join(&self) {
-        // A thread-local destructor of a retired worker, which one of the others may be joining.
-        if std::ptr::eq(RETIRED_FROM.get(), self) {
-            return;
-        }
         let _joining = lock(&self.joining);
         let manager = lock(&self.threads).manager.take();
         manager.into_iter().for_each(OsThread::join);

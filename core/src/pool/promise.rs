@@ -3,7 +3,7 @@
 //! Either of the two may claim the job, and whoever does must then run it or cancel it.
 
 use super::backlog::contain;
-use super::entry::{Outcome, Receipt};
+use super::entry::{Admission, Outcome, Receipt, Timer};
 use crate::{JoinError, Panic};
 use pwqr_agent::shim::{AtomicBool, Futex, Mutex, MutexGuard, Ordering};
 use std::mem;
@@ -21,19 +21,40 @@ const DONE: u32 = 2;
 
 /// The part of a promise that is the same for every type of job.
 #[derive(Default)]
-pub(super) struct Header {
-    pub receipt: Receipt,
+pub(crate) struct Header {
+    admission: Admission,
     /// It only picks one claimer; the closure is handed over under the lock.
     claimed: AtomicBool,
     /// The handle asked for the cancellation, which is then no failure.
     unwanted: AtomicBool,
+    /// The handle is gone, and has left any panic to the pool. The lock orders this flag.
+    orphaned: AtomicBool,
     latch: Futex,
 }
 
 impl Header {
-    /// True for exactly one caller.
-    pub fn claim(&self) -> bool {
-        !self.is_claimed() && !self.claimed.swap(true, Ordering::Relaxed)
+    /// The job's timer, until it is in the queue.
+    pub fn timer(&self) -> Option<Timer> {
+        match &self.admission {
+            Admission::Delayed(timer, receipt) if receipt.get().is_none() => Some(*timer),
+            _ => None,
+        }
+    }
+
+    /// A delayed job is entering the queue.
+    pub fn admit(&self, receipt: Receipt) {
+        if let Admission::Delayed(_, slot) = &self.admission {
+            slot.get_or_init(|| receipt);
+        }
+    }
+
+    /// Gives the receipt to exactly one caller, and to none before the job is in the queue.
+    pub fn claim(&self) -> Option<Receipt> {
+        let receipt = match &self.admission {
+            Admission::Queued(receipt) => receipt,
+            Admission::Delayed(_, receipt) => receipt.get()?,
+        };
+        (!self.is_claimed() && !self.claimed.swap(true, Ordering::Relaxed)).then_some(*receipt)
     }
 
     pub fn is_claimed(&self) -> bool {
@@ -42,6 +63,14 @@ impl Header {
 
     pub fn set_unwanted(&self) {
         self.unwanted.store(true, Ordering::Relaxed);
+    }
+
+    pub fn set_orphaned(&self) {
+        self.orphaned.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_orphaned(&self) -> bool {
+        self.orphaned.load(Ordering::Relaxed)
     }
 
     fn set_done(&self) {
@@ -86,7 +115,7 @@ pub(super) struct Promise<F, T> {
 }
 
 /// The side of a promise that does not depend on its result's type.
-pub(super) trait Runnable: Send + Sync {
+pub(crate) trait Runnable: Send + Sync {
     fn header(&self) -> &Header;
     /// For the claimer: runs the closure.
     fn run(&self) -> Outcome;
@@ -98,7 +127,7 @@ pub(super) trait Runnable: Send + Sync {
     fn discard(&self) -> Option<JoinError>;
 }
 
-pub(super) trait Joinable<T>: Runnable {
+pub(crate) trait Joinable<T>: Runnable {
     /// The result if there is one. Otherwise `waker` is woken when there is.
     fn take(&self, waker: Option<&Waker>) -> Option<Result<T, JoinError>>;
 }
@@ -108,8 +137,8 @@ fn catch<T>(body: impl FnOnce() -> T) -> Result<T, JoinError> {
 }
 
 impl<F, T> Promise<F, T> {
-    pub fn new(closure: F, receipt: Receipt) -> Self {
-        Self::at(Stage::Queued(closure), Header { receipt, ..Header::default() })
+    pub fn new(closure: F, admission: Admission) -> Self {
+        Self::at(Stage::Queued(closure), Header { admission, ..Header::default() })
     }
 
     pub fn failed(error: JoinError) -> Self {

@@ -2,9 +2,10 @@
 #![allow(unsafe_code)]
 
 use super::backlog::contain;
-use super::handle::JoinHandle;
-use super::promise::{Joinable, Promise, Runnable};
-use super::{Dispatch, Pool};
+use super::join_handle::{JoinHandle, OnDrop};
+use super::map::InOrder;
+use super::promise::{Joinable, Runnable};
+use super::{Dispatch, Pool, PoolHandle};
 use crate::JoinError;
 use pwqr_agent::lock;
 use std::marker::PhantomData;
@@ -15,7 +16,7 @@ use std::time::Duration;
 
 /// Spawns jobs that may borrow anything that outlives the call to [`Pool::scope`].
 pub struct Scope<'scope, 'env: 'scope> {
-    pool: &'scope Pool,
+    pool: &'scope PoolHandle,
     /// Every promise that may still hold something borrowed.
     promises: Mutex<Vec<Arc<dyn Runnable>>>,
     /// The first failure that no handle reported.
@@ -43,6 +44,35 @@ impl Pool {
     ///
     /// Once all the jobs have ended: if `body` panicked, or if a job that was not joined panicked,
     /// was refused by the pool, or was dropped by [`shutdown_now`](Self::shutdown_now).
+    pub fn scope<'env, R>(
+        &'env self,
+        body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> R,
+    ) -> R {
+        self.handle.scope(body)
+    }
+
+    /// Runs `job` on the pool and waits for it. Unlike a spawned job, it may borrow.
+    ///
+    /// ```
+    /// let (pool, text) = (pwqr_core::Pool::new()?, String::from("borrowed"));
+    /// assert_eq!(pool.install(|| text.len())?, 8);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn install<T: Send>(&self, job: impl FnOnce() -> T + Send) -> Result<T, JoinError> {
+        self.handle.install(job)
+    }
+}
+
+impl PoolHandle {
+    /// See [`Pool::install`].
+    pub fn install<T: Send>(&self, job: impl FnOnce() -> T + Send) -> Result<T, JoinError> {
+        if self.engine.is_inherited() {
+            return Err(JoinError::Inherited);
+        }
+        self.scope(|scope| scope.spawn(job).join())
+    }
+
+    /// See [`Pool::scope`].
     pub fn scope<'env, R>(
         &'env self,
         body: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> R,
@@ -77,13 +107,36 @@ impl<'scope> Scope<'scope, '_> {
                 mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(promise)
             }
         };
-        let handle =
-            self.pool.try_spawn_erased(Dispatch::new(), job, erase).unwrap_or_else(|rejected| {
-                let promise = Promise::<F, T>::failed(JoinError::Rejected(rejected.error()));
-                JoinHandle { promise: erase(Arc::new(promise)), pool: self.pool.engine.pool_ref() }
-            });
+        let mut handle = self.pool.spawn_erased(Dispatch::new(), job, erase);
+        handle.on_drop = OnDrop::Scoped;
         self.track(handle.promise.clone());
         ScopedJoinHandle { handle, scope: PhantomData }
+    }
+
+    /// Like [`Pool::map`], for items and a job that borrow.
+    ///
+    /// ```
+    /// let (pool, words) = (pwqr_core::Pool::new()?, ["one", "three"].map(String::from));
+    /// let lengths: Result<Vec<_>, _> = pool.scope(|scope| scope.map(&words, String::len).collect());
+    /// assert_eq!(lengths?, [3, 5]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn map<I, F, T>(
+        &'scope self,
+        items: I,
+        job: F,
+    ) -> impl Iterator<Item = Result<T, JoinError>>
+    where
+        I: IntoIterator<Item: Send + 'scope>,
+        F: Fn(I::Item) -> T + Send + Sync + 'scope,
+        T: Send + 'scope,
+    {
+        let job = Arc::new(job);
+        let spawn = move |item| {
+            let job = job.clone();
+            self.spawn(move || job(item)).handle
+        };
+        InOrder::new(self.pool, items.into_iter().map(spawn))
     }
 
     fn track(&self, promise: Arc<dyn Runnable>) {
@@ -148,7 +201,7 @@ pub struct ScopedJoinHandle<'scope, T> {
 impl<T> ScopedJoinHandle<'_, T> {
     /// See [`JoinHandle::join`].
     pub fn join(self) -> Result<T, JoinError> {
-        self.handle.result(None).expect("an unlimited wait ends with a result")
+        self.handle.join()
     }
 
     /// See [`JoinHandle::join_timeout`].
@@ -164,13 +217,5 @@ impl<T> ScopedJoinHandle<'_, T> {
     /// See [`JoinHandle::cancel`].
     pub fn cancel(&self) -> bool {
         self.handle.cancel()
-    }
-}
-
-impl<T> Drop for ScopedJoinHandle<'_, T> {
-    fn drop(&mut self) {
-        if !self.handle.pool.is_inherited() {
-            self.handle.promise.detach();
-        }
     }
 }

@@ -4,7 +4,7 @@ use super::closure::Closure;
 use super::counters::{Need, Ticket};
 use super::dispatch::Dispatch;
 use super::engine::Engine;
-use super::entry::{Entry, Job, Receipt};
+use super::entry::{Admission, Entry, Job, Receipt};
 use super::worker::{self, Worker};
 use crate::settings::Mode;
 use crate::{Rejected, SubmitError};
@@ -18,24 +18,55 @@ impl Engine {
         &self,
         how: Dispatch,
         job: F,
-        wrap: impl FnOnce(F, Receipt) -> Job,
+        wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), Rejected<F>> {
+        let accepted = match self.check(how) {
+            Err(error) => Err((error, job)),
+            Ok(()) if how.delay.is_zero() => self.enqueue(how, job, wrap),
+            Ok(()) => self.delay(how, job, wrap),
+        };
+        accepted.map_err(|(error, job)| {
+            self.backlog.failures.rejected.fetch_add(1, Relaxed);
+            Rejected { error, job }
+        })
+    }
+
+    /// Refuses what could not be accepted however much room there were.
+    #[inline(always)]
+    fn check(&self, how: Dispatch) -> Result<(), SubmitError> {
+        let dynamic = self.mode == Mode::Dynamic;
+        let unsupported = match () {
+            () if self.is_inherited() => return Err(SubmitError::Inherited),
+            () if how.no_alloc && dynamic => "a dynamic pool cannot dispatch with no_alloc",
+            () if how.no_queue && !dynamic => "only a dynamic pool can dispatch with no_queue",
+            () if (how.no_alloc || how.no_queue) && !how.delay.is_zero() => {
+                "a delayed job cannot be dispatched with no_alloc or no_queue"
+            }
+            () => return Ok(()),
+        };
+        Err(SubmitError::Unsupported(unsupported))
+    }
+
+    #[inline(always)]
+    fn enqueue<F>(
+        &self,
+        how: Dispatch,
+        job: F,
+        wrap: impl FnOnce(F, Admission) -> Job,
+    ) -> Result<(), (SubmitError, F)> {
         let worker = worker::current(self);
         let worker = worker.as_deref();
         // Holding the lanes from the check to the push keeps the free entry free.
-        let lanes = (how.no_alloc && !self.is_inherited()).then(|| self.backlog.queue.lanes.lock());
+        let lanes = how.no_alloc.then(|| self.backlog.queue.lanes.lock());
         let no_entry = lanes.as_ref().is_some_and(|lanes| {
             !Closure::fits::<F>() || !lanes.has_free_entry(how.priority.into())
         });
         let Ticket { number, after, depth } = match self.admit(how, no_entry, worker) {
             Ok(ticket) => ticket,
-            Err(error) => {
-                self.backlog.failures.rejected.fetch_add(1, Relaxed);
-                return Err(Rejected { error, job });
-            }
+            Err(error) => return Err((error, job)),
         };
         let receipt = Receipt { queued_at: self.backlog.timing.stamp(number), after };
-        let entry = Entry { job: wrap(job, receipt), receipt };
+        let entry = Entry { job: wrap(job, Admission::Queued(receipt)), receipt };
         match lanes {
             Some(mut lanes) => lanes.push(entry, how.priority.into(), how.front),
             None => self.backlog.queue.push(entry, how, worker.map(|worker| &worker.local)),
@@ -54,16 +85,8 @@ impl Engine {
         no_entry: bool,
         worker: Option<&Worker>,
     ) -> Result<Ticket, SubmitError> {
-        let dynamic = self.mode == Mode::Dynamic;
         let patience = if how.no_alloc { Some(Duration::ZERO) } else { how.patience };
         let refusal = match () {
-            () if self.is_inherited() => SubmitError::Inherited,
-            () if how.no_alloc && dynamic => {
-                SubmitError::Unsupported("a dynamic pool cannot dispatch with no_alloc")
-            }
-            () if how.no_queue && !dynamic => {
-                SubmitError::Unsupported("only a dynamic pool can dispatch with no_queue")
-            }
             () if worker.is_some() && self.backlog.cancelling.load(Relaxed) => {
                 SubmitError::ShutDown
             }

@@ -1,5 +1,6 @@
 //! The job loop.
 
+use super::backlog::contain;
 use super::counters::Shard;
 use super::engine::Engine;
 use super::local::Local;
@@ -36,12 +37,19 @@ pub(super) fn current(engine: *const Engine) -> Option<Rc<Worker>> {
     WORKER.try_with(|slot| slot.borrow().as_ref().filter(ours).cloned()).ok().flatten()
 }
 
+/// The pool whose job the calling thread is running.
+pub(super) fn engine() -> Option<Arc<Engine>> {
+    WORKER.try_with(|slot| Some(slot.borrow().as_ref()?.engine.clone())).ok().flatten()
+}
+
 pub(super) fn is_in(engine: &Engine) -> bool {
     current(engine).is_some()
 }
 
 pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     let current = engine.workers().enter(thread.clone(), engine.threads.enter());
+    // A hook is an outsider: a pool with no job left may close at any moment.
+    contain(|| engine.hooks.thread_start.call(()));
     let (local, stack) = (Local::new(), Stack::measure());
     let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack });
     WORKER.set(Some(worker.clone()));
@@ -50,6 +58,7 @@ pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     WORKER.take();
     current.inspect(|current| current.leave());
     if !engine.is_inherited() {
+        contain(|| engine.hooks.thread_stop.call(()));
         engine.threads.retire(number);
     }
 }

@@ -69,7 +69,7 @@ pub(super) struct Monitor<R> {
     pub flag: Arc<ParkFlag>,
     pub agent: Alert,
     /// What the thread that starts workers sleeps on.
-    pub spawner: Parker,
+    pub manager: Parker,
     /// How many descriptors had been lost before this regulator's time.
     pub losses: u64,
     parts: Lock<Parts<R>>,
@@ -87,7 +87,7 @@ impl<R: Role> Monitor<R> {
             signal: signal.unwrap_or(None),
             flag: Arc::default(),
             agent: Alert::default(),
-            spawner: Parker::default(),
+            manager: Parker::default(),
             losses: pwqr_agent::held::losses(),
             parts: Lock::new(locking, Parts { config, threads, stops, watch, signals, role }),
         }
@@ -151,7 +151,7 @@ impl<R: Role> Monitor<R> {
         parts.config.advance(Phase::Closed);
         parts.threads.notify_all(State::Waiting);
         parts.threads.notify_all(State::Parked);
-        self.spawner.unpark();
+        self.manager.unpark();
     }
 }
 
@@ -211,7 +211,7 @@ impl<R: Role> Drop for Locked<'_, R> {
             self.monitor.agent.raise();
         }
         if needs.thread {
-            self.monitor.spawner.unpark();
+            self.monitor.manager.unpark();
         }
     }
 }

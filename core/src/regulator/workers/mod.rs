@@ -65,8 +65,13 @@ impl Workers {
     /// For the one thread that calls that: sleeps until more may be needed. Returns false once the
     /// pool has closed.
     pub fn await_demand(&self, timeout: Option<Duration>) -> bool {
-        self.monitor.spawner.park(timeout);
+        self.monitor.manager.park(timeout);
         self.monitor.read(|parts| !parts.config.is_closed())
+    }
+
+    /// Ends that sleep.
+    pub fn wake_manager(&self) {
+        self.monitor.manager.unpark();
     }
 
     /// Sees to it that a job that was just queued gets a worker.
@@ -208,6 +213,11 @@ impl Workers {
             () if supply.cannot_spawn() => threads.len().min(config.target()),
             () => config.target(),
         })
+    }
+
+    /// The target, and the most threads.
+    pub fn sizes(&self) -> (usize, usize) {
+        self.monitor.read(|parts| (parts.config.target(), parts.config.max_threads()))
     }
 
     /// How many workers there are, or are about to be.

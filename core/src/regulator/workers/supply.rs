@@ -146,7 +146,7 @@ impl Supply {
             }
             threads.withdraw(thread);
             self.spawn_failures += 1;
-            self.spawn_requested = true; // The spawner retries on a timer, and needs no call.
+            self.spawn_requested = true; // The manager retries on a timer, and needs no call.
         }
     }
 

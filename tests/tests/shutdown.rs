@@ -1,0 +1,137 @@
+//! Hooks, pool handles, and shutting down without waiting.
+
+use pwqr_core::{JoinError, Pool, PoolHandle, SubmitError};
+use pwqr_tests::harness::*;
+use pwqr_tests::tasks;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+#[test]
+fn each_worker_runs_each_hook_once_and_their_panics_cost_no_job() {
+    thread_local!(static STARTED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+    let (starts, stops, gate) = (Count::default(), Count::default(), Gate::default());
+    let (started, stopped) = (starts.clone(), stops.clone());
+    let pool = Pool::builder()
+        .idle_timeout(10 * MS)
+        .on_thread_start(move || {
+            STARTED.set(true);
+            started.add();
+            panic!("the start hook's");
+        })
+        .on_thread_stop(move || {
+            stopped.add();
+            panic!("the stop hook's");
+        })
+        .build()
+        .unwrap();
+    let jobs = [(); 6].map(|()| gate.job()).map(|wait| pool.spawn(|| (wait(), STARTED.get()).1));
+    eventually(|| gate.arrived() == 6);
+    gate.open();
+    assert_eq!(jobs.map(|job| job.join().unwrap()), [true; 6]);
+    eventually(|| stops.get() >= 5);
+    pool.shutdown();
+    let threads = pool.stats().threads_started as usize;
+    assert_eq!((starts.get(), stops.get()), (threads, threads));
+}
+
+#[test]
+fn a_stop_hook_may_submit_and_shut_down_without_losing_a_job() {
+    static POOL: OnceLock<Pool> = OnceLock::new();
+    static ANSWER: OnceLock<Result<(), SubmitError>> = OnceLock::new();
+    let hook = || (POOL.wait().shutdown(), _ = ANSWER.set(POOL.wait().execute(|| ()))).1;
+    POOL.get_or_init(|| Pool::builder().on_thread_stop(hook).build().unwrap()).shutdown();
+    assert_eq!(ANSWER.get(), Some(&Err(SubmitError::ShutDown)));
+}
+
+#[test]
+fn the_handler_gets_each_panic_that_nobody_else_can() {
+    let heard = Arc::new(Mutex::new(Vec::new()));
+    let theirs = heard.clone();
+    let handler = move |payload: Box<dyn std::any::Any + Send>| {
+        theirs.lock().unwrap().push(*payload.downcast::<&str>().unwrap());
+        panic!("the handler's own");
+    };
+    let pool = Pool::builder().fixed(1).panic_handler(handler).build().unwrap();
+    pool.suspend();
+    pool.execute(|| panic!("executed")).unwrap();
+    drop(pool.spawn(|| panic!("detached early")));
+    let late = pool.spawn(|| panic!("detached late"));
+    pool.resume();
+    assert!(pool.spawn(|| panic!("joined")).join().is_err() && pool.install(|| panic!()).is_err());
+    drop(late);
+    let scope = || pool.scope(|scope| _ = scope.spawn(|| panic!("scoped")));
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(scope)).is_err());
+    pool.wait_idle();
+    assert_eq!(*heard.lock().unwrap(), ["executed", "detached early", "detached late"]);
+    assert_eq!((pool.stats().panicked, pool.stats().threads_started), (6, 1));
+}
+
+#[test]
+fn a_builder_with_hooks_is_still_unwind_safe_and_shareable() {
+    fn check(_: impl std::panic::UnwindSafe + std::panic::RefUnwindSafe + Send + Sync) {}
+    check(Pool::builder().on_thread_start(|| ()));
+    assert!(format!("{:?}", Pool::builder().on_thread_start(|| ())).contains("thread_start: set"));
+}
+
+#[test]
+fn a_handle_submits_but_keeps_nothing_running() {
+    isolated(|| {
+        let (threads, fds) = (tasks::all().len(), tasks::open_fds());
+        let (pool, ran) = (Pool::builder().name("owner").build().unwrap(), Count::default());
+        let (handle, child) = (pool.handle(), ran.job());
+        assert!(PoolHandle::current().is_none());
+        let current = handle.spawn(PoolHandle::current).join().unwrap().unwrap();
+        assert_eq!(current.name(), "owner");
+        handle.execute(|| PoolHandle::current().unwrap().execute(child).unwrap()).unwrap();
+        drop(pool);
+        assert_eq!((ran.get(), handle.execute(|| ())), (1, Err(SubmitError::ShutDown)));
+        assert!(matches!(current.install(|| ()), Err(JoinError::Rejected(SubmitError::ShutDown))));
+        eventually(|| (tasks::all().len(), tasks::open_fds()) == (threads, fds));
+    });
+}
+
+#[test]
+fn after_a_timeout_or_in_the_background_the_jobs_go_on_and_the_pool_ends_by_itself() {
+    let timeout =
+        |pool: &Pool| assert_eq!(pool.shutdown_timeout(5 * MS).unwrap_err().jobs_left(), 4);
+    isolated(|| {
+        let before = (tasks::all().len(), tasks::open_fds());
+        for let_go in [timeout, Pool::shutdown_background] {
+            let pool = Pool::builder().min_threads(0).max_threads(1).build().unwrap();
+            let (gate, ran) = (Gate::default(), Count::default());
+            pool.suspend();
+            pool.execute(gate.job()).unwrap();
+            (0..3).for_each(|_| pool.execute(ran.job()).unwrap());
+            let_go(&pool);
+            assert_eq!(pool.execute(|| ()), Err(SubmitError::ShutDown));
+            drop(pool);
+            gate.open();
+            eventually(|| ran.get() == 3 && (tasks::all().len(), tasks::open_fds()) == before);
+        }
+        Pool::new().unwrap().shutdown_background();
+        eventually(|| (tasks::all().len(), tasks::open_fds()) == before);
+    });
+}
+
+#[test]
+fn a_timeout_that_is_met_is_a_whole_shutdown() {
+    let (ran, stops) = (Count::default(), Count::default());
+    let stopped = stops.clone();
+    let pool = Pool::builder().fixed(3).on_thread_stop(move || stopped.add()).build().unwrap();
+    (0..100).for_each(|_| pool.execute(ran.job()).unwrap());
+    assert_eq!((pool.shutdown_timeout(Duration::MAX), ran.get(), stops.get()), (Ok(()), 100, 3));
+    assert_eq!(Pool::new().unwrap().shutdown_timeout(Duration::ZERO), Ok(()));
+}
+
+#[test]
+fn a_timeout_does_not_wait_for_a_stuck_hook_or_for_the_calling_job() {
+    let gate = Gate::default();
+    let stuck = gate.clone();
+    let pool = Pool::builder().on_thread_stop(move || stuck.wait()).build().unwrap();
+    let own = pool.install(|| pool.shutdown_timeout(Duration::MAX)).unwrap();
+    assert_eq!(own.unwrap_err().jobs_left(), 1);
+    pool.wait_idle();
+    assert_eq!(pool.shutdown_timeout(5 * MS), Ok(()));
+    drop(pool);
+    gate.open();
+}
