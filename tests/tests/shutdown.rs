@@ -135,3 +135,54 @@ fn a_timeout_does_not_wait_for_a_stuck_hook_or_for_the_calling_job() {
     drop(pool);
     gate.open();
 }
+
+#[test]
+fn a_start_hook_may_block() {
+    let hooks = Count::default();
+    let theirs = hooks.clone();
+    let hook = move || pwqr_core::blocking(|| theirs.add());
+    let pool = Pool::builder().on_thread_start(hook).build().unwrap();
+    eventually(|| hooks.get() == 1 && pool.stats().busy == 0);
+    assert!(pool.spawn(|| ()).join_timeout(DEADLINE).is_some());
+}
+
+#[test]
+fn cancelling_a_job_that_owns_its_pool_ends_the_pool() {
+    isolated(|| {
+        let pool = Arc::new(Pool::new().unwrap());
+        pool.suspend();
+        let (handle, owned) = (pool.handle(), pool.clone());
+        let job = pool.spawn(move || drop(owned));
+        drop(pool);
+        assert!(job.cancel());
+        assert_eq!(handle.execute(|| ()), Err(SubmitError::ShutDown));
+    });
+}
+
+#[test]
+fn a_slow_thread_local_destructor_does_not_outlast_the_limit() {
+    struct Slow(Gate);
+    impl Drop for Slow {
+        fn drop(&mut self) {
+            self.0.wait();
+        }
+    }
+    thread_local!(static SLOW: std::cell::Cell<Option<Slow>> = const { std::cell::Cell::new(None) });
+    let (pool, gate) = (Pool::new().unwrap(), Gate::default());
+    let slow = Slow(gate.clone());
+    pool.execute(|| SLOW.set(Some(slow))).unwrap();
+    pool.shutdown_background();
+    eventually(|| gate.arrived() == 1);
+    assert_eq!(pool.shutdown_timeout(10 * MS), Ok(()));
+    gate.open();
+}
+
+#[test]
+fn the_handler_hears_of_a_panic_whose_handle_outlives_the_pool() {
+    let heard = Count::default();
+    let theirs = heard.clone();
+    let pool = Pool::builder().panic_handler(move |_| theirs.add()).build().unwrap();
+    let job = pool.spawn(|| panic!());
+    drop((pool, job));
+    assert_eq!(heard.get(), 1);
+}

@@ -92,6 +92,14 @@ impl OsThread {
         unsafe { libc::pthread_join(ManuallyDrop::new(self).0 as _, ptr::null_mut()) };
     }
 
+    /// Joins the thread if it has exited, or gives it back.
+    pub fn try_join(self) -> Result<(), Self> {
+        let thread = ManuallyDrop::new(self);
+        // SAFETY: as in `join`; a call that fails leaves the thread as it was.
+        let status = unsafe { libc::pthread_tryjoin_np(thread.0 as _, ptr::null_mut()) };
+        if status == 0 { Ok(()) } else { Err(ManuallyDrop::into_inner(thread)) }
+    }
+
     /// Moves the thread to another scheduling class, which it need not be running for.
     pub fn set_class(&self, class: Class) -> Result<(), Errno> {
         // SAFETY: the thread is neither joined nor detached.

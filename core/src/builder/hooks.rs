@@ -10,6 +10,8 @@ type Call<A> = Arc<dyn Fn(A) + Send + Sync>;
 /// The wrapper keeps builders unwind-safe: a pool never looks at a hook's state.
 pub(crate) struct Hook<A>(Option<AssertUnwindSafe<Call<A>>>);
 
+pub(crate) type PanicHook = Hook<Box<dyn Any + Send>>;
+
 impl<A> Hook<A> {
     pub fn new(hook: impl Fn(A) + Send + Sync + 'static) -> Self {
         Self(Some(AssertUnwindSafe(Arc::new(hook))))
@@ -49,5 +51,5 @@ impl<A> fmt::Debug for Hook<A> {
 pub(crate) struct Hooks {
     pub thread_start: Hook<()>,
     pub thread_stop: Hook<()>,
-    pub panic: Hook<Box<dyn Any + Send>>,
+    pub panic: PanicHook,
 }

@@ -3,7 +3,7 @@
 mod hooks;
 mod priority;
 
-pub(crate) use hooks::{Hook, Hooks};
+pub(crate) use hooks::{Hook, Hooks, PanicHook};
 pub use priority::ThreadPriority;
 
 use crate::settings::{

@@ -7,12 +7,11 @@ use super::promise::Runnable;
 use super::queue::Queue;
 use super::timers::Timers;
 use super::timing::Timing;
-use crate::builder::Hook;
+use crate::builder::PanicHook;
 use crate::regulator::JobSource;
 use crate::settings::{Key, Settings};
 use crate::{JoinError, Stats};
 use crossbeam_utils::CachePadded;
-use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
@@ -39,7 +38,7 @@ pub(super) struct Backlog {
     pub counters: Counters,
     pub timers: Timers,
     pub timing: Timing,
-    pub panic_handler: Hook<Box<dyn Any + Send>>,
+    pub panic_handler: PanicHook,
     /// Checked after a pop. Whatever was pushed after either was set is popped by a worker that
     /// sees it, through the queue's own ordering.
     pub suspended: AtomicBool,
@@ -59,13 +58,21 @@ pub(super) fn contain<R>(body: impl FnOnce() -> R) -> Option<R> {
     catch_unwind(AssertUnwindSafe(body)).map_err(dispose).ok()
 }
 
+/// For a job whose handle is gone: if it has panicked, the handler hears of it, once.
+#[cold]
+pub(super) fn report_panic(promise: &dyn Runnable, handler: &PanicHook) {
+    if let Some(JoinError::Panicked(panic)) = promise.discard() {
+        contain(|| handler.call(panic.into_payload()));
+    }
+}
+
 impl Backlog {
     pub fn new(
         queue: Queue,
         counters: Counters,
         timers: Timers,
         timing: Timing,
-        panic_handler: Hook<Box<dyn Any + Send>>,
+        panic_handler: PanicHook,
     ) -> Self {
         let (suspended, cancelling, winding_down, swept, failures) = Default::default();
         Self {
@@ -106,7 +113,7 @@ impl Backlog {
                 self.count(receipt, shard, || {
                     let outcome = self.fulfil(&*promise, receipt, fate);
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
-                        self.report_panic(&*promise);
+                        report_panic(&*promise, &self.panic_handler);
                     }
                     // If the handle is gone, this drops the result.
                     contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
@@ -119,8 +126,16 @@ impl Backlog {
     /// Sees a job to its end for its handle, unless it has started. Its entry goes stale.
     #[inline]
     pub fn withdraw(&self, promise: &dyn Runnable, fate: Fate, shard: &Shard) -> bool {
-        let count = |receipt| self.count(receipt, shard, || self.fulfil(promise, receipt, fate));
-        promise.header().claim().map(count).is_some()
+        let Some(receipt) = promise.header().claim() else { return false };
+        match fate {
+            Fate::Run => self.count(receipt, shard, || self.fulfil(promise, receipt, fate)),
+            Fate::Cancel => {
+                // Counted out first: the closure's destructor may wait for the pool, or drop it.
+                self.count(receipt, shard, || Outcome::Cancelled);
+                promise.cancel();
+            }
+        }
+        true
     }
 
     #[inline]
@@ -128,14 +143,6 @@ impl Backlog {
         match fate {
             Fate::Run => self.timing.time(receipt, || promise.run()),
             Fate::Cancel => promise.cancel(),
-        }
-    }
-
-    /// For a job whose handle is gone: if it has panicked, the handler hears of it, once.
-    #[cold]
-    pub fn report_panic(&self, promise: &dyn Runnable) {
-        if let Some(JoinError::Panicked(panic)) = promise.discard() {
-            contain(|| self.panic_handler.call(panic.into_payload()));
         }
     }
 

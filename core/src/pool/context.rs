@@ -6,13 +6,12 @@ pub(super) struct Context(tracing::Span);
 #[cfg(not(feature = "tracing"))]
 pub(super) enum Context {}
 
-/// `None` if there is nothing to take along, or it is not `wanted`.
+/// `None` if there is nothing to take along, or it is not `wanted`. It runs the subscriber, so no
+/// lock may be held.
 #[cfg(feature = "tracing")]
 #[inline(always)]
 pub(super) fn capture(wanted: bool) -> Option<Context> {
-    // The job is counted already, so a subscriber must not unwind through here.
-    let span = wanted.then(|| super::backlog::contain(tracing::Span::current))??;
-    (!span.is_disabled()).then_some(Context(span))
+    wanted.then(tracing::Span::current).filter(|span| !span.is_disabled()).map(Context)
 }
 
 #[cfg(not(feature = "tracing"))]

@@ -64,7 +64,8 @@ impl PoolHandle {
         how: Dispatch,
         job: F,
     ) -> Result<(), Rejected<F>> {
-        self.engine.submit(how, job, |job, _| match context::capture(!how.no_alloc) {
+        let context = context::capture(!how.no_alloc);
+        self.engine.submit(how, job, |job, _| match context {
             None => Job::Plain(Closure::new(job)),
             Some(context) => Job::Plain(Closure::new(move || context.run(job))),
         })
@@ -120,9 +121,9 @@ impl PoolHandle {
             let error = SubmitError::Unsupported("a handle cannot be had with no_alloc");
             return Err(Rejected { error, job });
         }
-        let mut accepted = None;
+        let (mut accepted, context) = (None, context::capture(true));
         self.engine.submit(how, job, |job, admission| {
-            let promise = match context::capture(true) {
+            let promise = match context {
                 None => erase(Arc::new(Promise::new(job, admission))),
                 Some(context) => erase(Arc::new(Promise::new(move || context.run(job), admission))),
             };

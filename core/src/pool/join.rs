@@ -1,11 +1,12 @@
 //! What a handle does to its job: wait for it, run it in place, or cancel it.
 
-use super::backlog::{Fate, contain};
+use super::backlog::{Fate, contain, report_panic};
 use super::delay::cancel_delayed;
 use super::engine::Engine;
 use super::promise::{Header, Runnable};
 use super::spin::Spinner;
 use super::worker::{self, Worker};
+use crate::builder::PanicHook;
 use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::fork::Origin;
@@ -29,12 +30,12 @@ struct Link {
     engine: Weak<Engine>,
     origin: Origin,
     may_spin: bool,
-    handles_panics: bool,
+    on_panic: PanicHook,
 }
 
 impl PoolRef {
-    pub fn new(engine: Weak<Engine>, may_spin: bool, handles_panics: bool) -> Self {
-        Self(Arc::new(Link { engine, origin: Origin::current(), may_spin, handles_panics }.into()))
+    pub fn new(engine: Weak<Engine>, may_spin: bool, on_panic: PanicHook) -> Self {
+        Self(Arc::new(Link { engine, origin: Origin::current(), may_spin, on_panic }.into()))
     }
 
     pub fn is_inherited(&self) -> bool {
@@ -112,11 +113,9 @@ impl PoolRef {
 
     /// The handle is going, so a panic that it has not taken is the pool's to report.
     pub fn orphan(&self, promise: &dyn Runnable) {
-        if self.0.handles_panics
-            && let Some(engine) = self.0.engine.upgrade()
-        {
+        if self.0.on_panic.is_set() {
             promise.header().set_orphaned();
-            engine.backlog.report_panic(promise);
+            report_panic(promise, &self.0.on_panic);
         }
     }
 }

@@ -48,7 +48,10 @@ impl<T> JoinHandle<T> {
         T: Send + 'static,
     {
         let promise = super::promise::Promise::<fn() -> T, T>::failed(error);
-        Self::new(Arc::new(promise), PoolRef::new(std::sync::Weak::new(), false, false))
+        Self::new(
+            Arc::new(promise),
+            PoolRef::new(std::sync::Weak::new(), false, Default::default()),
+        )
     }
 
     /// Waits for the job.

@@ -56,7 +56,7 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
         hooks: options.hooks.clone(),
         warnings: Default::default(),
         refs: (0..shards)
-            .map(|_| PoolRef::new(engine.clone(), spinners > 0, options.hooks.panic.is_set()))
+            .map(|_| PoolRef::new(engine.clone(), spinners > 0, options.hooks.panic.clone()))
             .collect(),
         mode,
         spinners,
@@ -83,7 +83,7 @@ pub(super) fn shut_down_within(engine: &Engine, limit: Duration) -> Result<bool,
     let (began, counters) = (Instant::now(), &engine.backlog.counters);
     let may_wait = begin_shutdown(engine, Fate::Run);
     if may_wait {
-        let has_ended = || counters.unfinished() == 0 && engine.threads.have_retired();
+        let has_ended = || counters.unfinished() == 0 && engine.threads.have_exited();
         crate::blocking(|| poll_until(|| has_ended() || began.elapsed() >= limit));
         if has_ended() {
             shut_down(engine, Fate::Run);

@@ -120,9 +120,12 @@ impl OsThreads {
         std::ptr::eq(WORKER_OF.get(), self)
     }
 
-    /// Whether every worker has run the last of the pool's code.
-    pub fn have_retired(&self) -> bool {
-        lock(&self.threads).live.is_empty()
+    /// Whether every worker has exited, its thread-local destructors included.
+    pub fn have_exited(&self) -> bool {
+        let Ok(_joining) = self.joining.try_lock() else { return false };
+        let mut threads = lock(&self.threads);
+        threads.retired = threads.retired.take().and_then(|last| last.try_join().err());
+        threads.live.is_empty() && threads.retired.is_none()
     }
 
     /// Joins every thread of a pool that has closed. Not for one of them.

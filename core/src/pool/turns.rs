@@ -69,9 +69,10 @@ impl Turns {
         };
     }
 
+    /// Never at the start of a turn, or jobs that outside ones submit could bury the oldest.
     #[inline(always)]
     pub fn wants_newest(&self, own: usize) -> bool {
-        own > self.own_at_tick + GROWTH
+        own > self.own_at_tick + GROWTH && self.in_turn > 1
     }
 
     /// A worker that has just been woken often replaces a blocked one, which may be waiting for the
@@ -110,8 +111,11 @@ mod tests {
     #[test]
     fn only_a_growing_queue_is_taken_newest_first() {
         let mut turns = Turns::default();
+        (0..2).for_each(|_| _ = turns.next(Duration::ZERO, || 0));
         assert!(turns.wants_newest(200));
-        turns.next(Duration::from_secs(1), || 200);
+        (0..2).for_each(|_| _ = turns.next(Duration::from_secs(1), || 200));
         assert!(!turns.wants_newest(200) && turns.wants_newest(300));
+        while turns.skip() != Own {}
+        assert!(!turns.wants_newest(300));
     }
 }

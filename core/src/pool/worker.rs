@@ -47,9 +47,10 @@ pub(super) fn is_in(engine: &Engine) -> bool {
 }
 
 pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
-    let current = engine.workers().enter(thread.clone(), engine.threads.enter());
-    // A hook is an outsider: a pool with no job left may close at any moment.
+    let priority = engine.threads.enter();
+    // A hook is an outsider, to the regulator too: a pool with no job left may close at any moment.
     contain(|| engine.hooks.thread_start.call(()));
+    let current = engine.workers().enter(thread.clone(), priority);
     let (local, stack) = (Local::new(), Stack::measure());
     let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack });
     WORKER.set(Some(worker.clone()));

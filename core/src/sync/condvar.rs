@@ -130,7 +130,8 @@ impl PiCondvar {
         (mem::ManuallyDrop::into_inner(guard), WaitTimeoutResult(!notified))
     }
 
-    /// Sleeps unless the sequence has moved on. Returns whether the kernel delivered a notification.
+    /// Sleeps unless the sequence has moved on. Returns whether a notification ended or prevented
+    /// the sleep. That counts even without a permit, which a later waiter may have taken.
     fn sleep(&self, sequence: u32, mutex: &RawMutex, until: Duration) -> bool {
         if self.refused.load(SeqCst) {
             let plain = self.plain.load(SeqCst);
@@ -138,13 +139,13 @@ impl PiCondvar {
                 let timeout = until.saturating_sub(clock::now());
                 futex::wait(&self.plain, plain, Some(timeout), Reach::Process);
             }
-            return false;
+            return self.sequence.load(SeqCst) != sequence;
         }
         let result = futex::wait_requeue_pi(&self.sequence, sequence, &mutex.word, until);
         if !matches!(result, Ok(()) | Err(Errno::EAGAIN | Errno::EINTR | Errno::ETIMEDOUT)) {
             self.refused.store(true, SeqCst);
         }
-        result.is_ok()
+        result.is_ok() || (result == Err(Errno::EAGAIN) && self.sequence.load(SeqCst) != sequence)
     }
 
     /// Releases the waiter with the highest priority.
