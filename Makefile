@@ -20,6 +20,7 @@ install-built:
 	install -D -m755 -t "$(ROOT)/lib" "$(BUILT)/libpwqr.so"
 	install -D -m644 -t "$(ROOT)/lib" "$(BUILT)/libpwqr.a"
 	install -D -m644 -t "$(ROOT)/include" capi/include/*.h
+	install -D -m644 -t "$(ROOT)/share/pwqr" cli/alerts.yml
 	for n in 1 3 5 7; do install -D -m644 -t "$(ROOT)/share/man/man$$n" man/*.$$n || exit; done
 	$(FILL) capi/pwqr.pc.in | install -D -m644 /dev/stdin "$(ROOT)/lib/pkgconfig/pwqr.pc"
 	$(FILL) fuse-fs/pwqrfs.service.in | install -D -m644 /dev/stdin "$(ROOT)/lib/systemd/system/pwqrfs.service"
@@ -29,4 +30,4 @@ install-built:
 
 # Regenerates man/ from cli/src/manual and the tables in core.
 man:
-	for page in $(notdir $(wildcard cli/src/manual/pages/*)); do $(CARGO) run -q -p pwqrctl -- man $$page > man/$$page || exit; done
+	for page in $(notdir $(wildcard cli/src/manual/pages/*)); do $(CARGO) run -q -p pwqrctl -- man --roff $$page > man/$$page || exit; done

@@ -126,7 +126,8 @@ unsafe extern "C" fn pthread_workqueue_additem_np(
         let _ = unsafe { (put(handle, || Ok(workqueue::next_token())), put(generation, || Ok(0))) };
         let argument = argument.expose_provenance();
         // SAFETY: the caller promises that the call is sound on another thread.
-        queue.add(move || unsafe { function(ptr::with_exposed_provenance_mut(argument)) })
+        let item = move || unsafe { function(ptr::with_exposed_provenance_mut(argument)) };
+        queue.add(function as usize, item)
     })
 }
 

@@ -4,4 +4,5 @@ mod exports;
 mod failure;
 mod logger;
 mod regulators;
+mod symbols;
 mod workqueue;

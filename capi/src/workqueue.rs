@@ -49,12 +49,13 @@ fn pool(overcommit: bool) -> Result<&'static Pool> {
         false => Pool::builder().name("workqueue"),
     };
     // C code expects the stack of a pthread, not Rust's smaller one.
-    let pool = builder.stack_size(8 << 20).block_signals().build()?;
-    if suspended.as_deref() == Some(&true) {
-        pool.suspend();
-    }
-    let pool = slot.get_or_init(|| pool);
-    drop(suspended);
+    let pool = builder.stack_size(8 << 20).block_signals().build_into(move |pool| {
+        let suspended = suspended;
+        if suspended.as_deref() == Some(&true) {
+            pool.suspend();
+        }
+        slot.get_or_init(|| pool)
+    })?;
     crate::logger::report_degraded(|| pool.stats());
     Ok(pool)
 }
@@ -153,11 +154,13 @@ impl Queue {
         Ok(&QUEUES[attr.level as usize][usize::from(attr.overcommit != 0)])
     }
 
-    pub fn add(&self, item: impl FnOnce() + Send + 'static) -> Result<()> {
+    /// `function` is the address of the code that `item` calls.
+    pub fn add(&self, function: usize, item: impl FnOnce() + Send + 'static) -> Result<()> {
         if self.signature != QUEUE_SIGNATURE {
             return Err(Failure::invalid("the queue is not one that was created"));
         }
         let how = Dispatch::new().priority(priority(self.level)?).unbounded();
+        let how = how.function(function, crate::symbols::name);
         pool(self.overcommit != 0)?
             .execute_with(how, item)
             .map_err(|refusal| Failure::new(Errno::ENOMEM, refusal.to_string()))

@@ -2,6 +2,7 @@
 
 use clap::{Parser, Subcommand};
 use pwqr_core::control::{ControlError, Pid, PoolStatus, Process};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,17 +26,33 @@ pub struct Target {
     /// The pool or regulator; the oldest by default
     #[arg(long, value_name = "NAME")]
     pub pool: Option<String>,
+    /// The same by number, as doctor gives it where a name is hard to type
+    #[arg(long, value_name = "N", conflicts_with = "pool")]
+    pub pool_id: Option<u64>,
 }
 
 impl Target {
     pub fn open(&self) -> Result<(Process, PoolStatus), ControlError> {
         let process = Process::open(self.pid)?;
-        process.pool(self.pool.as_deref()).map(|pool| (process, pool))
+        let pool = match self.pool_id.map(|id| id.to_string()) {
+            None => process.pool(self.pool.as_deref())?,
+            Some(id) => {
+                let mut pools = process.pools()?;
+                let known = Vec::from_iter(pools.iter().map(|pool| pool.id.to_string()));
+                let index = known.iter().position(|known| *known == id);
+                pools.swap_remove(index.ok_or(ControlError::NoSuchPool {
+                    pid: self.pid,
+                    name: id,
+                    known,
+                })?)
+            }
+        };
+        Ok((process, pool))
     }
 }
 
 /// Some pools: all that can be found, unless the arguments narrow them.
-#[derive(clap::Args, Default)]
+#[derive(clap::Args, Clone, Default)]
 pub struct Selection {
     /// Only this process
     #[arg(value_parser = pid)]
@@ -66,14 +83,21 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Show each thread's state, CPU, time in its job and where it is blocked
+    /// Show each thread's job, its age and share of a CPU, and what it waits on
     Threads {
         #[command(flatten)]
         target: Target,
         #[command(flatten)]
         format: Format,
     },
-    /// Print one gauge or tunable
+    /// Show the count, CPU time, time blocked and oldest of the jobs of each name
+    Jobs {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print one gauge or tunable, or degraded, name or mode
     Get {
         #[command(flatten)]
         target: Target,
@@ -132,6 +156,11 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Check a config file, and list each mistake with its line
+    Check {
+        /// The file
+        file: PathBuf,
+    },
     /// Print a line about a pool at intervals
     Watch {
         #[command(flatten)]
@@ -145,7 +174,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Show pools and their history on the full screen, with keys to retune them
+    /// Show pools, their threads and their jobs on the full screen, with keys to retune them
     Top {
         #[command(flatten)]
         selection: Selection,
@@ -154,13 +183,19 @@ pub enum Command {
     Metrics {
         #[command(flatten)]
         selection: Selection,
+        /// Serve them over HTTP at /metrics; a port alone means loopback
+        #[arg(long, value_name = "ADDR", value_parser = address, conflicts_with = "json")]
+        listen: Option<SocketAddr>,
         #[command(flatten)]
         format: Format,
     },
-    /// Check this machine, or say in plain words what holds a process's pools back
+    /// Check this machine, or watch pools for a second and say what holds them back
     Doctor {
         #[command(flatten)]
         selection: Selection,
+        /// Exit with 8 if there is a problem
+        #[arg(long)]
+        check: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -196,11 +231,23 @@ pub enum Command {
         /// Write every page under this directory, such as ~/.local/share/man
         #[arg(long, value_name = "DIR")]
         install: Option<PathBuf>,
+        /// Print the page's source, as is also done into a file
+        #[arg(long, conflicts_with = "install")]
+        roff: bool,
     },
 }
 
 fn pid(text: &str) -> Result<Pid, &'static str> {
     text.trim().parse().map(Pid).map_err(|_| "expected a process id; `pwqrctl list` shows them")
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim();
+    match text.strip_prefix(':').unwrap_or(text).parse() {
+        Ok(port) => Some((Ipv4Addr::LOCALHOST, port).into()),
+        Err(_) => text.to_socket_addrs().ok().and_then(|mut found| found.next()),
+    }
+    .ok_or("expected a port, or an address and a port such as 127.0.0.1:9464")
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {

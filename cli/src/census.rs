@@ -38,15 +38,37 @@ fn read(process: &Process) -> Result<Vec<Found>, ControlError> {
         .collect())
 }
 
+/// The command of a process that may be unreadable otherwise.
+pub fn command(pid: Pid) -> Option<String> {
+    let name = std::fs::read(format!("/proc/{pid}/comm")).ok()?;
+    Some(String::from_utf8_lossy(name.strip_suffix(b"\n")?).into())
+}
+
 impl Census {
     /// Fails only if the selection names a process and that cannot be read.
     pub fn take(selection: &Selection) -> Result<Self, Failure> {
-        let mut census = match selection.pid {
-            Some(pid) => {
-                let process = Process::open(pid)?;
-                selection.pool.as_deref().map(|name| process.pool(Some(name))).transpose()?;
-                Self { pools: read(&process)?, failures: Vec::new() }
-            }
+        let mut census = Self::with_failures(selection)?;
+        census.check(selection).map(|()| census)
+    }
+
+    /// Takes out the failure of a process that the selection names.
+    pub fn check(&mut self, selection: &Selection) -> Result<(), Failure> {
+        selection
+            .pid
+            .and_then(|_| self.failures.pop())
+            .map_or(Ok(()), |(_, error)| Err(error.into()))
+    }
+
+    /// Counts even a named process among the failures.
+    pub fn with_failures(selection: &Selection) -> std::io::Result<Self> {
+        let of = |pid| {
+            let process = Process::open(pid)?;
+            selection.pool.as_deref().map(|name| process.pool(Some(name))).transpose()?;
+            read(&process)
+        };
+        let mut census = match selection.pid.map(|pid| (pid, of(pid))) {
+            Some((_, Ok(pools))) => Self { pools, failures: Vec::new() },
+            Some((pid, Err(error))) => Self { pools: Vec::new(), failures: vec![(pid, error)] },
             None => Self::of_everything()?,
         };
         census

@@ -40,8 +40,10 @@ pub fn run(pid: Pid, pool: Option<String>, format: Format, out: &mut dyn Write) 
                 .value
                 .parse::<u32>()
                 .map_or_else(|_| quoted(&setting.value), |number| number.to_string());
-            // Nobody wants the next start to be suspended because this run was.
-            let comment = if name == "suspended" { "# " } else { "" };
+            // A default would override whatever a later build sets, and nobody wants the next
+            // start to be suspended because this run was.
+            let comment =
+                if setting.source == "default" || name == "suspended" { "# " } else { "" };
             writeln!(
                 out,
                 "{:<32} # {}",

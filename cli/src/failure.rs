@@ -14,12 +14,13 @@ pub enum Exit {
     Denied,
     NoAnswer,
     BadPage,
+    Problem,
 }
 
-pub const EXITS: [(Exit, &str); 8] = [
+pub const EXITS: [(Exit, &str); 9] = [
     (Exit::Success, "Success, or the reader closed the pipe."),
     (Exit::Failure, "A failure on this side, such as a mount that was refused."),
-    (Exit::Usage, "A bad argument, key or value. Nothing changed."),
+    (Exit::Usage, "A bad argument, key, value or config file. Nothing changed."),
     (Exit::NoProcess, "No such process."),
     (Exit::NoPool, "The process has no pool, or none of that name."),
     (
@@ -28,6 +29,7 @@ pub const EXITS: [(Exit, &str); 8] = [
     ),
     (Exit::NoAnswer, "The process is stopped or did not answer."),
     (Exit::BadPage, "The process's page has a newer layout or is damaged."),
+    (Exit::Problem, "With --check, doctor found a problem."),
 ];
 
 #[derive(Debug)]

@@ -2,6 +2,7 @@
 
 mod args;
 mod census;
+mod check;
 mod demo;
 mod doctor;
 mod dump;
@@ -9,8 +10,10 @@ mod failure;
 mod manual;
 mod metrics;
 mod mount;
+mod scheduler;
 mod show;
 mod table;
+mod threads;
 mod top;
 mod tune;
 mod watch;
@@ -26,7 +29,8 @@ fn run(command: Command, out: &mut dyn Write) -> Outcome {
     match command {
         Command::List { format } => show::list(format, out),
         Command::Status { target, format } => show::status(&target, format, out),
-        Command::Threads { target, format } => show::threads(&target, format, out),
+        Command::Threads { target, format } => threads::threads(&target, format, out),
+        Command::Jobs { target, format } => threads::jobs(&target, format, out),
         Command::Get { target, key, format } => tune::get(&target, &key, format, out),
         Command::Set { target, key, value, format } => {
             tune::set(&target, &key, &value, format, out)
@@ -38,12 +42,16 @@ fn run(command: Command, out: &mut dyn Write) -> Outcome {
         Command::Suspend { target } => tune::set(&target, "suspended", "on", text, out),
         Command::Resume { target } => tune::set(&target, "suspended", "off", text, out),
         Command::Dump { pid, pool, format } => dump::run(pid, pool, format, out),
+        Command::Check { file } => check::run(&file, out),
         Command::Watch { target, interval, count, format } => {
             watch::run(&target, interval, count, format, out)
         }
         Command::Top { selection } => top::run(selection),
-        Command::Metrics { selection, format } => metrics::run(&selection, format, out),
-        Command::Doctor { selection, format } => doctor::run(&selection, format, out),
+        Command::Metrics { selection, listen: Some(address), .. } => {
+            metrics::serve(selection, address, out)
+        }
+        Command::Metrics { selection, format, .. } => metrics::print(&selection, format, out),
+        Command::Doctor { selection, check, format } => doctor::run(&selection, check, format, out),
         Command::Mount { dir, allow_other } => mount::serve(&dir, allow_other),
         Command::Unmount { dir } => mount::unmount(&dir),
         Command::Demo { serve: false } => demo::compare(out),
@@ -55,7 +63,7 @@ fn run(command: Command, out: &mut dyn Write) -> Outcome {
             Ok(out.write_all(&script)?)
         }
         Command::Man { install: Some(dir), .. } => manual::install(&dir, out),
-        Command::Man { page, .. } => manual::show(&page, out),
+        Command::Man { page, roff, .. } => manual::show(&page, roff, out),
     }
 }
 

@@ -5,6 +5,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pwqr_fuse::{Audience, Mount};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 use std::sync::mpsc;
 use std::thread;
@@ -27,6 +29,12 @@ pub fn serve(dir: &Path, allow_other: bool) -> Outcome {
             )
         })?;
 
+    if let Err(error) = announce_readiness() {
+        crate::complain(format!(
+            "cannot tell the service manager that the tree is mounted: {error}"
+        ));
+    }
+
     let ((ended, end), closer) = (mpsc::channel(), signals.handle());
     thread::Builder::new().spawn(move || {
         let _ = ended.send(mount.serve());
@@ -42,6 +50,18 @@ pub fn serve(dir: &Path, allow_other: bool) -> Outcome {
         }
         _ => Ok(()),
     }
+}
+
+/// As sd_notify(3) describes, if a service manager is waiting for it.
+fn announce_readiness() -> std::io::Result<()> {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
+        return Ok(());
+    };
+    let address = match socket.as_encoded_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&socket),
+    };
+    UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address?).map(drop)
 }
 
 fn hangup_is_ignored() -> bool {

@@ -1,4 +1,4 @@
-//! `list`, `status` and `threads`.
+//! `list` and `status`.
 
 use crate::args::{Format, Selection, Target};
 use crate::census::{Census, Found};
@@ -7,7 +7,6 @@ use crate::table;
 use pwqr_core::Histogram;
 use pwqr_core::control::{GAUGES, printable};
 use std::io::Write;
-use std::time::Duration;
 
 /// The gauges that sum a pool up.
 pub const SUMMARY: [&str; 6] = ["concurrency", "running", "blocked", "waiting", "parked", "queued"];
@@ -67,6 +66,7 @@ pub fn status(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
         pool.signal.map_or("none: the park flag works alone".into(), |number| number.to_string()),
     ));
     rows.extend(pool.degraded.iter().map(|reason| ("degraded", reason.clone())));
+    rows.extend(pool.ignored.iter().map(|setting| ("ignored", setting.text.clone())));
     rows.extend(
         GAUGES
             .iter()
@@ -90,26 +90,4 @@ pub fn status(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
         writeln!(out, "\nother pools (--pool NAME): {}", printable(&others.join(", ")))?;
     }
     Ok(())
-}
-
-pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
-    let (process, pool) = target.open()?;
-    let threads = process.threads(pool.id)?;
-    if format.json {
-        return Ok(writeln!(out, "{:#}", serde_json::json!(threads))?);
-    }
-    let rows = threads.into_iter().map(|thread| {
-        let in_job = thread.job_ms.map_or("-".into(), |ms| {
-            humantime::format_duration(Duration::from_millis(ms)).to_string()
-        });
-        vec![
-            thread.tid.to_string(),
-            thread.name,
-            thread.state,
-            thread.cpu.to_string(),
-            in_job,
-            thread.blocked_in.unwrap_or("-".into()),
-        ]
-    });
-    Ok(table::write(out, &["tid", "name", "state", "cpu", "in job", "blocked in"], rows)?)
 }

@@ -9,6 +9,21 @@ use std::io::{self, Write};
 
 pub fn get(target: &Target, key: &str, format: Format, out: &mut dyn Write) -> Outcome {
     let (_, pool) = target.open()?;
+    let key = &key.trim().to_lowercase();
+    let described = match &**key {
+        "degraded" => Some((pool.degraded.join("; "), json!(pool.degraded))),
+        "name" => Some((pool.name.clone(), json!(pool.name))),
+        "mode" => Some((pool.mode.clone(), json!(pool.mode))),
+        _ => None,
+    };
+    if let Some((text, value)) = described {
+        let json = json!({ "key": key, "value": value, "source": null });
+        return Ok(writeln!(
+            out,
+            "{}",
+            if format.json { json.to_string() } else { printable(&text) }
+        )?);
+    }
     let name = pwqr_core::control::find_value(key)?;
     let lacking = || {
         Failure::new(
@@ -77,7 +92,7 @@ pub fn scope(row: &Tunable) -> String {
 
 pub fn tunables(selection: Selection, format: Format, out: &mut dyn Write) -> Outcome {
     if let Some(pid) = selection.pid {
-        let (_, pool) = Target { pid, pool: selection.pool }.open()?;
+        let (_, pool) = Target { pid, pool: selection.pool, pool_id: None }.open()?;
         return Ok(if format.json {
             writeln!(out, "{:#}", json!(pool.tunables))
         } else {

@@ -29,6 +29,7 @@ mod histogram;
 mod job_loop;
 mod lock;
 mod pool;
+mod profile;
 mod regulator;
 mod service;
 mod settings;

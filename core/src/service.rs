@@ -48,8 +48,14 @@ impl<R: Supervised> Service<R> {
         let settings = builder.settings(listing.label())?;
         let (access, signal) = (settings.access, claim_signal(&settings)?);
         let (label, capacity) = (listing.label().into(), Capacity::current());
-        let regulator =
-            make(Setup { label, settings, capacity, locking: priority.locking(), signal });
+        let regulator = make(Setup {
+            label,
+            settings,
+            capacity,
+            locking: priority.locking(),
+            signal,
+            profile: None,
+        });
         let (inspector, (supervisor, alert)) = (regulator.inspector(), regulator.supervisor());
         let attachment = Attachment::new(supervisor, alert).map_err(BuildError::Thread)?;
         listing.open(&inspector, access, priority.above().class())?;

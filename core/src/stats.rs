@@ -64,6 +64,7 @@ gauges! {
     threads: usize, "total-threads", Level, "Threads in any state.";
     busy: usize, "busy", Level, "Threads that are running, blocked or stopped.";
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
+    oldest_job_ms: u64, "oldest-job-ms", Level, "How long the oldest running job has run, or a regulator's thread since it last waited.";
     window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken, hinted or long blocked.";
     ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while the pool keeps up, while more threads complete more jobs, or while none complete.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";

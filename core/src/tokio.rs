@@ -19,6 +19,7 @@ use ::tokio::runtime::Handle;
 /// # Ok(())
 /// # }
 /// ```
+#[track_caller]
 pub fn spawn_blocking<F, T>(job: F) -> JoinHandle<T>
 where
     F: FnOnce() -> T + Send + 'static,
@@ -32,6 +33,7 @@ where
 
 impl Pool {
     /// Like [`tokio::spawn_blocking`](spawn_blocking), on this pool.
+    #[track_caller]
     pub fn spawn_blocking<F, T>(&self, job: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -43,6 +45,7 @@ impl Pool {
 
 impl PoolHandle {
     /// Like [`tokio::spawn_blocking`](spawn_blocking), on this pool.
+    #[track_caller]
     pub fn spawn_blocking<F, T>(&self, job: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -53,6 +56,10 @@ impl PoolHandle {
             let _entered = runtime.as_ref().map(Handle::enter);
             job()
         };
-        self.spawn_erased(Dispatch::new().unbounded(), in_context, |promise| promise)
+        self.spawn_erased(
+            Dispatch::new().unbounded().or_named_after::<F>(),
+            in_context,
+            |promise| promise,
+        )
     }
 }

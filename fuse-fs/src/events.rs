@@ -1,84 +1,88 @@
-//! The `events` file: a line for each change since it was opened.
+//! One reader of an `events` file. What a read does at the end depends on how the reader behaves:
+//! `cat` wants to wait there, whereas `tail -f`, `grep -r` and users of `poll` must not.
 
-use crate::tree::Located;
-use fuser::{PollEvents, PollNotifier};
+use crate::changes::Changes;
+use fuser::{Errno, FileHandle, PollEvents, PollNotifier};
 use pwqr_agent::lock;
-use pwqr_core::control::{ControlError, PoolStatus, printable};
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-const PERIOD: Duration = Duration::from_millis(50);
-/// A reader this far behind misses lines.
-const MAX_UNREAD: usize = 64 << 10;
+/// A reader whose signals cannot be seen is interrupted after this many waits, and reads again.
+const BLIND_WAITS: u32 = 20;
 
-#[derive(Default)]
-struct State {
-    unread: VecDeque<u8>,
-    gone: bool,
-    poller: Option<PollNotifier>,
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Manner {
+    /// It gets the lines since it opened the file, and waits for more.
+    Waits,
+    /// The same without waiting.
+    Polls,
+    /// It has sought the end, so it goes by offsets and the file's size.
+    Seeks,
 }
 
-pub(crate) struct Events(Arc<Mutex<State>>);
+#[derive(Clone, Copy)]
+struct Reader {
+    manner: Manner,
+    next: u64,
+}
 
-/// The values whose changes are events. Counts that move with every job are not.
-fn watched(pool: &PoolStatus) -> BTreeMap<String, String> {
-    let names = pool.tunables.keys().map(String::as_str).chain(["capacity"]);
-    let mut values: BTreeMap<_, _> =
-        names.filter_map(|name| Some((printable(name), pool.value(name)?))).collect();
-    let degraded =
-        if pool.degraded.is_empty() { "no".into() } else { printable(&pool.degraded.join("; ")) };
-    values.insert("degraded".into(), degraded);
-    values
+pub(crate) struct Events {
+    changes: Arc<Changes>,
+    reader: Mutex<Reader>,
+}
+
+/// Whether a thread has a signal to take. The kernel would tell us, but `fuser` does not pass that
+/// on, and then not even SIGKILL ends a read before we answer it.
+fn is_signalled(tid: u32) -> Option<bool> {
+    let status = std::fs::read(format!("/proc/{tid}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    let mask = |name| {
+        status
+            .lines()
+            .find_map(|line| u128::from_str_radix(line.strip_prefix(name)?.trim(), 16).ok())
+    };
+    Some((mask("SigPnd:")? | mask("ShdPnd:")?) & !mask("SigBlk:")? != 0)
 }
 
 impl Events {
-    /// Starts a thread that watches the pool until the file is closed or the pool is gone.
-    pub fn watch(file: Located) -> std::io::Result<Self> {
-        let state = Arc::<Mutex<State>>::default();
-        let weak = Arc::downgrade(&state);
-        let mut known = watched(file.status().as_ref().unwrap_or(&file.pool));
-        std::thread::Builder::new().spawn(move || {
-            let mut gone = false;
-            while !gone {
-                std::thread::sleep(PERIOD);
-                let Some(state) = weak.upgrade() else { return };
-                let mut lines = String::new();
-                match file.status().map(|pool| watched(&pool)) {
-                    Ok(now) if file.process.owner().is_ok_and(|owner| owner == file.owner) => {
-                        let changed =
-                            now.iter().filter(|(name, value)| known.get(*name) != Some(value));
-                        lines.extend(changed.map(|(name, value)| format!("{name} {value}\n")));
-                        known = now;
-                    }
-                    Ok(_) | Err(ControlError::NoProcess(_) | ControlError::NoPool(_)) => {
-                        (gone, lines) = (true, "gone\n".into())
-                    }
-                    Err(_) => {}
-                }
-                let mut state = lock(&state);
-                if gone || (!lines.is_empty() && state.unread.len() < MAX_UNREAD) {
-                    state.gone = gone;
-                    state.unread.extend(lines.bytes());
-                    state.poller.clone().map(PollNotifier::notify);
+    pub fn new(changes: Arc<Changes>) -> Self {
+        let next = changes.text().len();
+        Self { changes, reader: Mutex::new(Reader { manner: Manner::Waits, next }) }
+    }
+
+    /// `waiter` is the calling thread, unless it asked not to block.
+    pub fn read(&self, offset: u64, size: usize, waiter: Option<u32>) -> Result<Vec<u8>, Errno> {
+        let Reader { manner, next } = *lock(&self.reader);
+        if let Some(tid) = waiter.filter(|_| manner == Manner::Waits) {
+            for waits in (1..).take_while(|_| !self.changes.await_more(next)) {
+                if is_signalled(tid).unwrap_or(waits >= BLIND_WAITS) {
+                    return Err(Errno::EINTR);
                 }
             }
-        })?;
-        Ok(Self(state))
+        }
+        let mut reader = lock(&self.reader);
+        let from = if manner == Manner::Seeks { offset } else { reader.next };
+        let bytes;
+        (bytes, reader.next) = self.changes.text().read(from, size);
+        Ok(bytes)
     }
 
-    /// Never blocks, so that `cat` and `grep -r` end.
-    pub fn read(&self, size: usize) -> Vec<u8> {
-        let unread = &mut lock(&self.0).unread;
-        unread.drain(..size.min(unread.len())).collect()
+    pub fn sought_end(&self) {
+        lock(&self.reader).manner = Manner::Seeks;
     }
 
-    pub fn poll(&self, poller: PollNotifier) -> PollEvents {
-        let mut state = lock(&self.0);
-        state.poller = Some(poller);
+    pub fn poll(&self, handle: FileHandle, poller: PollNotifier) -> PollEvents {
+        let (mut reader, mut text) = (lock(&self.reader), self.changes.text());
+        if reader.manner == Manner::Waits {
+            reader.manner = Manner::Polls;
+        }
+        text.pollers.insert(handle, poller);
         let mut ready = PollEvents::empty();
-        ready.set(PollEvents::POLLIN | PollEvents::POLLPRI, !state.unread.is_empty());
-        ready.set(PollEvents::POLLHUP, state.gone);
+        ready.set(PollEvents::POLLIN | PollEvents::POLLPRI, reader.next < text.len());
+        ready.set(PollEvents::POLLHUP, text.gone);
         ready
+    }
+
+    pub fn close(&self, handle: FileHandle) {
+        self.changes.text().pollers.remove(&handle);
     }
 }

@@ -1,13 +1,15 @@
-//! The FUSE protocol, mapped onto the tree. Nothing is cached, so processes come and go at once.
+//! The FUSE protocol, mapped onto the tree.
 
+use crate::attributes::{Lifetime, attributes, kind, lifetime};
+use crate::changes::OpenChanges;
 use crate::handle::Handle;
 use crate::inodes::Inodes;
-use crate::tree::{Node, Permissions, Tree};
+use crate::tree::{Ask, Node, Tree};
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, PollEvents, PollFlags,
-    PollNotifier, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyPoll, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, PollEvents, PollFlags, PollNotifier,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen,
+    ReplyPoll, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 use pwqr_agent::lock;
 use std::collections::HashMap;
@@ -17,12 +19,12 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
-const NO_CACHE: Duration = Duration::ZERO;
 const SWEEP_PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct State {
     tree: Tree,
+    changes: OpenChanges,
     inodes: Mutex<Inodes>,
     handles: Mutex<HashMap<u64, Arc<Handle>>>,
     handles_issued: AtomicU64,
@@ -30,36 +32,6 @@ struct State {
 
 #[derive(Default)]
 pub(crate) struct Fs(Arc<State>);
-
-fn kind(node: Node) -> FileType {
-    if node.is_dir() { FileType::Directory } else { FileType::RegularFile }
-}
-
-/// As in `/proc`, files have no size until they are read.
-fn attributes(
-    ino: INodeNo,
-    node: Node,
-    Permissions { owner: (uid, gid), mode }: Permissions,
-) -> FileAttr {
-    let now = SystemTime::now();
-    FileAttr {
-        ino,
-        size: 0,
-        blocks: 0,
-        atime: now,
-        mtime: now,
-        ctime: now,
-        crtime: now,
-        kind: kind(node),
-        perm: mode,
-        nlink: 1,
-        uid,
-        gid,
-        rdev: 0,
-        blksize: 4096,
-        flags: 0,
-    }
-}
 
 impl State {
     fn node(&self, ino: INodeNo) -> Result<Node, Errno> {
@@ -70,6 +42,21 @@ impl State {
         lock(&self.handles).get(&fh.0).cloned().ok_or(Errno::EBADF)
     }
 
+    /// As in `/proc`, files have no size, except `events` while somebody reads it.
+    fn attributes(
+        &self,
+        node: Node,
+        ask: Ask,
+        ino: impl FnOnce() -> INodeNo,
+    ) -> Result<(FileAttr, Lifetime), Errno> {
+        let changes = self.changes.get(node);
+        let (permissions, size) = match (self.tree.permissions(node, ask), changes) {
+            (now, Some(changes)) => (now.unwrap_or(changes.permissions), changes.text().len()),
+            (now, None) => (now?, 0),
+        };
+        Ok((attributes(ino(), node, permissions, size), lifetime(node)))
+    }
+
     fn opened(&self, handle: Result<Handle, Errno>, flags: FopenFlags, reply: ReplyOpen) {
         match handle {
             Ok(handle) => {
@@ -77,32 +64,48 @@ impl State {
                 lock(&self.handles).insert(fh, Arc::new(handle));
                 reply.opened(FileHandle(fh), flags);
             }
+            // The kernel then walks the path afresh, in case another pool has taken the name.
+            Err(errno) if errno == Errno::ENOENT || errno == Errno::ESRCH => {
+                reply.error(Errno::ESTALE)
+            }
             Err(errno) => reply.error(errno),
         }
     }
 }
 
 impl Fs {
-    /// Any request may wait for a process that does not answer, so each gets a thread. If none can
-    /// be started, the dropped reply says `EIO`.
+    /// A request that may wait for a process gets a thread. If none can be started, the dropped
+    /// reply says `EIO`.
     fn detach(&self, serve: impl FnOnce(&State) + Send + 'static) {
         let state = self.0.clone();
         let _ = thread::Builder::new().spawn(move || serve(&state));
     }
 
+    /// Most steps of a path need only what processes have posted, and so no thread.
+    fn resolve<T>(
+        &self,
+        find: impl Fn(&State, Ask) -> Result<T, Errno> + Send + 'static,
+        reply: impl FnOnce(Result<T, Errno>) + Send + 'static,
+    ) {
+        match find(&self.0, Ask::Never) {
+            Ok(found) => reply(Ok(found)),
+            Err(_) => self.detach(move |state| reply(find(state, Ask::IfNeeded))),
+        }
+    }
+
     fn stat(&self, ino: INodeNo, reply: ReplyAttr) {
-        self.detach(move |state| {
-            match state.node(ino).and_then(|node| Ok((node, state.tree.permissions(node)?))) {
-                Ok((node, permissions)) => {
-                    reply.attr(&NO_CACHE, &attributes(ino, node, permissions))
-                }
-                Err(errno) => reply.error(errno),
-            }
+        let find = move |state: &State, ask| state.attributes(state.node(ino)?, ask, || ino);
+        self.resolve(find, |found| match found {
+            Ok((attributes, lifetime)) => reply.attr(&lifetime.attributes, &attributes),
+            Err(errno) => reply.error(errno),
         });
     }
 
     fn close(&self, fh: FileHandle, reply: ReplyEmpty) {
-        lock(&self.0.handles).remove(&fh.0);
+        let handle = lock(&self.0.handles).remove(&fh.0);
+        if let Some(Handle::Events(events)) = handle.as_deref() {
+            events.close(fh);
+        }
         reply.ok();
     }
 }
@@ -122,15 +125,15 @@ impl Filesystem for Fs {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_string_lossy().into_owned();
-        self.detach(move |state| {
-            let found = state.node(parent).and_then(|parent| state.tree.lookup(parent, &name));
-            match found.and_then(|node| Ok((node, state.tree.permissions(node)?))) {
-                Ok((node, permissions)) => {
-                    let ino = lock(&state.inodes).remember(node);
-                    reply.entry(&NO_CACHE, &attributes(ino, node, permissions), Generation(0));
-                }
-                Err(errno) => reply.error(errno),
+        let find = move |state: &State, ask| {
+            let node = state.tree.lookup(state.node(parent)?, &name, ask)?;
+            state.attributes(node, ask, || lock(&state.inodes).remember(node))
+        };
+        self.resolve(find, |found| match found {
+            Ok((found, Lifetime { name, attributes })) => {
+                reply.entry_with_ttls(&attributes, &name, &found, Generation(0))
             }
+            Err(errno) => reply.error(errno),
         });
     }
 
@@ -138,7 +141,11 @@ impl Filesystem for Fs {
         lock(&self.0.inodes).forget(ino, lookups);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, _: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
+        // The kernel names the open file for `lseek`, and not for `fstat`.
+        if let Some(Handle::Events(events)) = fh.and_then(|fh| self.0.handle(fh).ok()).as_deref() {
+            events.sought_end();
+        }
         self.stat(ino, reply);
     }
 
@@ -187,28 +194,37 @@ impl Filesystem for Fs {
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         self.detach(move |state| {
-            let file = state.node(ino).and_then(|node| state.tree.locate(node));
-            state.opened(
-                file.and_then(|file| Handle::open(file, flags.acc_mode())),
-                FopenFlags::FOPEN_DIRECT_IO,
-                reply,
-            );
+            let open = |node| {
+                Handle::open(
+                    node,
+                    state.tree.locate(node, Ask::IfNeeded)?,
+                    flags.acc_mode(),
+                    &state.changes,
+                )
+            };
+            state.opened(state.node(ino).and_then(open), FopenFlags::FOPEN_DIRECT_IO, reply);
         });
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         fh: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        if let Some(data) =
+            self.0.handle(fh).ok().and_then(|it| it.read_at_once(offset, size as usize))
+        {
+            return reply.data(&data);
+        }
+        let waiter = (flags.0 & nix::libc::O_NONBLOCK == 0).then(|| request.pid());
         self.detach(move |state| {
-            match state.handle(fh).and_then(|handle| handle.read(offset, size as usize)) {
+            match state.handle(fh).and_then(|handle| handle.read(offset, size as usize, waiter)) {
                 Ok(data) => reply.data(&data),
                 Err(errno) => reply.error(errno),
             }
@@ -247,7 +263,7 @@ impl Filesystem for Fs {
         reply: ReplyPoll,
     ) {
         match self.0.handle(fh).as_deref() {
-            Ok(Handle::Events(events)) => reply.poll(events.poll(poller)),
+            Ok(Handle::Events(events)) => reply.poll(events.poll(fh, poller)),
             _ => reply.poll(PollEvents::POLLIN | PollEvents::POLLOUT),
         }
     }
@@ -269,7 +285,9 @@ impl Filesystem for Fs {
         self.detach(move |state| {
             let listing = state.node(ino).and_then(|node| {
                 let dots = [".", ".."].map(|name| (name.to_owned(), node));
-                Ok(Handle::Listing(dots.into_iter().chain(state.tree.children(node)?).collect()))
+                Ok(Handle::Listing(
+                    dots.into_iter().chain(state.tree.children(node, Ask::IfNeeded)?).collect(),
+                ))
             });
             state.opened(listing, FopenFlags::empty(), reply);
         });

@@ -1,5 +1,6 @@
 //! Open files and directories. Each is bound to one pool of one process from the moment it opens.
 
+use crate::changes::OpenChanges;
 use crate::events::Events;
 use crate::tree::{Item, Located, Node};
 use fuser::{Errno, OpenAccMode};
@@ -17,48 +18,91 @@ pub(crate) struct Snapshot {
     content: Vec<u8>,
     /// Whether a read has begun, so that the next from the start is a new one.
     begun: bool,
+    written: Option<Written>,
+}
+
+impl Snapshot {
+    fn read(&mut self, offset: u64, size: usize) -> Vec<u8> {
+        self.begun |= offset == 0;
+        self.content.iter().skip(offset as usize).take(size).copied().collect()
+    }
+}
+
+/// A value that may be only the first part of one.
+struct Written {
+    text: Vec<u8>,
+    /// Where a write would continue it.
+    end: u64,
+    /// The tunable's value before.
+    old: String,
 }
 
 impl Handle {
-    pub fn open(file: Located, mode: OpenAccMode) -> Result<Self, Errno> {
+    pub fn open(
+        node: Node,
+        file: Located,
+        mode: OpenAccMode,
+        changes: &OpenChanges,
+    ) -> Result<Self, Errno> {
         // The mode bits do not stop root.
         if mode != OpenAccMode::O_RDONLY && !file.is_writable() {
             return Err(Errno::EACCES);
         }
         if file.item == Item::Events {
-            return Events::watch(file).map(Self::Events).map_err(|_| Errno::ENOMEM);
+            return changes
+                .open(node, file)
+                .map(Events::new)
+                .map(Self::Events)
+                .map_err(|_| Errno::ENOMEM);
         }
         let content = if mode == OpenAccMode::O_WRONLY { Vec::new() } else { file.content()? };
-        Ok(Self::File(Box::new(file), Mutex::new(Snapshot { content, begun: false })))
+        Ok(Self::File(Box::new(file), Mutex::new(Snapshot { content, ..Snapshot::default() })))
     }
 
-    pub fn read(&self, offset: u64, size: usize) -> Result<Vec<u8>, Errno> {
+    pub fn read(&self, offset: u64, size: usize, waiter: Option<u32>) -> Result<Vec<u8>, Errno> {
         match self {
             Self::Listing(_) => Err(Errno::EISDIR),
-            Self::Events(events) => Ok(events.read(size)),
+            Self::Events(events) => events.read(offset, size, waiter),
             Self::File(file, snapshot) => {
                 let mut snapshot = lock(snapshot);
-                if offset == 0 && std::mem::replace(&mut snapshot.begun, true) {
+                if offset == 0 && snapshot.begun {
                     check_owner(file)?;
                     snapshot.content = file.content()?;
                 }
-                Ok(snapshot.content.iter().skip(offset as usize).take(size).copied().collect())
+                Ok(snapshot.read(offset, size))
             }
         }
     }
 
-    /// Each write is one whole value.
+    /// The same, if the snapshot that is at hand will do.
+    pub fn read_at_once(&self, offset: u64, size: usize) -> Option<Vec<u8>> {
+        let Self::File(_, snapshot) = self else { return None };
+        let mut snapshot = snapshot.try_lock().ok()?;
+        (offset > 0 || !snapshot.begun).then(|| snapshot.read(offset, size))
+    }
+
+    /// A write is applied before it returns, since nothing says whether more will come. If it
+    /// continues one that did not end in white space, the two are one value.
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), Errno> {
         let Self::File(file, snapshot) = self else { return Err(Errno::EBADF) };
         let Item::Value(key) = file.item else { return Err(Errno::EBADF) };
+        let mut snapshot = lock(snapshot);
+        let earlier = snapshot.written.take().filter(|written| written.end == offset);
         // Unbuffered writers send the newline by itself.
         if offset > 0 && data.trim_ascii().is_empty() {
             return Ok(());
         }
         check_owner(file)?;
-        let value = std::str::from_utf8(data).map_err(|_| Errno::EINVAL)?;
-        file.process.set(file.pool.id, key, value).map_err(crate::errno)?;
-        lock(snapshot).begun = true;
+        let (start, old) = earlier.map(|written| (written.text, written.old)).unzip();
+        let text = [&start.unwrap_or_default(), data].concat();
+        let set = |value: &str| file.process.set(file.pool.id, key, value).map_err(crate::errno);
+        let change = std::str::from_utf8(&text).map_err(|_| Errno::EINVAL).and_then(set);
+        // A refused value changes nothing, so its first part must not stay.
+        let change = change.inspect_err(|_| _ = old.as_deref().map(set))?;
+        let is_whole = text.last().is_some_and(u8::is_ascii_whitespace);
+        let (end, old) = (offset + data.len() as u64, old.unwrap_or(change.old));
+        (snapshot.begun, snapshot.written) =
+            (true, (!is_whole).then_some(Written { text, end, old }));
         Ok(())
     }
 }

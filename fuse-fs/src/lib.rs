@@ -8,6 +8,8 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+mod attributes;
+mod changes;
 mod events;
 mod fs;
 mod handle;

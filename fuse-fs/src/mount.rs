@@ -50,6 +50,8 @@ impl Mount {
             MountOption::DefaultPermissions,
             MountOption::NoExec,
         ];
+        // Even reading `/proc` can wait for a process, as while it execs.
+        config.n_threads = Some(4);
         config.acl =
             if audience == Audience::Everyone { SessionACL::All } else { SessionACL::Owner };
         Session::new(Fs::default(), dir, &config).map(Self)

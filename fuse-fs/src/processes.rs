@@ -6,10 +6,12 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-/// One process's page. Another process with the same pid gets another serial number.
+/// One process's page. Another process with the same pid gets another serial number, and
+/// so does one that changes its owner, since the kernel may still go by the old one.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub(crate) struct Incarnation {
     pub pid: Pid,
+    pub owner: (u32, u32),
     serial: u64,
 }
 
@@ -22,12 +24,13 @@ pub(crate) struct Processes {
 impl Processes {
     /// Whichever process has this pid now.
     pub fn find(&self, pid: Pid) -> Result<Incarnation, ControlError> {
-        self.live(pid).map_or_else(|| Process::open(pid).map(|process| self.adopt(process)), Ok)
+        self.live(pid).map_or_else(|| self.adopt(Process::open(pid)?), Ok)
     }
 
-    fn live(&self, pid: Pid) -> Option<Incarnation> {
+    /// The same, if it is open already.
+    pub fn live(&self, pid: Pid) -> Option<Incarnation> {
         let (known, process) = lock(&self.open).get(&pid).cloned()?;
-        if process.owner().is_ok() {
+        if process.owner().is_ok_and(|owner| owner == known.owner) {
             return Some(known);
         }
         let mut open = lock(&self.open);
@@ -37,12 +40,13 @@ impl Processes {
         None
     }
 
-    fn adopt(&self, process: Process) -> Incarnation {
+    fn adopt(&self, process: Process) -> Result<Incarnation, ControlError> {
         let new = Incarnation {
             pid: process.pid(),
+            owner: process.owner()?,
             serial: self.serials.fetch_add(1, Ordering::Relaxed),
         };
-        lock(&self.open).entry(new.pid).or_insert((new, Arc::new(process))).0
+        Ok(lock(&self.open).entry(new.pid).or_insert((new, Arc::new(process))).0)
     }
 
     pub fn get(&self, wanted: Incarnation) -> Option<Arc<Process>> {
@@ -58,7 +62,7 @@ impl Processes {
             .flatten()
             .filter_map(|(_, process)| process.ok());
         opened
-            .map(|process| self.live(process.pid()).unwrap_or_else(|| self.adopt(process)))
+            .filter_map(|process| self.live(process.pid()).or_else(|| self.adopt(process).ok()))
             .collect()
     }
 

@@ -17,6 +17,8 @@ const THREAD_FILES: &[ThreadFile] = &[
     ("cpu", |thread| thread.cpu.to_string()),
     ("job-ms", |thread| thread.job_ms.unwrap_or(0).to_string()),
     ("blocked-in", |thread| printable(thread.blocked_in.as_deref().unwrap_or_default())),
+    ("job", |thread| printable(thread.job.as_deref().unwrap_or_default())),
+    ("waits-on", |thread| printable(&thread.wait().map(|it| it.to_string()).unwrap_or_default())),
 ];
 
 /// A file or directory that belongs to one pool.
@@ -43,16 +45,23 @@ pub(crate) enum Node {
     In(Incarnation, Option<PoolId>, Item),
 }
 
+impl Item {
+    fn is_dir(self) -> bool {
+        matches!(self, Self::Home | Self::Pools | Self::Threads | Self::Thread(_))
+    }
+}
+
 impl Node {
     pub fn is_dir(self) -> bool {
-        matches!(
-            self,
-            Self::Root | Self::In(_, _, Item::Home | Item::Pools | Item::Threads | Item::Thread(_))
-        )
+        match self {
+            Self::Root => true,
+            Self::In(_, _, item) => item.is_dir(),
+        }
     }
 }
 
 /// A node's owner and mode.
+#[derive(Clone, Copy)]
 pub(crate) struct Permissions {
     pub owner: (u32, u32),
     pub mode: u16,
@@ -73,6 +82,15 @@ impl Located {
         matches!(self.item, Item::Value(name) if live(name) && self.pool.tunables.contains_key(name) && !self.pool.read_only)
     }
 
+    pub fn permissions(&self) -> Permissions {
+        let mode = match () {
+            () if self.item.is_dir() => 0o500,
+            () if self.is_writable() => 0o600,
+            () => 0o400,
+        };
+        Permissions { owner: self.owner, mode }
+    }
+
     /// A fresh snapshot of the pool.
     pub fn status(&self) -> Result<PoolStatus, ControlError> {
         self.process.pool_by_id(self.pool.id)
@@ -81,7 +99,11 @@ impl Located {
     pub fn content(&self) -> Result<Vec<u8>, Errno> {
         let status = || self.status().map_err(crate::errno);
         let text = match self.item {
-            Item::Value(name) => status()?.value(name).ok_or(Errno::ENOENT)?,
+            Item::Value(name) => self
+                .process
+                .value(self.pool.id, name)
+                .map_err(crate::errno)?
+                .ok_or(Errno::ENOENT)?,
             Item::Name => printable(&self.pool.name),
             Item::Degraded => printable(&status()?.degraded.join("; ")),
             Item::Json => format!("{:#}", status()?.to_json(self.process.pid())),
@@ -97,6 +119,13 @@ impl Located {
     }
 }
 
+/// Whether an answer may wait for the process, or must do with what it has posted.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Ask {
+    Never,
+    IfNeeded,
+}
+
 #[derive(Default)]
 pub(crate) struct Tree {
     pub processes: Processes,
@@ -104,59 +133,71 @@ pub(crate) struct Tree {
 
 impl Tree {
     /// Asks the process nothing if it can help it, so that paths resolve even while it is stopped.
-    pub fn locate(&self, node: Node) -> Result<Located, Errno> {
+    pub fn locate(&self, node: Node, ask: Ask) -> Result<Located, Errno> {
         let Node::In(incarnation, id, item) = node else { return Err(Errno::EISDIR) };
         let process = self.processes.get(incarnation).ok_or(Errno::ENOENT)?;
-        let owner = process.owner().map_err(|_| Errno::ENOENT)?;
-        let pick = |pools: Vec<PoolStatus>| {
-            pools.into_iter().find(|pool| id.is_none_or(|id| id == pool.id))
+        let owner =
+            process.owner().ok().filter(|&now| now == incarnation.owner).ok_or(Errno::ENOENT)?;
+        let pick = |pools: &[PoolStatus]| {
+            pools.iter().find(|pool| id.is_none_or(|id| id == pool.id)).cloned()
         };
-        let pool = process.last_pools().and_then(pick).or_else(|| pick(process.pools().ok()?));
+        let posted = process.last_pools_shared().and_then(|pools| pick(&pools));
+        let pool = posted.or_else(|| pick(&(ask == Ask::IfNeeded).then(|| process.pools())?.ok()?));
         Ok(Located { pool: pool.ok_or(Errno::ENOENT)?, process, item, owner })
     }
 
-    pub fn permissions(&self, node: Node) -> Result<Permissions, Errno> {
+    pub fn permissions(&self, node: Node, ask: Ask) -> Result<Permissions, Errno> {
         if node == Node::Root {
             let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
             return Ok(Permissions { owner, mode: 0o555 });
         }
-        let located = self.locate(node)?;
-        let mode = match () {
-            () if node.is_dir() => 0o500,
-            () if located.is_writable() => 0o600,
-            () => 0o400,
+        Ok(self.locate(node, ask)?.permissions())
+    }
+
+    pub fn lookup(&self, parent: Node, name: &str, ask: Ask) -> Result<Node, Errno> {
+        let found = match (parent, ask) {
+            (Node::Root, _) => {
+                return self.process(name, ask).map(|it| Node::In(it, None, Item::Home));
+            }
+            (Node::In(incarnation, _, Item::Pools), Ask::Never) => {
+                let pools = self.processes.get(incarnation).and_then(|it| it.last_pools_shared());
+                let pool =
+                    pools.iter().flat_map(|it| it.iter()).find(|it| escape(&it.name) == name);
+                pool.map(|pool| Node::In(incarnation, Some(pool.id), Item::Home))
+            }
+            (Node::In(_, _, Item::Threads), Ask::Never) => None,
+            _ => self
+                .children(parent, ask)?
+                .into_iter()
+                .find(|(entry, _)| entry == name)
+                .map(|it| it.1),
         };
-        Ok(Permissions { owner: located.owner, mode })
+        found.ok_or(Errno::ENOENT)
     }
 
-    pub fn lookup(&self, parent: Node, name: &str) -> Result<Node, Errno> {
-        if parent == Node::Root {
-            let pid = name
-                .parse()
-                .ok()
-                .map(Pid)
-                .filter(|pid| pid.to_string() == name)
-                .ok_or(Errno::ENOENT)?;
-            return self
-                .processes
-                .find(pid)
-                .map(|found| Node::In(found, None, Item::Home))
-                .map_err(|error| match error {
-                    ControlError::NoProcess(_) | ControlError::NoPool(_) => Errno::ENOENT,
-                    other => crate::errno(other),
-                });
+    fn process(&self, name: &str, ask: Ask) -> Result<Incarnation, Errno> {
+        let pid = name
+            .parse()
+            .ok()
+            .map(Pid)
+            .filter(|pid| pid.to_string() == name)
+            .ok_or(Errno::ENOENT)?;
+        match ask {
+            Ask::Never => self.processes.live(pid).ok_or(Errno::ENOENT),
+            Ask::IfNeeded => self.processes.find(pid).map_err(|error| match error {
+                ControlError::NoProcess(_) | ControlError::NoPool(_) => Errno::ENOENT,
+                other => crate::errno(other),
+            }),
         }
-        let child = self.children(parent)?.into_iter().find(|(entry, _)| entry == name);
-        child.map(|(_, node)| node).ok_or(Errno::ENOENT)
     }
 
-    pub fn children(&self, parent: Node) -> Result<Vec<(String, Node)>, Errno> {
+    pub fn children(&self, parent: Node, ask: Ask) -> Result<Vec<(String, Node)>, Errno> {
         let Node::In(incarnation, id, _) = parent else {
             let home =
                 |found: Incarnation| (found.pid.to_string(), Node::In(found, None, Item::Home));
             return Ok(self.processes.scan().into_iter().map(home).collect());
         };
-        let Located { process, pool, item, .. } = self.locate(parent)?;
+        let Located { process, pool, item, .. } = self.locate(parent, ask)?;
         let child = |name: &str, item| (name.to_owned(), Node::In(incarnation, id, item));
         Ok(match item {
             Item::Home => {

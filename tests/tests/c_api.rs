@@ -76,6 +76,16 @@ fn a_c_program_is_seen_and_retuned_like_any_other() {
 }
 
 #[test]
+fn an_item_is_named_after_its_function_and_a_logger_may_add_one() {
+    for library in ["libpwqr.so", "libpwqr.a"] {
+        let (_dir, program) = compile("tests/c/named.c", library);
+        let app = App::spawn(Command::new(&program).env("PWQR_UNRELATED", "x"));
+        std::fs::remove_file(program).unwrap();
+        eventually(|| app.ctl("jobs --json").json()[0]["name"] == "fetch_thumbnail");
+    }
+}
+
+#[test]
 fn the_rust_examples_check_themselves() {
     let may_use_fifo = Command::new("chrt")
         .args(["-f", "50", "true"])

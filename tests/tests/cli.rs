@@ -59,7 +59,8 @@ fn status_and_metrics_show_every_gauge() {
             "{}",
             gauge.name
         );
-        assert!(metrics.contains(&format!("# TYPE pwqr_{}", gauge.name.replace('-', "_"))));
+        let series = gauge.name.replace("-ms", "-seconds").replace('-', "_");
+        assert!(metrics.contains(&format!("# TYPE pwqr_{series}")), "{series}");
     }
     let labels = format!("pid=\"{}\",pool=\"img\"", app.pid);
     let timed = &status["run-time"]["samples"];
@@ -89,6 +90,10 @@ fn a_set_is_applied_or_refused_before_it_returns() {
     app.ctl(&format!("set-concurrency {}", "9".repeat(5000))).fails(2, "5000 bytes");
     app.ctl("set concurency 2").fails(2, "did you mean \"concurrency\"");
     app.ctl("get parkd").fails(2, "did you mean \"parked\"");
+    assert_eq!(
+        (app.ctl("get degraded").ok(), app.ctl("get NAME").ok()),
+        ("\n".into(), "img\n".into())
+    );
     app.ctl("set parked 2").fails(2, "is a gauge");
     app.ctl("set signal off").fails(2, "only at the start");
     app.ctl("set min-threads 600").fails(2, "at most max-threads");
@@ -246,6 +251,10 @@ fn users_reach_only_their_own_dumpable_processes() {
             list.contains(&format!("permission denied for process {pid}"))
                 && !list.contains("private")
         );
+        let mut without = Command::new("setpriv");
+        without.args(["--bounding-set=-sys_ptrace", "--inh-caps=-sys_ptrace"]);
+        without.arg(pwqr_tests::artifact("pwqrctl")).args(["status", &pid]);
+        Ran::of(&mut without).fails(5, "CAP_SYS_PTRACE");
         app.ask("undumpable");
         by(61001, &["status", &pid]).fails(5, "visible to root alone");
         assert_eq!(app.ctl("get concurrency").ok(), "3\n");
@@ -302,43 +311,6 @@ fn watch_prints_lines_and_a_closed_pipe_is_quiet() {
 }
 
 #[test]
-fn top_fits_80_by_24_and_its_keys_retune() {
-    if !privileged("tmux", Command::new("tmux").arg("-V").output().is_ok()) {
-        return;
-    }
-    let (mut app, dir) = (App::start(&["img,concurrency=2"]), tempfile::tempdir().unwrap());
-    let tmux = |args: &[&str]| {
-        Ran::of(
-            Command::new("tmux")
-                .args(["-u", "-f", "/dev/null", "-S"])
-                .arg(dir.path().join("socket"))
-                .args(args),
-        )
-    };
-    // As separate words, which tmux runs without a shell.
-    let (pwqrctl, pid) = (pwqr_tests::artifact("pwqrctl"), app.pid.to_string());
-    let top = [
-        "env",
-        "NO_COLOR=1",
-        "timeout",
-        "--foreground",
-        "200",
-        pwqrctl.to_str().unwrap(),
-        "top",
-        &pid,
-    ];
-    tmux(&[&["new-session", "-d", "-x", "80", "-y", "24"], &top[..]].concat()).ok();
-    let shows = |text: &str| eventually(|| tmux(&["capture-pane", "-p"]).ok().contains(text));
-    ["test-app", "JOBS/S", "Queue: 0 now", "q quit"].into_iter().for_each(shows);
-    assert!(!tmux(&["capture-pane", "-p", "-e"]).ok().contains("[38;"));
-    tmux(&["send-keys", "+", "+", "-"]).ok();
-    shows("concurrency: 4 -> 3");
-    assert_eq!(app.ask("concurrency"), "3");
-    tmux(&["send-keys", "q"]).ok();
-    eventually(|| tmux(&["has-session"]).code != 0);
-}
-
-#[test]
 fn the_served_demo_can_be_retuned() {
     let mut demo =
         Running(pwqrctl().args(["demo", "--serve"]).stdout(Stdio::piped()).spawn().unwrap());
@@ -371,7 +343,12 @@ fn the_shipped_man_pages_are_the_generated_ones() {
             installed == std::fs::read_to_string(shipped.join(page)).unwrap(),
             "{page} has drifted: run `make man`"
         );
-        assert_eq!(installed, ctl(&format!("man {page}")).ok());
+        assert_eq!(installed, ctl(&format!("man --roff {page}")).ok());
+        let text = ctl(&format!("man {page}")).ok();
+        assert!(
+            text.contains("\nNAME\n    pwqr") && !text.contains("\n.") && !text.contains("\\f"),
+            "{text}"
+        );
     }
     ctl("man nothing").fails(2, "there are pwqrctl.1");
 }

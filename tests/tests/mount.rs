@@ -256,3 +256,85 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         });
     }
 }
+
+#[test]
+fn a_split_write_gives_its_whole_value_or_changes_nothing() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let app = App::start(&["img"]);
+    let dd = |value: &str| {
+        let script = format!("printf '{value}' | dd bs=1 of=max-threads status=none");
+        (shell(&mount.path(&app, ""), &script).code, mount.read(&app, "max-threads"))
+    };
+    assert_eq!(dd("128"), (0, "128\n".into()));
+    assert_eq!([dd("999999"), dd("64x")], [(1, "128\n".into()), (1, "128\n".into())]);
+    assert_eq!(dd("16\\n32\\n"), (0, "32\n".into()));
+}
+
+#[test]
+fn times_stand_still_so_that_editors_can_save() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let app = App::start(&["img"]);
+    let modified = || mount.path(&app, "max-threads").metadata().unwrap().modified().unwrap();
+    let first = modified();
+    steadily(|| modified() == first);
+}
+
+#[test]
+fn cat_and_tail_follow_events_and_can_be_interrupted() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let (mut app, dir) = (App::start(&["img"]), tempfile::tempdir().unwrap());
+    let follow = |name: &str, args: &[&str]| {
+        let (mut command, output) = (Command::new(args[0]), dir.path().join(name));
+        command
+            .args(&args[1..])
+            .arg(mount.path(&app, "events"))
+            .stdout(File::create(&output).unwrap());
+        let (reader, read) =
+            (Running(command.spawn().unwrap()), move || fs::read_to_string(&output).unwrap());
+        let mut turns = 11..;
+        eventually(|| {
+            app.ctl(&format!("set turn {}ms", turns.next().unwrap())).ok();
+            read().starts_with("turn ")
+        });
+        (reader, read)
+    };
+    let (mut cat, tail) = (follow("cat", &["cat"]), follow("tail", &["tail", "-f", "-s", "0.05"]));
+    let mut interrupted = follow("interrupted", &["cat"]).0;
+    interrupted.signal(Signal::SIGTERM);
+    assert_eq!(interrupted.exit_code(), None);
+
+    app.ctl("set max-threads 77").ok();
+    eventually(|| cat.1().ends_with("max-threads 77\n") && tail.1().ends_with("max-threads 77\n"));
+    app.ask("drop");
+    eventually(|| cat.1().ends_with("gone\n") && tail.1().ends_with("gone\n"));
+    assert_eq!(cat.0.exit_code(), Some(0));
+}
+
+#[test]
+fn a_service_manager_hears_only_once_it_is_mounted() {
+    if Mounted::start(&[]).is_some() {
+        let dir = tempfile::tempdir().unwrap();
+        let (socket, tree) = (dir.path().join("notify"), dir.path().join("tree"));
+        let manager = std::os::unix::net::UnixDatagram::bind(&socket).unwrap();
+        manager.set_read_timeout(Some(DEADLINE)).unwrap();
+        let mut server = Running(
+            pwqrctl().arg("mount").arg(&tree).env("NOTIFY_SOCKET", socket).spawn().unwrap(),
+        );
+        let mut message = [0; 7];
+        manager.recv(&mut message).unwrap();
+        assert!(message == *b"READY=1" && is_mounted(&tree));
+        server.signal(Signal::SIGTERM);
+        assert_eq!(server.exit_code(), Some(0));
+    }
+}
+
+#[test]
+fn a_path_reaches_the_pool_that_has_taken_a_name() {
+    let Some(mount) = Mounted::start(&[]) else { return };
+    let mut app = App::start(&["img,max-threads=5", "other"]);
+    for threads in 6..20 {
+        assert_eq!(mount.read(&app, "pools/img/max-threads"), format!("{}\n", threads - 1));
+        app.ask("drop");
+        app.ask(&format!("replace img,max-threads={threads}"));
+    }
+}

@@ -1,6 +1,6 @@
 //! What this machine and user give a pwqr application.
 
-use super::Finding;
+use super::finding::{Finding, Kind};
 use nix::unistd::{AccessFlags, access, geteuid};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::probe::Probe;
@@ -9,7 +9,12 @@ use pwqr_agent::signal::{Choice, Delivery, Signal};
 pub(super) fn examine() -> Vec<Finding> {
     let checks =
         [("signal", signal()), ("/proc", proc()), ("FUSE", fuse()), ("quota", Ok(quota()))];
-    checks.into_iter().map(|(subject, verdict)| Finding::new(subject, verdict)).collect()
+    let finding = |(subject, verdict): (&str, Result<String, String>)| Finding {
+        subject: subject.into(),
+        healthy: verdict.is_ok(),
+        ..Finding::problem(Kind::Machine, verdict.unwrap_or_else(|problem| problem))
+    };
+    checks.map(finding).into()
 }
 
 fn signal() -> Result<String, String> {

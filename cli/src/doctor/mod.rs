@@ -1,45 +1,91 @@
 //! `doctor`: findings in plain words.
 
+mod advice;
+mod finding;
+mod jobs;
 mod machine;
 mod pool;
+mod watch;
+
+pub use finding::KINDS;
 
 use crate::args::{Format, Selection};
 use crate::census::Census;
-use crate::failure::Outcome;
+use crate::failure::{Exit, Failure, Outcome};
 use crate::table;
-use serde_json::json;
+use finding::{Finding, Kind};
+use pwqr_core::control::Pid;
 use std::io::Write;
 
-struct Finding {
-    subject: String,
-    healthy: bool,
-    text: String,
-}
-
-impl Finding {
-    /// `Ok` describes something healthy, and `Err` a problem and its remedy.
-    fn new(subject: &str, verdict: Result<String, String>) -> Self {
-        Self {
-            subject: subject.into(),
-            healthy: verdict.is_ok(),
-            text: verdict.unwrap_or_else(|problem| problem),
+/// The findings for the selected pools of one process.
+fn examine(pid: Pid, name: Option<&str>) -> Result<Vec<Finding>, Failure> {
+    let mut findings: Vec<Finding> = Vec::new();
+    for case in watch::watch(pid)?.iter().filter(|it| name.is_none_or(|name| name == it.now().name))
+    {
+        for found in pool::examine(case) {
+            // Most ignored settings are the process's, and come with each of its pools.
+            if found.kind != Kind::Ignored
+                || !findings.iter().any(|it| it.text.starts_with(&found.text))
+            {
+                findings.push(Finding {
+                    subject: case.now().name.clone(),
+                    pid: Some(pid),
+                    ..found
+                });
+            }
         }
     }
+    Ok(findings)
 }
 
-pub fn run(selection: &Selection, format: Format, out: &mut dyn Write) -> Outcome {
-    let findings = match selection.pid {
-        Some(_) => Census::take(selection)?.pools.iter().flat_map(pool::examine).collect(),
-        None => machine::examine(),
-    };
-    if format.json {
-        let findings = findings.iter().map(
-            |found| json!({ "subject": found.subject, "ok": found.healthy, "finding": found.text }),
-        );
-        return Ok(writeln!(out, "{:#}", findings.collect::<serde_json::Value>())?);
+fn examine_all(selection: &Selection) -> Result<Vec<Finding>, Failure> {
+    let (census, name) = (Census::take(selection)?, selection.pool.as_deref());
+    census.failures.iter().for_each(|(_, error)| crate::complain(error));
+    let mut pids = Vec::from_iter(census.pools.iter().map(|found| found.pid));
+    pids.dedup();
+    if pids.is_empty() {
+        let message = format!("no process has a pool named {:?}", name.unwrap_or_default());
+        return Err(Failure::new(Exit::NoPool, message));
     }
-    let row = |found: Finding| {
-        vec![if found.healthy { "ok" } else { "problem" }.into(), found.subject, found.text]
+    std::thread::scope(|scope| {
+        let start =
+            |&pid| std::thread::Builder::new().spawn_scoped(scope, move || examine(pid, name));
+        let mut findings = Vec::new();
+        for watcher in pids.iter().map(start).collect::<Result<Vec<_>, _>>()? {
+            match watcher.join().expect("it does not panic") {
+                Err(failure) if pids.len() > 1 => crate::complain(failure.message),
+                found => findings.extend(found?),
+            }
+        }
+        Ok(findings)
+    })
+}
+
+pub fn run(selection: &Selection, check: bool, format: Format, out: &mut dyn Write) -> Outcome {
+    let findings = match selection {
+        Selection { pid: None, pool: None } => machine::examine(),
+        _ => examine_all(selection)?,
     };
-    Ok(table::write(out, &[], findings.into_iter().map(row))?)
+    let row = |found: &Finding| {
+        let subject = match found.pid.filter(|_| selection.pid.is_none()) {
+            Some(pid) => format!("{pid} {}", found.subject),
+            None => found.subject.clone(),
+        };
+        vec![if found.healthy { "ok" } else { "problem" }.into(), subject, found.text.clone()]
+    };
+    let written = match format.json {
+        true => writeln!(
+            out,
+            "{:#}",
+            serde_json::Value::from_iter(findings.iter().map(Finding::to_json))
+        ),
+        false => table::write(out, &[], findings.iter().map(row)),
+    };
+    // A closed pipe must not pass for a clean bill of health.
+    match findings.iter().filter(|found| !found.healthy).count() {
+        count @ 1.. if check => {
+            Err(Failure::new(Exit::Problem, format!("problems found: {count}")))
+        }
+        _ => Ok(written?),
+    }
 }

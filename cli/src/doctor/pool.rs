@@ -1,99 +1,227 @@
-//! Why a pool is slow, from its gauges.
+//! What holds a pool back, if anything does.
 
-use super::Finding;
-use crate::census::Found;
-use pwqr_core::control::Process;
-use std::collections::BTreeMap;
+use super::finding::{Finding, Kind};
+use super::jobs::{self, culprit, is_at_lock};
+use super::watch::{Case, Cpus};
+use crate::threads::{span, waiters};
 
-pub(super) fn examine(found: &Found) -> Vec<Finding> {
-    let degraded = found.pool.degraded.iter().map(|reason| Err(format!("degraded: {reason}")));
-    let panics = Some(found.pool.gauge("panicked"))
-        .filter(|&count| count > 0)
-        .map(|count| Err(format!("{count} jobs have panicked")));
-    std::iter::once(diagnose(found))
-        .chain(degraded)
-        .chain(panics)
-        .map(|verdict| Finding::new(&found.pool.name, verdict))
-        .collect()
-}
+/// Of CPUs or threads, this much of what there is counts as all of it.
+const FULL: f64 = 0.75;
+/// Less than this much of a CPU, or of a quota's periods, is noise.
+const NOTABLE: f64 = 0.25;
+/// The share of refused jobs that is a problem now, and over the pool's life.
+const REFUSED_NOW: f64 = 0.01;
+const REFUSED_EVER: f64 = 0.1;
 
-/// Where most of the blocked threads are, as a clause.
-fn commonest_wait(found: &Found) -> String {
-    let threads = Process::open(found.pid)
-        .and_then(|process| process.threads(found.pool.id))
-        .unwrap_or_default();
-    let mut counts = BTreeMap::<_, usize>::new();
-    threads
-        .into_iter()
-        .filter_map(|thread| thread.blocked_in)
-        .for_each(|place| *counts.entry(place).or_default() += 1);
-    counts
-        .into_iter()
-        .max_by_key(|(_, count)| *count)
-        .map_or(String::new(), |(place, count)| format!(" ({count} in {place})"))
-}
-
-fn diagnose(found: &Found) -> Result<String, String> {
-    let Found { pid, pool, .. } = found;
-    let [target, running, blocked, busy, queued, ceiling, capacity] =
-        ["concurrency", "running", "blocked", "busy", "queued", "ceiling", "capacity"]
-            .map(|name| pool.gauge(name));
-    let limit = if pool.mode == "fixed" { "concurrency" } else { "max-threads" };
-    let max = pool.value(limit).and_then(|max| max.parse().ok()).unwrap_or(u64::MAX);
-    let command = |verb: &str, rest: String| {
-        format!("`pwqrctl {verb} {pid} --pool {}{rest}`", shell_word(&pool.name))
-    };
-    let raise = |key: &str, to: u64| command("set", format!(" {key} {to}"));
-
-    if pool.value("suspended").as_deref() == Some("on") {
-        Err(format!(
-            "suspended, with {queued} jobs queued; {} starts them",
-            command("resume", String::new())
-        ))
-    } else if busy >= max
-        && running < target
-        && (queued > 0 || (running == 0 && pool.mode != "fixed"))
-    {
-        let who = if running == 0 {
-            "every worker".into()
-        } else {
-            format!("{blocked} of {busy} workers")
-        };
-        let remedy = raise(limit, max.saturating_mul(2));
-        Err(format!(
-            "at {limit} with {who} blocked{}, and {queued} jobs queued; raise it with {remedy}",
-            commonest_wait(found)
-        ))
-    } else if queued > 0 && busy >= ceiling && running < target {
-        Err(format!(
-            "{blocked} workers are blocked{}, and more threads have not completed more jobs: look for a shared lock or a saturated device",
-            commonest_wait(found)
-        ))
-    } else if queued > 0 && running >= target && target < capacity {
-        Err(format!(
-            "concurrency {target} is below the {capacity} CPUs, with {queued} jobs queued; raise it with {}",
-            raise("concurrency", capacity)
-        ))
-    } else if running > capacity.saturating_mul(2) && target > capacity {
-        Err(format!(
-            "{running} threads share {capacity} CPUs, so each job runs slowly; lower the target with {}",
-            raise("concurrency", capacity)
-        ))
-    } else if queued > 0 && running >= target {
-        Ok(format!(
-            "CPU-bound: all {capacity} CPUs are in use and {queued} jobs are queued; more threads would not help"
-        ))
-    } else if busy == 0 && queued == 0 {
-        Ok("idle".into())
-    } else {
-        Ok(format!(
-            "keeping up: {running} running and {blocked} blocked against a target of {target}, with {queued} jobs queued"
-        ))
+pub(super) fn examine(case: &Case) -> Vec<Finding> {
+    let lock = jobs::contended_lock(case);
+    let convoy = lock.as_ref().and_then(|lock| jobs::convoy(case, lock));
+    let causes = [suspended(case), jobs::stuck(case, lock.as_ref()), jobs::runaway(case), convoy];
+    let mut findings = Vec::from_iter(causes.into_iter().flatten());
+    findings.extend(throttled(case).or_else(|| crowded(case)));
+    // More threads would only feed any of the above.
+    if findings.is_empty() {
+        findings
+            .extend(at_limit(case).or_else(|| bottleneck(case)).or_else(|| low_concurrency(case)));
     }
+    findings.extend(rejecting(case));
+    if findings.is_empty() {
+        findings.push(healthy(case));
+    }
+
+    let pool = case.now();
+    let degraded = |reason| Finding::problem(Kind::Degraded, format!("degraded: {reason}"));
+    findings.extend(pool.degraded.iter().map(degraded));
+    if let count @ 1.. = pool.gauge("panicked") {
+        findings.push(Finding::problem(Kind::Panicked, format!("{count} jobs have panicked")));
+    }
+    findings.extend(pool.ignored.iter().map(|setting| Finding {
+        healthy: !setting.suspect,
+        ..Finding::problem(Kind::Ignored, setting.text.clone())
+    }));
+    findings
 }
 
-/// A name that is safe to paste into a shell.
-fn shell_word(name: &str) -> String {
-    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    if plain { name.into() } else { format!("'{}'", name.replace('\'', "'\\''")) }
+fn suspended(case: &Case) -> Option<Finding> {
+    let queued = case.now().gauge("queued");
+    let text = format!("suspended, with {queued} jobs queued; {}", case.how_to_resume());
+    (case.now().value("suspended")? == "on").then(|| Finding::problem(Kind::Suspended, text))
+}
+
+/// A pool paces itself to its quota, so the kernel may never need to stop it.
+fn throttled(case: &Case) -> Option<Finding> {
+    let Cpus { quota, throttled, process, allowed, .. } = case.cpus;
+    let quota = quota?.cpus();
+    let is_paced = quota < allowed && case.has_backlog() && process >= FULL * quota;
+    let text = format!(
+        "throttled: the process uses {process:.2} CPUs of its cgroup's quota of {quota}, and was stopped in \
+         {:.0}% of the periods, with {} jobs queued; only a larger quota will help",
+        100.0 * throttled,
+        case.now().gauge("queued")
+    );
+    let is_stopped = throttled >= NOTABLE && case.mean("busy") > 0.0;
+    (is_paced || is_stopped).then(|| Finding::problem(Kind::Throttled, text))
+}
+
+fn crowded(case: &Case) -> Option<Finding> {
+    let ([target, capacity], running) =
+        (["concurrency", "capacity"].map(|it| case.now().gauge(it)), case.mean("running"));
+    let (Cpus { allowed, busy, pools, .. }, share) = (case.cpus, case.share());
+    let others = busy - pools;
+    let text = if others >= NOTABLE * allowed && share.waiting >= NOTABLE.max(share.running / 2.0) {
+        format!(
+            "crowded: other threads use {others:.1} of the {allowed} CPUs, so workers wait for a CPU {:.0}% of the time \
+             that they could run; move the other work, or give this process a cgroup with more weight",
+            100.0 * share.waiting / (share.waiting + share.running)
+        )
+    } else if target > capacity && running > 2.0 * capacity as f64 {
+        format!(
+            "crowded: {running:.0} threads share {capacity} CPUs, so each job runs slowly; {}",
+            case.how_to_set("concurrency", capacity)
+        )
+    } else {
+        return None;
+    };
+    Some(Finding::problem(Kind::Crowded, text))
+}
+
+/// Whether fewer threads run than the target and the CPUs have room for.
+fn is_short_of_running(case: &Case) -> bool {
+    let room = case.now().gauge("concurrency").min(case.now().gauge("capacity"));
+    case.mean("running") < FULL * room as f64
+}
+
+/// Where most of the blocked threads are, as a clause, and the oldest job there.
+fn commonest_wait(case: &Case) -> (String, Option<String>) {
+    let busy = case.busy();
+    let clause =
+        waiters(busy.iter().map(|it| &it.status)).into_iter().next().and_then(|(wait, count)| {
+            let thread = &busy.iter().find(|it| it.status.wait().as_ref() == Some(&wait))?.status;
+            let place = thread.blocked_in.as_deref().unwrap_or("the kernel");
+            Some((
+                format!(" ({count} in {place}: {} waits on {wait})", culprit(thread)),
+                thread.job.clone(),
+            ))
+        });
+    clause.unwrap_or_default()
+}
+
+fn at_limit(case: &Case) -> Option<Finding> {
+    let limit = if case.now().mode == "fixed" { "concurrency" } else { "max-threads" };
+    let max = case.number(limit)?;
+    let is_full = case.mostly(|look| look.pool.gauge("busy") >= max);
+    if !(is_full && case.has_backlog() && is_short_of_running(case)) {
+        return None;
+    }
+    let [running, blocked, busy, queued] =
+        ["running", "blocked", "busy", "queued"].map(|it| case.now().gauge(it));
+    let who =
+        if running == 0 { "every worker".into() } else { format!("{blocked} of {busy} workers") };
+    let at_locks = case.workers.iter().filter(|it| is_at_lock(&it.status)).count() as u64;
+    let remedy = match 2 * at_locks >= busy {
+        true => "more threads would probably wait at the same locks".into(),
+        false => case.how_to_set(limit, max.saturating_mul(2)),
+    };
+    let (place, job) = commonest_wait(case);
+    let text = format!("at {limit} with {who} blocked{place}, and {queued} jobs queued; {remedy}");
+    Some(Finding::problem(Kind::AtLimit, text).about(job))
+}
+
+fn bottleneck(case: &Case) -> Option<Finding> {
+    let is_held = case.mostly(|look| look.pool.gauge("busy") >= look.pool.gauge("ceiling"));
+    let cpus_idle = case.cpus.busy < case.cpus.allowed / 2.0 && is_short_of_running(case);
+    let has_grown = case.now().gauge("ceiling") > 2 * case.looks[0].pool.gauge("ceiling");
+    let (place, job) = commonest_wait(case);
+    let text = format!(
+        "{} workers are blocked{place}, and more threads have not completed more jobs: look for a shared lock or a saturated device",
+        case.now().gauge("blocked")
+    );
+    let holds =
+        is_held && cpus_idle && !has_grown && case.has_backlog() && case.rise("completed") > 0;
+    holds.then(|| Finding::problem(Kind::Bottleneck, text).about(job))
+}
+
+fn low_concurrency(case: &Case) -> Option<Finding> {
+    let [target, capacity, queued] =
+        ["concurrency", "capacity", "queued"].map(|it| case.now().gauge(it));
+    let limit = if case.now().mode == "dynamic" { "max-threads" } else { "concurrency" };
+    let text = format!(
+        "{limit} {target} is below the {capacity} CPUs, with {queued} jobs queued; {}",
+        case.how_to_set(limit, capacity)
+    );
+    let holds =
+        target < capacity && case.has_backlog() && !is_short_of_running(case) && !case.is_serial();
+    holds.then(|| Finding::problem(Kind::LowConcurrency, text))
+}
+
+fn rejecting(case: &Case) -> Option<Finding> {
+    let share =
+        |refused: u64, accepted: u64| refused as f64 / (refused as f64 + accepted as f64).max(1.0);
+    let (pool, refused) = (case.now(), case.rise("rejected"));
+    let now = share(refused, case.rise("submitted"));
+    let ever = share(pool.gauge("rejected"), pool.gauge("submitted"));
+    let how_many = match () {
+        () if now >= REFUSED_NOW => {
+            format!("{refused} jobs were refused in the last second, {:.0}% of all", 100.0 * now)
+        }
+        () if ever >= REFUSED_EVER => {
+            format!(
+                "{} jobs have been refused since the start, {:.0}% of all",
+                pool.gauge("rejected"),
+                100.0 * ever
+            )
+        }
+        () => return None,
+    };
+    let bound = case.number("max-queued").unwrap_or(u64::MAX);
+    let why = match (pool.gauge("peak-queued") as f64) < FULL * bound as f64 {
+        true => "the queue has not been full, so look at the dispatch flags".into(),
+        false if case.has_backlog() => {
+            "they come faster than jobs end, so a longer queue would only fill too".into()
+        }
+        false => format!(
+            "they come in bursts of over {bound}; {}",
+            case.how_to_set("max-queued", bound.saturating_mul(2))
+        ),
+    };
+    Some(Finding::problem(Kind::Rejecting, format!("rejecting: {how_many}; {why}")))
+}
+
+fn healthy(case: &Case) -> Finding {
+    let [target, running, blocked, queued] =
+        ["concurrency", "running", "blocked", "queued"].map(|it| case.now().gauge(it));
+    let ended = case.rise("completed");
+    let (kind, text) = if case.mean("busy") == 0.0 && queued == 0 && ended == 0 {
+        (Kind::Idle, "idle".into())
+    } else if case.has_backlog() && !is_short_of_running(case) {
+        let why = if case.is_serial() {
+            "its one thread is in use"
+        } else {
+            "more threads would not help"
+        };
+        (Kind::CpuBound, format!("CPU-bound: {running} running with {queued} jobs queued; {why}"))
+    } else if ended == 0 && running == 0 && blocked > 0 {
+        let (place, _) = commonest_wait(case);
+        (
+            Kind::Waiting,
+            format!("no job ended in the last second, and {blocked} are blocked{place}"),
+        )
+    } else {
+        let counts =
+            format!("{running} running and {blocked} blocked against a target of {target}");
+        (Kind::KeepingUp, format!("keeping up: {counts}, with {queued} jobs queued"))
+    };
+    match case
+        .busy()
+        .first()
+        .map(|it| &it.status)
+        .filter(|it| it.job_ms >= Some(jobs::TOO_LONG / 10))
+    {
+        Some(oldest) => {
+            let age = span(oldest.job_ms.unwrap_or_default());
+            let text = format!("{text}; the oldest is {}, at {age}", culprit(oldest));
+            Finding::fine(kind, text).about(oldest.job.clone())
+        }
+        None => Finding::fine(kind, text),
+    }
 }

@@ -84,6 +84,13 @@ pub fn exits() -> String {
     EXITS.iter().map(|(exit, meaning)| item(&format!(".B {}", *exit as u8), meaning)).collect()
 }
 
+pub fn kinds() -> String {
+    crate::doctor::KINDS
+        .iter()
+        .map(|(name, meaning)| item(&format!(".B {name}"), meaning))
+        .collect()
+}
+
 pub fn tunables() -> String {
     let describe = |row: &pwqr_core::control::Tunable| {
         let term = format!(

@@ -1,14 +1,17 @@
 //! What `top` remembers, and what its keys do.
 
+use super::detail::{Detail, Threads, View};
 use crate::census::{Census, Found};
 use crate::failure::{Exit, Failure};
-use pwqr_core::control::{Pid, PoolId, Process};
+use pwqr_core::control::{ControlError, Pid, PoolId, Process};
 use std::collections::VecDeque;
 use std::num::ParseIntError;
 use std::time::Instant;
 
 /// Readings kept for each pool: thirty seconds' worth.
 pub const HISTORY: usize = 120;
+
+pub type PoolKey = (Pid, PoolId);
 
 #[derive(Clone, Copy)]
 pub struct Reading {
@@ -24,10 +27,12 @@ pub struct Row {
     pub found: Found,
     /// Newest first.
     pub history: VecDeque<Reading>,
+    /// Its process did not answer, so its figures are old.
+    pub is_stale: bool,
 }
 
 impl Row {
-    fn key(&self) -> (Pid, PoolId) {
+    pub fn key(&self) -> PoolKey {
         (self.found.pid, self.found.pool.id)
     }
 
@@ -42,7 +47,10 @@ impl Row {
 #[derive(Default)]
 pub struct Model {
     pub rows: Vec<Row>,
-    pub selected: usize,
+    /// Only a key moves it, so that no other key can reach a pool that the operator did not choose.
+    selected: Option<PoolKey>,
+    pub detail: Detail,
+    pub threads: Option<Threads>,
     /// The outcome of the last key.
     pub message: String,
     /// Why some process is missing.
@@ -50,19 +58,26 @@ pub struct Model {
 }
 
 impl Model {
-    pub fn update(&mut self, census: Result<Census, Failure>) {
-        let selected = self.rows.get(self.selected).map(Row::key);
-        let mut old = std::mem::take(&mut self.rows);
+    pub fn update(&mut self, census: std::io::Result<Census>) {
         let census = match census {
             Ok(census) => census,
-            Err(failure) => return self.trouble = Some(failure.message),
+            Err(error) => return self.trouble = Some(error.to_string()),
         };
         self.trouble = census.failures.first().map(|(_, error)| error.to_string());
+        let is_silent = |row: &Row| {
+            let is_there = |error: &_| {
+                matches!(error, ControlError::Stopped(_) | ControlError::Unresponsive(_))
+            };
+            census.failures.iter().any(|(pid, error)| *pid == row.found.pid && is_there(error))
+        };
+        let mut old;
+        (self.rows, old) = std::mem::take(&mut self.rows).into_iter().partition(is_silent);
+        self.rows.iter_mut().for_each(|row| row.is_stale = true);
         for found in census.pools {
             let [completed, target, running, blocked, queued] =
                 ["completed", "concurrency", "running", "blocked", "queued"]
                     .map(|name| found.pool.gauge(name));
-            let mut row = Row { found, history: VecDeque::new() };
+            let mut row = Row { found, history: VecDeque::new(), is_stale: false };
             if let Some(earlier) = old.iter_mut().find(|earlier| earlier.key() == row.key()) {
                 row.history = std::mem::take(&mut earlier.history);
             }
@@ -77,12 +92,22 @@ impl Model {
             row.history.truncate(HISTORY);
             self.rows.push(row);
         }
-        self.selected = self.rows.iter().position(|row| Some(row.key()) == selected).unwrap_or(0);
+        self.rows.sort_by_key(Row::key);
+        self.selected = self.selected.or(self.rows.first().map(Row::key));
+    }
+
+    /// The selected row, unless its pool has gone.
+    pub fn position(&self) -> Option<usize> {
+        self.rows.iter().position(|row| Some(row.key()) == self.selected)
+    }
+
+    pub fn wants_threads_of(&self) -> Option<PoolKey> {
+        self.selected.filter(|_| self.detail.view == View::Threads)
     }
 
     pub fn select(&mut self, step: isize) {
-        self.selected =
-            self.selected.saturating_add_signed(step).min(self.rows.len().saturating_sub(1));
+        let index = self.position().map_or(0, |index| index.saturating_add_signed(step));
+        self.selected = self.rows.get(index).map(Row::key).or(self.selected);
     }
 
     /// Sets a tunable of the selected pool from its value at this moment.
@@ -91,7 +116,7 @@ impl Model {
         key: &str,
         next: impl FnOnce(&str) -> Result<T, ParseIntError>,
     ) {
-        let Some((pid, id)) = self.rows.get(self.selected).map(Row::key) else { return };
+        let Some((pid, id)) = self.selected.filter(|_| self.position().is_some()) else { return };
         let edit = || -> Result<String, Failure> {
             let process = Process::open(pid)?;
             let value = process.pool_by_id(id)?.value(key).and_then(|now| next(&now).ok());

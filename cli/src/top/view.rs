@@ -1,5 +1,6 @@
 //! Drawing `top`. It fits 80 by 24.
 
+use super::detail::View;
 use super::model::{HISTORY, Model, Reading, Row};
 use crate::show::SUMMARY;
 use pwqr_core::control::printable;
@@ -12,7 +13,7 @@ use ratatui::widgets::{
     self, Axis, Block, Chart, Dataset, GraphType, RenderDirection, Sparkline, Table, TableState,
 };
 
-const KEYS: &str = "↑↓ pool  +/- concurrency  a auto  [ ] max-threads  s suspend/resume  q quit";
+const KEYS: &str = "↑↓ pool  t view  o sort  +/-/a concurrency  [ ] max-threads  s suspend  q quit";
 
 /// A line of the chart. Each has its own marker, so that they differ without colour too.
 type Series = (&'static str, Color, Marker, fn(&Reading) -> u64);
@@ -39,13 +40,22 @@ pub fn draw(frame: &mut Frame, model: &Model) {
     ];
     let [pools, states, queue, message, keys] = Layout::vertical(heights).areas(frame.area());
     draw_pools(frame, pools, model);
-    let selected = model.rows.get(model.selected);
-    match selected {
-        Some(row) => {
+    let (selected, detail) =
+        (model.position().map(|index| &model.rows[index]), states.union(queue));
+    match (selected, model.detail.view) {
+        (Some(row), View::History) => {
             draw_states(frame, states, row);
             draw_queue(frame, queue, row);
         }
-        None => frame.render_widget("No pool to show. `pwqrctl demo --serve` starts one.", states),
+        (Some(row), View::Threads) => {
+            let threads = model.threads.as_ref().filter(|threads| threads.pool == row.key());
+            model.detail.draw_threads(frame, detail, threads.map_or(&[], |it| &it.workers));
+        }
+        (Some(row), View::Jobs) => model.detail.draw_jobs(frame, detail, &row.found.pool.jobs),
+        (None, _) if model.rows.is_empty() => {
+            frame.render_widget("No pool to show. `pwqrctl demo --serve` starts one.", detail)
+        }
+        (None, _) => frame.render_widget("The selected pool has gone. ↑↓ selects another.", detail),
     }
     let degraded = selected
         .and_then(|row| row.found.pool.degraded.first())
@@ -70,7 +80,9 @@ fn draw_pools(frame: &mut Frame, area: Rect, model: &Model) {
             [row.found.pid.to_string(), printable(&row.found.command), printable(&pool.name)]
                 .map(Line::from);
         let counts = SUMMARY.map(|gauge| pool.gauge(gauge).to_string());
-        let rate = if pool.value("suspended").as_deref() == Some("on") {
+        let rate = if row.is_stale {
+            "silent".into()
+        } else if pool.value("suspended").as_deref() == Some("on") {
             "paused".into()
         } else {
             format!("{:.0}", row.rate())
@@ -87,7 +99,11 @@ fn draw_pools(frame: &mut Frame, area: Rect, model: &Model) {
         .chain([6, 4, 5, 4, 4, 7, 8].map(Constraint::Length));
     let table =
         Table::new(rows, widths).header(heading).row_highlight_style(Style::new().reversed());
-    frame.render_stateful_widget(table, area, &mut TableState::new().with_selected(model.selected));
+    frame.render_stateful_widget(
+        table,
+        area,
+        &mut TableState::new().with_selected(model.position()),
+    );
 }
 
 fn draw_states(frame: &mut Frame, area: Rect, row: &Row) {

@@ -2,7 +2,7 @@
 
 use super::discover::ProcDir;
 use super::mapping::{CLIENT_SPAN, Mapping};
-use super::page::{self, Page, Phase, Signal, Topic};
+use super::page::{self, Frame, Page, Phase, Signal, Topic};
 use super::report::{Answer, Request};
 use super::{Change, ControlError, Pid, PoolId, PoolStatus, ThreadStatus, printable};
 use nix::fcntl::{FcntlArg, fcntl};
@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::os::fd::AsRawFd;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// How long a process has to answer.
@@ -21,6 +22,8 @@ const RECHECK: Duration = Duration::from_millis(10);
 /// How long the application gets to rewrite a damaged header.
 const REPAIR: Duration = Duration::from_millis(250);
 
+type Posted = ([u32; Frame::HEAD], Arc<[PoolStatus]>);
+
 /// A process that publishes pools. It stays bound to that process, whatever reuses its pid.
 #[derive(Debug)]
 pub struct Process {
@@ -28,6 +31,8 @@ pub struct Process {
     link: String,
     file: File,
     mapping: Mapping,
+    /// The last snapshot that was parsed, and the head of its frame.
+    posted: Mutex<Option<Posted>>,
 }
 
 impl Process {
@@ -37,7 +42,7 @@ impl Process {
         let (file, link) = dir.find_page()?;
         let mapping =
             Mapping::open(&file, CLIENT_SPAN).map_err(|why| ControlError::BadPage(pid, why))?;
-        let process = Self { dir, link, file, mapping };
+        let process = Self { dir, link, file, mapping, posted: Mutex::default() };
         process.page()?;
         Ok(process)
     }
@@ -66,7 +71,33 @@ impl Process {
     /// The latest snapshot that was posted, which even a stopped process has. It lists the pools
     /// rightly, but its numbers may be old.
     pub fn last_pools(&self) -> Option<Vec<PoolStatus>> {
-        serde_json::from_slice(&self.page().ok()?.board(Topic::Pools).frame.read()?.1).ok()
+        self.page().ok()?;
+        self.last_pools_shared().map(|pools| pools.to_vec())
+    }
+
+    /// For the file tree, which asks at every step of every path: the same, parsed only once,
+    /// and with no wait for a damaged page to be mended.
+    #[doc(hidden)]
+    pub fn last_pools_shared(&self) -> Option<Arc<[PoolStatus]>> {
+        let words =
+            Some(self.mapping.words()).filter(|it| page::version(it) == Some(page::VERSION));
+        let frame = Page::new(words?)?.board(Topic::Pools).frame;
+        let (head, mut posted) = (frame.head(), pwqr_agent::lock(&self.posted));
+        if posted.as_ref().is_none_or(|(known, _)| *known != head) {
+            let pools: Vec<_> = serde_json::from_slice(&frame.read()?.1).ok()?;
+            *posted = Some((head, pools.into()));
+        }
+        posted.as_ref().map(|(_, pools)| pools.clone())
+    }
+
+    /// One gauge or tunable, fresh, without the cost of a snapshot of every pool.
+    #[doc(hidden)]
+    pub fn value(&self, pool: PoolId, name: &str) -> Result<Option<String>, ControlError> {
+        let (key, value) = Default::default();
+        match self.request(&Request { pool, key, value, read: Some(name.into()) })? {
+            Answer::Read(value) => Ok(value.as_deref().map(printable)),
+            _ => Ok(self.pool_by_id(pool)?.value(name)),
+        }
     }
 
     /// A fresh snapshot of the pool with this name, or of the oldest.
@@ -90,25 +121,37 @@ impl Process {
 
     /// A fresh snapshot of one pool's threads.
     pub fn threads(&self, pool: PoolId) -> Result<Vec<ThreadStatus>, ControlError> {
-        self.ask::<BTreeMap<PoolId, _>>(Topic::Threads)?
-            .remove(&pool)
-            .ok_or(ControlError::NoPool(self.pid()))
+        self.all_threads()?.remove(&pool).ok_or(ControlError::NoPool(self.pid()))
+    }
+
+    /// The same for every pool at once.
+    #[doc(hidden)]
+    pub fn all_threads(&self) -> Result<BTreeMap<PoolId, Vec<ThreadStatus>>, ControlError> {
+        self.ask(Topic::Threads)
     }
 
     /// Sets a tunable, and returns once the application has applied or refused the edit. An edit
     /// that it has not taken up in time is withdrawn.
     pub fn set(&self, pool: PoolId, key: &str, value: &str) -> Result<Change, ControlError> {
+        match self.request(&Request { pool, key: key.into(), value: value.into(), read: None })? {
+            Answer::Applied(change) => Ok(change),
+            Answer::Invalid(why) => Err(ControlError::Invalid(printable(&why))),
+            Answer::Forbidden(why) => Err(ControlError::Forbidden(printable(&why))),
+            _ => Err(ControlError::BadPage(self.pid(), "its answer is malformed")),
+        }
+    }
+
+    fn request(&self, request: &Request) -> Result<Answer, ControlError> {
         let (page, pid, deadline) = (self.page()?, self.pid(), Instant::now() + PATIENCE);
         self.check_running()?;
         let (index, _lock) = self.claim_mailbox(deadline)?;
         let mailbox = page.mailbox(index);
         let posted = Phase::Posted.with(RandomState::new().hash_one(deadline) as u32);
-        let request = Request { pool, key: key.into(), value: value.into() };
-        if !mailbox.request.write(posted, &serde_json::to_vec(&request).unwrap_or_default()) {
-            let key = crate::settings::excerpt(key);
+        if !mailbox.request.write(posted, &serde_json::to_vec(request).unwrap_or_default()) {
+            let key = crate::settings::excerpt(&request.key);
             return Err(ControlError::Invalid(format!(
                 "{key:?} cannot be set to a value of {} bytes",
-                value.len()
+                request.value.len()
             )));
         }
         mailbox.state.set(posted);
@@ -117,10 +160,8 @@ impl Process {
         });
         mailbox.state.change(posted, Phase::Empty.with(0));
         match serde_json::from_slice(&answer?.1) {
-            Ok(Answer::Applied(change)) => Ok(change),
-            Ok(Answer::Invalid(why)) => Err(ControlError::Invalid(printable(&why))),
-            Ok(Answer::Forbidden(why)) => Err(ControlError::Forbidden(printable(&why))),
             Ok(Answer::NoPool) => Err(ControlError::NoPool(pid)),
+            Ok(answer) => Ok(answer),
             Err(_) => Err(ControlError::BadPage(pid, "its answer is malformed")),
         }
     }
@@ -146,7 +187,11 @@ impl Process {
 
     fn check_alive(&self) -> Result<RunState, ControlError> {
         let (state, _) = self.dir.stat()?;
-        if self.dir.is_page(&self.link) { Ok(state) } else { Err(ControlError::NoPool(self.pid())) }
+        if self.dir.is_page(&self.link)? {
+            Ok(state)
+        } else {
+            Err(ControlError::NoPool(self.pid()))
+        }
     }
 
     fn check_running(&self) -> Result<(), ControlError> {

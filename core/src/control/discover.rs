@@ -3,6 +3,7 @@
 use super::mapping::{CLIENT_SPAN, PROC_NAME, memfd};
 use super::publisher::THREAD_NAME;
 use super::{ControlError, Process};
+use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat, readlinkat};
 use nix::sys::stat::Mode;
 use pwqr_agent::stat::{RunState, Stat};
@@ -97,8 +98,12 @@ impl ProcDir {
 
     /// Whether `link`, such as `fd/5`, names a page. Never `stat`: the file could be on a mount
     /// that the caller itself is serving.
-    pub fn is_page(&self, link: &str) -> bool {
-        readlinkat(&self.dir, link).is_ok_and(|target| target == PROC_NAME)
+    pub fn is_page(&self, link: &str) -> Result<bool, ControlError> {
+        match readlinkat(&self.dir, link) {
+            // Some capabilities open `maps` and list `fd`, but do not follow its links.
+            Err(Errno::EACCES | Errno::EPERM) => Err(ControlError::PermissionDenied(self.pid)),
+            target => Ok(target.is_ok_and(|target| target == PROC_NAME)),
+        }
     }
 
     /// Opens the memfd that the process has mapped, and names its link. A forked child has the
@@ -111,7 +116,7 @@ impl ProcDir {
         if !inodes.is_empty() {
             for entry in self.io(fs::read_dir(own_link(&self.dir).join("fd")))?.flatten() {
                 let link = format!("fd/{}", entry.file_name().to_string_lossy());
-                if self.is_page(&link)
+                if self.is_page(&link)?
                     && let Some(file) = self.open_memfd(&link)?
                     && inodes.contains(&self.io(file.metadata())?.ino())
                 {

@@ -19,8 +19,8 @@ pub enum ControlError {
     NoSuchPool { pid: Pid, name: String, known: Vec<String> },
     /// The caller may not look into it.
     #[error(
-        "permission denied for process {0}: run as its owner or as root; a process that is not \
-         dumpable, as after a change of user, is visible to root alone"
+        "permission denied for process {0}: run as its owner, or as root with CAP_SYS_PTRACE; a \
+         process that is not dumpable, as after a change of user, is visible to root alone"
     )]
     PermissionDenied(Pid),
     /// It is stopped, so it cannot answer.

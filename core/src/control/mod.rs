@@ -15,6 +15,7 @@
 //! ```
 
 mod client;
+mod describe;
 mod discover;
 mod error;
 mod listing;
@@ -22,8 +23,10 @@ mod mapping;
 mod page;
 mod publisher;
 mod report;
-mod threads;
+mod waits;
 
+#[doc(hidden)]
+pub use crate::settings::check_file;
 pub use crate::settings::{Applies, TUNABLES, Tunable, find_value};
 pub use crate::stats::{GAUGES, Gauge, GaugeKind};
 pub use client::Process;
@@ -32,4 +35,7 @@ pub use error::ControlError;
 pub(crate) use listing::Listing;
 #[cfg(fuzzing)]
 pub use page::fuzz_page;
-pub use report::{Change, PoolId, PoolStatus, Setting, ThreadStatus, printable};
+pub use report::{
+    Change, Ignored, JobStatus, PoolId, PoolStatus, Setting, ThreadStatus, Wait, WaitKind,
+    printable,
+};

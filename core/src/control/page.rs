@@ -66,7 +66,7 @@ fn checksum(words: impl IntoIterator<Item = u32>) -> [u32; 2] {
 }
 
 impl Frame<'_> {
-    const HEAD: usize = 4;
+    pub const HEAD: usize = 4;
 
     /// Returns false, and writes nothing, if the data is too long.
     pub fn write(self, stamp: u32, data: &[u8]) -> bool {
@@ -83,9 +83,14 @@ impl Frame<'_> {
         true
     }
 
+    /// Changes whenever the frame does.
+    pub fn head(self) -> [u32; Frame::HEAD] {
+        std::array::from_fn(|i| self.0[i].load(Ordering::Relaxed))
+    }
+
     pub fn read(self) -> Option<(u32, Vec<u8>)> {
         let load = |cell: &AtomicU32| cell.load(Ordering::Relaxed);
-        let [stamp, len, low, high] = std::array::from_fn(|i| load(&self.0[i]));
+        let [stamp, len, low, high] = self.head();
         let words: Vec<u32> =
             self.0[Self::HEAD..].get(..len.div_ceil(4) as usize)?.iter().map(load).collect();
         let intact = checksum([stamp, len].into_iter().chain(words.iter().copied())) == [low, high];

@@ -3,16 +3,17 @@
 //! It is not the agent, so that nothing written to the page can delay or wedge regulation.
 
 use super::mapping::Mapping;
-use super::page::{self, Mailbox, Page, Phase, Topic};
-use super::report::{Answer, Change, PoolId, PoolStatus, Request, Setting};
-use super::{GAUGES, TUNABLES, Tunable};
+use super::page::{self, Frame, Mailbox, Page, Phase, Topic};
+use super::report::{Answer, Change, Ignored, PoolId, PoolStatus, Request, Setting, ThreadStatus};
+use super::{GAUGES, TUNABLES, Tunable, describe};
 use crate::regulator::Inspect;
-use crate::settings::Source;
+use crate::settings::{Notice, Source};
 use crate::{Access, SettingError};
 use pwqr_agent::held::Held;
 use pwqr_agent::parker::Parker;
 use pwqr_agent::sys::sched::Class;
 use pwqr_agent::sys::thread::OsThread;
+use serde::Serialize;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
@@ -96,8 +97,9 @@ impl Server {
             }
             let cpu_time = pwqr_agent::sys::clock::own_cpu_time();
             page.write_header();
-            (0..page::MAILBOXES).for_each(|index| answer(page.mailbox(index), self.published));
+            // First, so that whoever hears that a pool has gone does not find it posted.
             post(page, self.published, Topic::Pools, self.stale.swap(false, Ordering::SeqCst));
+            (0..page::MAILBOXES).for_each(|index| answer(page.mailbox(index), self.published));
             post(page, self.published, Topic::Threads, false);
 
             let cost = pwqr_agent::sys::clock::own_cpu_time().saturating_sub(cpu_time);
@@ -119,22 +121,40 @@ fn post(page: Page<'_>, published: Published, topic: Topic, unasked: bool) {
         return;
     }
     let pools = published();
-    let json = match topic {
-        Topic::Pools => serde_json::to_vec(
-            &pools.iter().map(|(&id, pool)| status(id, &**pool)).collect::<Vec<_>>(),
-        ),
-        Topic::Threads => serde_json::to_vec(
-            &pools
-                .iter()
-                .map(|(id, pool)| (id, super::threads::describe(&**pool)))
-                .collect::<BTreeMap<_, _>>(),
-        ),
+    let posted = match topic {
+        Topic::Pools => {
+            let all = Vec::from_iter(pools.iter().map(|(&id, pool)| in_full(id, &**pool)));
+            let brief = |pool: &mut PoolStatus| (pool.jobs, pool.ignored) = Default::default();
+            fit(board.frame, asked, all, |all| all.iter_mut().for_each(brief))
+        }
+        Topic::Threads => {
+            let all = pools.iter().map(|(id, pool)| (id, describe::threads(&**pool)));
+            let brief = |thread: &mut ThreadStatus| (thread.job, thread.waits_on) = (None, None);
+            let shorten =
+                |all: &mut BTreeMap<_, Vec<_>>| all.values_mut().flatten().for_each(brief);
+            fit(board.frame, asked, all.collect(), shorten)
+        }
     };
     // An empty frame says that the snapshot does not fit.
-    if !board.frame.write(asked, &json.unwrap_or_default()) {
+    if !posted {
         board.frame.write(asked, &[]);
     }
     board.answered.set(asked);
+}
+
+/// Writes a snapshot, shortened if need be. Returns false if even that is too long.
+fn fit<T: Serialize>(frame: Frame<'_>, stamp: u32, mut all: T, shorten: impl Fn(&mut T)) -> bool {
+    let write = |all: &T| frame.write(stamp, &serde_json::to_vec(all).unwrap_or_default());
+    write(&all) || {
+        shorten(&mut all);
+        write(&all)
+    }
+}
+
+fn in_full(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
+    let ignored = crate::settings::ignored(pool.label()).into_iter();
+    let ignored = ignored.map(|Notice { text, suspect }| Ignored { text, suspect }).collect();
+    PoolStatus { jobs: describe::jobs(pool), ignored, ..status(id, pool) }
 }
 
 fn status(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
@@ -158,6 +178,7 @@ fn status(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
         degraded: stats.degraded,
         queue_wait: stats.queue_wait,
         run_time: stats.run_time,
+        ..PoolStatus::default()
     }
 }
 
@@ -179,8 +200,11 @@ fn answer(mailbox: Mailbox<'_>, published: Published) {
     }
 }
 
-fn apply(Request { pool, key, value }: &Request, published: Published) -> Answer {
-    let Some(pool) = published().remove(pool) else { return Answer::NoPool };
+fn apply(Request { pool: id, key, value, read }: &Request, published: Published) -> Answer {
+    let Some(pool) = published().remove(id) else { return Answer::NoPool };
+    if let Some(name) = read {
+        return Answer::Read(status(*id, &*pool).value(name));
+    }
     let change = Tunable::find(key).and_then(|row| {
         let (old, _) = pool.set(row.key, row.parse(value)?, Source::Live)?;
         Ok(Change { key: row.name.into(), old: old.to_string(), new: row.normalize(value)? })

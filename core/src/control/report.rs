@@ -11,6 +11,12 @@ use std::collections::BTreeMap;
 )]
 pub struct PoolId(pub(super) u64);
 
+impl std::fmt::Display for PoolId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// One pool or regulator at one moment. Its text comes from another process: pass it through
 /// [`printable`] before it reaches a terminal.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -37,6 +43,10 @@ pub struct PoolStatus {
     pub queue_wait: Histogram,
     /// How long sampled jobs ran.
     pub run_time: Histogram,
+    /// Its jobs, by name.
+    pub jobs: Vec<JobStatus>,
+    /// Settings in the environment or the config file that have had no effect.
+    pub ignored: Vec<Ignored>,
 }
 
 impl PoolStatus {
@@ -61,6 +71,8 @@ impl PoolStatus {
             "signal": self.signal,
             "degraded": self.degraded,
             "tunables": self.tunables,
+            "jobs": self.jobs,
+            "ignored": self.ignored,
         });
         for (name, histogram) in [("queue-wait", &self.queue_wait), ("run-time", &self.run_time)] {
             let micros = |q| histogram.quantile(q).map(|time| time.as_micros() as u64);
@@ -73,6 +85,37 @@ impl PoolStatus {
         }
         json
     }
+}
+
+/// The jobs of one name. Times are estimated from a sample where jobs use little CPU time, and a job
+/// that its joiner runs in place is in the joiner's.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, rename_all = "kebab-case")]
+#[non_exhaustive]
+pub struct JobStatus {
+    /// A label, a closure's type and where it was submitted, or a C function.
+    pub name: String,
+    /// How many have started.
+    pub count: u64,
+    /// How many are running.
+    pub running: u64,
+    /// Their CPU time.
+    pub cpu_ms: u64,
+    /// The time that those which slept spent off the CPUs.
+    pub blocked_ms: u64,
+    /// The age of the oldest that is running.
+    pub oldest_ms: Option<u64>,
+}
+
+/// A setting that has had no effect.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Ignored {
+    /// Which, and why.
+    pub text: String,
+    /// Whether it looks like a mistake, and not like something meant for another pool or program.
+    pub suspect: bool,
 }
 
 /// A tunable's state.
@@ -106,6 +149,87 @@ pub struct ThreadStatus {
     pub job_ms: Option<u64>,
     /// The kernel function or system call that it is blocked in.
     pub blocked_in: Option<String>,
+    /// Its job's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub job: Option<String>,
+    /// The CPU time of its job, less up to a second at the start.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub job_cpu_ms: Option<u64>,
+    /// For how long it has been blocked without running at all, less up to a second.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub asleep_ms: Option<u64>,
+    /// What it is blocked on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waits_on: Option<Wait>,
+}
+
+/// What a thread is blocked on. Threads that wait on the same thing have equal ones.
+#[derive(Clone, Debug, Default, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Wait {
+    /// What sort of thing it is.
+    pub kind: WaitKind,
+    /// Which one: a path, an address or a process, or nothing if that is not known.
+    pub what: String,
+}
+
+/// The sorts of thing that threads wait on.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum WaitKind {
+    /// A futex: a mutex, a condition variable, a channel or another job's handle.
+    Lock,
+    /// A file or a device.
+    File,
+    /// A socket.
+    Socket,
+    /// A pipe.
+    Pipe,
+    /// A child process.
+    Child,
+    /// The passing of time.
+    Sleep,
+    /// Anything else.
+    #[default]
+    #[serde(other)]
+    Other,
+}
+
+impl Wait {
+    pub(super) fn new(kind: WaitKind, what: String) -> Self {
+        Self { kind, what }
+    }
+}
+
+impl ThreadStatus {
+    /// What it is blocked on, or failing that what the kernel function that it is in suggests.
+    pub fn wait(&self) -> Option<Wait> {
+        self.waits_on.clone().or_else(|| match self.blocked_in.as_deref()? {
+            place if place.contains("futex") => Some(Wait::new(WaitKind::Lock, String::new())),
+            place if place.contains("nanosleep") => Some(Wait::new(WaitKind::Sleep, String::new())),
+            place => Some(Wait::new(WaitKind::Other, place.into())),
+        })
+    }
+}
+
+impl std::fmt::Display for Wait {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let kind = match self.kind {
+            WaitKind::Lock => "lock",
+            WaitKind::File => "file",
+            WaitKind::Socket => "socket",
+            WaitKind::Pipe => "pipe",
+            WaitKind::Child => "child",
+            WaitKind::Sleep => "sleep",
+            WaitKind::Other => return f.write_str(&self.what),
+        };
+        match &*self.what {
+            "" => write!(f, "a {kind}"),
+            what => write!(f, "{kind} {what}"),
+        }
+    }
 }
 
 /// An applied edit.
@@ -126,12 +250,16 @@ pub(super) struct Request {
     pub pool: PoolId,
     pub key: String,
     pub value: String,
+    /// A gauge or tunable to read. The key is then empty, which the first release refuses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub read: Option<String>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Answer {
     Applied(Change),
+    Read(Option<String>),
     Invalid(String),
     Forbidden(String),
     NoPool,

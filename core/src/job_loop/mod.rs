@@ -87,7 +87,9 @@ impl Builder<Regulator> {
 
     /// Starts the regulator.
     pub fn build(self) -> Result<Regulator, BuildError> {
-        Service::start(&self, Registered::new).map(|service| Regulator { service: service.into() })
+        let regulator = Regulator { service: Service::start(&self, Registered::new)?.into() };
+        crate::settings::log_notices();
+        Ok(regulator)
     }
 }
 

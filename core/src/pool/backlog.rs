@@ -1,6 +1,7 @@
 //! A pool's jobs, from acceptance to their end. Threads are the regulator's business.
 
-use super::counters::{Counters, Shard};
+use super::counters::{Counters, Shard, Ticket};
+use super::dispatch::Dispatch;
 use super::entry::{Entry, Job, Outcome, Receipt};
 use super::lanes::Lane;
 use super::promise::Runnable;
@@ -8,11 +9,13 @@ use super::queue::Queue;
 use super::timers::Timers;
 use super::timing::Timing;
 use crate::builder::PanicHook;
+use crate::profile::{NameId, Profile};
 use crate::regulator::JobSource;
 use crate::settings::{Key, Settings};
 use crate::{JoinError, Stats};
 use crossbeam_utils::CachePadded;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 /// Fewer stale entries than this are not worth a sweep, unless entries are a fixed resource.
@@ -38,6 +41,7 @@ pub(super) struct Backlog {
     pub counters: Counters,
     pub timers: Timers,
     pub timing: Timing,
+    pub profile: Arc<Profile>,
     pub panic_handler: PanicHook,
     /// Checked after a pop. Whatever was pushed after either was set is popped by a worker that
     /// sees it, through the queue's own ordering.
@@ -80,6 +84,7 @@ impl Backlog {
             counters,
             timers,
             timing,
+            profile: Arc::new(Profile::new()),
             panic_handler,
             suspended,
             cancelling,
@@ -89,17 +94,24 @@ impl Backlog {
         }
     }
 
+    #[inline(always)]
+    pub fn receipt(&self, ticket: &Ticket, how: Dispatch) -> Receipt {
+        let name = how.name.map_or(NameId::default(), |name| self.profile.names.id(name));
+        Receipt { queued_at: self.timing.stamp(ticket.number), after: ticket.after, name }
+    }
+
     /// What becomes of the jobs that are queued now.
     #[inline(always)]
     pub fn fate(&self) -> Fate {
         if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
     }
 
-    /// Sees a popped entry to its end.
+    /// Sees a popped entry to its end. `starts` is called if its job is about to run.
     #[inline(always)]
-    pub fn dispose(&self, Entry { job, receipt }: Entry, shard: &Shard) {
+    pub fn dispose(&self, Entry { job, receipt }: Entry, shard: &Shard, starts: impl FnOnce()) {
         match (job, self.fate()) {
             (Job::Plain(closure), Fate::Run) => self.count(receipt, shard, || {
+                starts();
                 let run = || catch_unwind(AssertUnwindSafe(|| closure.run()));
                 let Err(payload) = self.timing.time(receipt, run) else { return Outcome::Returned };
                 contain(|| self.panic_handler.call(payload));
@@ -111,7 +123,13 @@ impl Backlog {
             }),
             (Job::Promised(promise), fate) if promise.header().claim().is_some() => {
                 self.count(receipt, shard, || {
-                    let outcome = self.fulfil(&*promise, receipt, fate);
+                    let outcome = match fate {
+                        Fate::Run => {
+                            starts();
+                            self.timing.time(receipt, || promise.run())
+                        }
+                        Fate::Cancel => promise.cancel(),
+                    };
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
                         report_panic(&*promise, &self.panic_handler);
                     }
@@ -123,27 +141,17 @@ impl Backlog {
         }
     }
 
-    /// Sees a job to its end for its handle, unless it has started. Its entry goes stale.
+    /// Runs a job that was claimed through its handle. Its entry goes stale.
     #[inline]
-    pub fn withdraw(&self, promise: &dyn Runnable, fate: Fate, shard: &Shard) -> bool {
-        let Some(receipt) = promise.header().claim() else { return false };
-        match fate {
-            Fate::Run => self.count(receipt, shard, || self.fulfil(promise, receipt, fate)),
-            Fate::Cancel => {
-                // Counted out first: the closure's destructor may wait for the pool, or drop it.
-                self.count(receipt, shard, || Outcome::Cancelled);
-                promise.cancel();
-            }
-        }
-        true
+    pub fn run_claimed(&self, promise: &dyn Runnable, receipt: Receipt, shard: &Shard) {
+        self.count(receipt, shard, || self.timing.time(receipt, || promise.run()));
     }
 
-    #[inline]
-    fn fulfil(&self, promise: &dyn Runnable, receipt: Receipt, fate: Fate) -> Outcome {
-        match fate {
-            Fate::Run => self.timing.time(receipt, || promise.run()),
-            Fate::Cancel => promise.cancel(),
-        }
+    /// Cancels such a job. It is counted out first, since its closure's destructor may wait for
+    /// the pool, or drop it.
+    pub fn cancel_claimed(&self, promise: &dyn Runnable, receipt: Receipt, shard: &Shard) {
+        self.count(receipt, shard, || Outcome::Cancelled);
+        promise.cancel();
     }
 
     /// Counts a job out of the queue, and after `body` out of the pool.
@@ -196,6 +204,7 @@ impl JobSource for Backlog {
     fn retune(&self, settings: &Settings, max_threads: usize) {
         self.counters.set_limits(settings.count(Key::MaxQueued) as u64, max_threads as u64);
         self.queue.set_threads(max_threads);
+        self.profile.set_timing(settings.count(Key::TimingInterval) > 0);
         self.timing.set_interval(settings.count(Key::TimingInterval) as u64);
         self.suspended.store(settings.is_on(Key::Suspended), Ordering::Relaxed);
     }

@@ -9,13 +9,13 @@
 //! reads the bits. All four are `SeqCst`, so one of the two sees the other. The waiter holds the
 //! lock from its write until it sleeps, and the worker takes the lock to notify.
 
+use super::flush_id::FlushId;
 use crate::SubmitError;
 use crate::lock::{Guard, Lock, Locking};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
 use pwqr_agent::shim::{AtomicBool, AtomicU32, AtomicU64, seq_cst_order};
 use pwqr_agent::sys::sched::Cpu;
-use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
 /// In `Intake::accepted`: outside submitters are refused. The other bits count those accepted, so
@@ -33,10 +33,6 @@ enum Event {
     Finished = 1 << 1,
     RanDry = 1 << 2,
 }
-
-/// Names a flush. A job that is accepted while some are waiting carries the newest one's.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) struct FlushId(NonZeroU32);
 
 /// A wait for the jobs that were accepted before it began.
 struct Flush {
@@ -86,7 +82,7 @@ struct Waits {
     max_threads: u64,
     peak_queued: u64,
     flushes: Vec<Flush>,
-    flushes_begun: u32,
+    last_flush: FlushId,
     /// How often the pool has been seen idle. A waiter may run only after it is busy again.
     idle_sightings: u64,
 }
@@ -232,10 +228,10 @@ impl Counters {
                 waits
                     .flushes
                     .iter_mut()
-                    .filter(|flush| flush.id <= after)
+                    .filter(|flush| !flush.id.is_after(after))
                     .for_each(|flush| flush.later -= 1);
                 // Only a flush that began after this job was accepted is waiting for it.
-                if waits.flushes.last().is_some_and(|flush| flush.id > after) {
+                if waits.flushes.last().is_some_and(|flush| flush.id.is_after(after)) {
                     self.waits.notify_all();
                 }
             }
@@ -307,12 +303,9 @@ impl Counters {
     pub fn flush(&self) {
         let mut waits = self.waits.lock();
         if self.unfinished() == 0 {
-            // No job carries an id now, so the numbering can start again.
-            waits.flushes_begun = waits.flushes.last().map_or(0, |flush| flush.id.0.get());
             return;
         }
-        let id = FlushId(NonZeroU32::MIN.saturating_add(waits.flushes_begun));
-        waits.flushes_begun = waits.flushes_begun.saturating_add(1);
+        let id = waits.last_flush.advance();
         waits.flushes.push(Flush { id, later: 0 });
         self.flushing.store(true, Relaxed);
         let position = |waits: &Waits| {

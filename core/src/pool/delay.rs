@@ -4,7 +4,7 @@ use super::backlog::contain;
 use super::counters::Need;
 use super::dispatch::Dispatch;
 use super::engine::Engine;
-use super::entry::{Admission, Entry, Job, Receipt};
+use super::entry::{Admission, Entry, Job};
 use super::timers::Added;
 use crate::SubmitError;
 use pwqr_agent::sys::clock;
@@ -33,8 +33,7 @@ impl Engine {
         let next = backlog.timers.release(clock::now(), |(job, how)| {
             let ticket = backlog.counters.accept(Need::Nothing, None);
             let ticket = ticket.expect("the timers close before the queue does");
-            let receipt =
-                Receipt { queued_at: backlog.timing.stamp(ticket.number), after: ticket.after };
+            let receipt = backlog.receipt(&ticket, how);
             if let Job::Promised(promise) = &job {
                 promise.header().admit(receipt);
             }

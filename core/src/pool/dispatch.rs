@@ -1,5 +1,6 @@
 //! Options for submitting one job.
 
+use crate::profile::JobName;
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -37,6 +38,7 @@ pub struct Dispatch {
     /// How long to wait for room; `None` is for ever.
     pub(super) patience: Option<Duration>,
     pub(super) delay: Duration,
+    pub(super) name: Option<JobName>,
     pub(super) unbounded: bool,
     pub(super) front: bool,
     pub(super) no_alloc: bool,
@@ -51,6 +53,7 @@ impl Dispatch {
             priority: Priority::Default,
             patience: None,
             delay: Duration::ZERO,
+            name: None,
             unbounded: false,
             front: false,
             no_alloc: false,
@@ -91,6 +94,31 @@ impl Dispatch {
     /// ```
     pub const fn after(self, delay: Duration) -> Self {
         Self { delay, ..self }
+    }
+
+    /// The name that operators see for the job, in place of the closure's type and the place where
+    /// it was submitted. A pool tells 255 names apart, and counts later ones together.
+    ///
+    /// ```
+    /// let resize = pwqr_core::Dispatch::new().label("resize");
+    /// pwqr_core::Pool::new()?.execute_with(resize, || ())?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub const fn label(self, label: &'static str) -> Self {
+        Self { name: Some(JobName::Label(label)), ..self }
+    }
+
+    /// For the C API: the job's name is `symbol(address)`, which is called when an operator asks.
+    #[doc(hidden)]
+    pub const fn function(self, address: usize, symbol: fn(usize) -> String) -> Self {
+        Self { name: Some(JobName::Function(address, symbol)), ..self }
+    }
+
+    /// Unless the job has a name, calls it after `F` and the application's call.
+    #[inline(always)]
+    #[track_caller]
+    pub(crate) fn or_named_after<F>(self) -> Self {
+        Self { name: self.name.or(Some(JobName::of::<F>())), ..self }
     }
 
     /// For interfaces that promise never to wait or refuse: exceed the bound if need be.

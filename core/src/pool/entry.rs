@@ -1,9 +1,10 @@
 //! What a queue holds.
 
 use super::closure::Closure;
-use super::counters::FlushId;
+use super::flush_id::FlushId;
 use super::promise::Runnable;
 use super::timing::Stamp;
+use crate::profile::NameId;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use std::time::Duration;
 pub(crate) struct Receipt {
     pub(super) queued_at: Option<Stamp>,
     pub(super) after: Option<FlushId>,
+    pub(super) name: NameId,
 }
 
 /// Names a delayed job. The earliest is least.
@@ -45,6 +47,8 @@ pub(super) struct Entry {
     pub job: Job,
     pub receipt: Receipt,
 }
+
+const _: () = assert!(size_of::<Entry>() <= 40, "a queue entry has grown");
 
 impl Entry {
     /// Whether its job has been claimed through the handle, so that the entry only takes up space.

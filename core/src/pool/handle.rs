@@ -39,16 +39,19 @@ impl PoolHandle {
 
     /// See [`Pool::execute`](crate::Pool::execute).
     #[inline]
+    #[track_caller]
     pub fn execute(&self, job: impl FnOnce() + Send + 'static) -> Result<(), SubmitError> {
         Ok(self.execute_with(Dispatch::new(), job)?)
     }
 
     /// See [`Pool::try_execute`](crate::Pool::try_execute).
+    #[track_caller]
     pub fn try_execute<F: FnOnce() + Send + 'static>(&self, job: F) -> Result<(), Rejected<F>> {
         self.execute_with(Dispatch::new().no_sleep(), job)
     }
 
     /// See [`Pool::execute_timeout`](crate::Pool::execute_timeout).
+    #[track_caller]
     pub fn execute_timeout<F: FnOnce() + Send + 'static>(
         &self,
         job: F,
@@ -59,6 +62,7 @@ impl PoolHandle {
 
     /// See [`Pool::execute_with`](crate::Pool::execute_with).
     #[inline(always)]
+    #[track_caller]
     pub fn execute_with<F: FnOnce() + Send + 'static>(
         &self,
         how: Dispatch,
@@ -72,6 +76,7 @@ impl PoolHandle {
     }
 
     /// See [`Pool::spawn`](crate::Pool::spawn).
+    #[track_caller]
     pub fn spawn<F, T>(&self, job: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -81,6 +86,7 @@ impl PoolHandle {
     }
 
     /// See [`Pool::spawn_with`](crate::Pool::spawn_with).
+    #[track_caller]
     pub fn spawn_with<F, T>(&self, how: Dispatch, job: F) -> Result<JoinHandle<T>, Rejected<F>>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -90,6 +96,7 @@ impl PoolHandle {
     }
 
     /// Gives a refusal through the handle.
+    #[track_caller]
     pub(crate) fn spawn_erased<'a, F, T>(
         &self,
         how: Dispatch,
@@ -107,6 +114,7 @@ impl PoolHandle {
     }
 
     /// `erase` makes the promise `'static`, which for a scoped job is unsafe.
+    #[track_caller]
     fn try_spawn_erased<'a, F, T>(
         &self,
         how: Dispatch,

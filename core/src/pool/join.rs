@@ -142,8 +142,12 @@ fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
 fn withdraw(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, fate: Fate) -> bool {
     let backlog = &*engine.backlog;
     let shard = worker.map_or_else(|| backlog.counters.shard(Cpu::current()), Worker::shard);
-    let withdrawn = backlog.withdraw(job, fate, shard);
-    if withdrawn && !engine.is_inherited() {
+    let Some(receipt) = job.header().claim() else { return false };
+    match worker.filter(|_| fate == Fate::Run) {
+        Some(worker) => worker.nested(receipt.name, || backlog.run_claimed(job, receipt, shard)),
+        None => backlog.cancel_claimed(job, receipt, shard),
+    }
+    if !engine.is_inherited() {
         let (queue, local) = (&backlog.queue, worker.map(|worker| &worker.local));
         let discard = |entry| _ = contain(|| drop(entry));
         let mut moved = local.is_some_and(|local| local.trim(discard));
@@ -156,5 +160,5 @@ fn withdraw(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, fate: 
             engine.workers().notify();
         }
     }
-    withdrawn
+    true
 }

@@ -13,7 +13,7 @@ use super::queue::{Queue, Shape};
 use super::timers::Timers;
 use super::timing::Timing;
 use crate::lock::Locking;
-use crate::regulator::Workers;
+use crate::regulator::{Setup, Workers};
 use crate::service::Service;
 use crate::settings::Mode;
 use crate::{BuildError, Builder, ThreadPriority};
@@ -44,8 +44,10 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     let backlog = Arc::new(Backlog::new(queue, counters, timers, Timing::new(shards), on_panic));
     // Between threads of different priorities, the kernel decides.
     let shares_cpus = options.priority == ThreadPriority::Inherit;
-    let service =
-        Service::start(builder, |setup| Workers::new(setup, backlog.clone(), shares_cpus))?;
+    let service = Service::start(builder, |setup| {
+        let setup = Setup { profile: Some(backlog.profile.clone()), ..setup };
+        Workers::new(setup, backlog.clone(), shares_cpus)
+    })?;
     // A real-time spinner could keep the submitter that it waits for off the CPU.
     let spinners = if locking == Locking::Plain { cpus / 2 } else { 0 };
     let engine = Arc::new_cyclic(|engine| Engine {
@@ -120,7 +122,7 @@ pub(super) fn begin_shutdown(engine: &Engine, queued: Fate) -> bool {
         // Not left to the workers, which may all be waiting for these jobs' handles.
         let local = Local::new();
         std::iter::from_fn(|| queue.pop(&local, Duration::ZERO))
-            .for_each(|entry| engine.backlog.dispose(entry, counters.shard(Cpu::current())));
+            .for_each(|entry| engine.backlog.dispose(entry, counters.shard(Cpu::current()), || ()));
         queue.abandon(&local);
         // A worker may have looked in vain while some of the jobs were on their way here.
         engine.workers().notify();

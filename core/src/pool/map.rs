@@ -1,7 +1,7 @@
 //! Mapping an iterator through a pool, in order and in bounded memory.
 
 use super::join_handle::JoinHandle;
-use super::{Pool, PoolHandle};
+use super::{Dispatch, Pool, PoolHandle};
 use crate::JoinError;
 use std::collections::VecDeque;
 use std::iter::Fuse;
@@ -30,6 +30,7 @@ impl Pool {
     /// assert_eq!(squares?, [1, 4, 9, 16]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[track_caller]
     pub fn map<I, F, T>(
         &self,
         items: I,
@@ -46,6 +47,7 @@ impl Pool {
 
 impl PoolHandle {
     /// See [`Pool::map`].
+    #[track_caller]
     pub fn map<I, F, T>(
         &self,
         items: I,
@@ -56,10 +58,10 @@ impl PoolHandle {
         F: Fn(I::Item) -> T + Send + Sync + 'static,
         T: Send + 'static,
     {
-        let (pool, job) = (self.clone(), Arc::new(job));
+        let (pool, job, how) = (self.clone(), Arc::new(job), Dispatch::new().or_named_after::<F>());
         let spawn = move |item| {
             let job = job.clone();
-            pool.spawn(move || job(item))
+            pool.spawn_erased(how, move || job(item), |promise| promise)
         };
         InOrder::new(self, items.into_iter().map(spawn))
     }

@@ -8,6 +8,7 @@ mod delay;
 mod dispatch;
 mod engine;
 mod entry;
+mod flush_id;
 mod handle;
 mod join;
 mod join_handle;
@@ -94,10 +95,13 @@ impl Pool {
     pub fn global() -> Result<&'static Self, BuildError> {
         static GLOBAL: PerProcess<(std::sync::OnceLock<Pool>, Mutex<()>)> = PerProcess::new();
         let (pool, building) = GLOBAL.get();
-        let _building = pool.get().is_none().then(|| pwqr_agent::lock(building));
+        let building = pool.get().is_none().then(|| pwqr_agent::lock(building));
         match pool.get() {
             Some(pool) => Ok(pool),
-            None => Self::builder().name("system").build().map(|built| pool.get_or_init(|| built)),
+            None => Self::builder().name("system").build_into(move |built| {
+                let _building = building;
+                pool.get_or_init(|| built)
+            }),
         }
     }
 }
@@ -107,16 +111,19 @@ impl Pool {
 impl Pool {
     /// Queues a job, waiting for room if the queue is full.
     #[inline]
+    #[track_caller]
     pub fn execute(&self, job: impl FnOnce() + Send + 'static) -> Result<(), SubmitError> {
         self.handle.execute(job)
     }
 
     /// Queues a job, or gives it back at once if the queue is full.
+    #[track_caller]
     pub fn try_execute<F: FnOnce() + Send + 'static>(&self, job: F) -> Result<(), Rejected<F>> {
         self.handle.try_execute(job)
     }
 
     /// Queues a job, or gives it back if the queue stays full for `timeout`.
+    #[track_caller]
     pub fn execute_timeout<F: FnOnce() + Send + 'static>(
         &self,
         job: F,
@@ -127,6 +134,7 @@ impl Pool {
 
     /// Queues a job as `how` says, or gives it back.
     #[inline(always)]
+    #[track_caller]
     pub fn execute_with<F: FnOnce() + Send + 'static>(
         &self,
         how: Dispatch,
@@ -137,6 +145,7 @@ impl Pool {
 
     /// Queues a job whose result is wanted, waiting for room if the queue is full. If the pool
     /// refuses the job, the handle says so.
+    #[track_caller]
     pub fn spawn<F, T>(&self, job: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -147,6 +156,7 @@ impl Pool {
 
     /// Like [`spawn`](Self::spawn), as `how` says. Async code that must never wait for room uses
     /// this with [`Dispatch::no_sleep`].
+    #[track_caller]
     pub fn spawn_with<F, T>(&self, how: Dispatch, job: F) -> Result<JoinHandle<T>, Rejected<F>>
     where
         F: FnOnce() -> T + Send + 'static,

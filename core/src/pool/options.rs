@@ -116,7 +116,14 @@ impl Builder<Pool> {
     }
 
     /// Starts the pool with its `min-threads` threads.
-    pub fn build(mut self) -> Result<Pool, BuildError> {
+    pub fn build(self) -> Result<Pool, BuildError> {
+        self.build_into(|pool| pool)
+    }
+
+    /// For a shared pool that is built under a lock: warnings are logged only after `keep` has
+    /// stored the pool and been dropped with the lock, since the logger may want the pool.
+    #[doc(hidden)]
+    pub fn build_into<R>(mut self, keep: impl FnOnce(Pool) -> R) -> Result<R, BuildError> {
         if let Some(conflict) = self.pool.conflict {
             return Err(BuildError::Invalid(conflict));
         }
@@ -124,8 +131,10 @@ impl Builder<Pool> {
         if let Some(instance) = self.pool.instance {
             self.name = format!("{}_{instance}", self.name);
         }
-        lifecycle::start(&self)
-            .map(|engine| Pool { handle: PoolHandle { engine }, let_go: false.into() })
+        let engine = lifecycle::start(&self)?;
+        let kept = keep(Pool { handle: PoolHandle { engine }, let_go: false.into() });
+        crate::settings::log_notices();
+        Ok(kept)
     }
 
     fn in_mode(mut self, mode: Mode) -> Self {

@@ -58,18 +58,21 @@ impl Pool {
     /// assert_eq!(pool.install(|| text.len())?, 8);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn install<T: Send>(&self, job: impl FnOnce() -> T + Send) -> Result<T, JoinError> {
+    #[track_caller]
+    pub fn install<T: Send, F: FnOnce() -> T + Send>(&self, job: F) -> Result<T, JoinError> {
         self.handle.install(job)
     }
 }
 
 impl PoolHandle {
     /// See [`Pool::install`].
-    pub fn install<T: Send>(&self, job: impl FnOnce() -> T + Send) -> Result<T, JoinError> {
+    #[track_caller]
+    pub fn install<T: Send, F: FnOnce() -> T + Send>(&self, job: F) -> Result<T, JoinError> {
         if self.engine.is_inherited() {
             return Err(JoinError::Inherited);
         }
-        self.scope(|scope| scope.spawn(job).join())
+        let how = Dispatch::new().or_named_after::<F>();
+        self.scope(|scope| scope.spawn_as(how, job).join())
     }
 
     /// See [`Pool::scope`].
@@ -95,7 +98,16 @@ impl PoolHandle {
 
 impl<'scope> Scope<'scope, '_> {
     /// Like [`Pool::spawn`], for a job that borrows.
+    #[track_caller]
     pub fn spawn<F, T>(&'scope self, job: F) -> ScopedJoinHandle<'scope, T>
+    where
+        F: FnOnce() -> T + Send + 'scope,
+        T: Send + 'scope,
+    {
+        self.spawn_as(Dispatch::new().or_named_after::<F>(), job)
+    }
+
+    fn spawn_as<F, T>(&'scope self, how: Dispatch, job: F) -> ScopedJoinHandle<'scope, T>
     where
         F: FnOnce() -> T + Send + 'scope,
         T: Send + 'scope,
@@ -107,7 +119,7 @@ impl<'scope> Scope<'scope, '_> {
                 mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(promise)
             }
         };
-        let mut handle = self.pool.spawn_erased(Dispatch::new(), job, erase);
+        let mut handle = self.pool.spawn_erased(how, job, erase);
         handle.on_drop = OnDrop::Scoped;
         self.track(handle.promise.clone());
         ScopedJoinHandle { handle, scope: PhantomData }
@@ -121,6 +133,7 @@ impl<'scope> Scope<'scope, '_> {
     /// assert_eq!(lengths?, [3, 5]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[track_caller]
     pub fn map<I, F, T>(
         &'scope self,
         items: I,
@@ -131,10 +144,10 @@ impl<'scope> Scope<'scope, '_> {
         F: Fn(I::Item) -> T + Send + Sync + 'scope,
         T: Send + 'scope,
     {
-        let job = Arc::new(job);
+        let (job, how) = (Arc::new(job), Dispatch::new().or_named_after::<F>());
         let spawn = move |item| {
             let job = job.clone();
-            self.spawn(move || job(item)).handle
+            self.spawn_as(how, move || job(item)).handle
         };
         InOrder::new(self.pool, items.into_iter().map(spawn))
     }

@@ -4,7 +4,7 @@ use super::closure::Closure;
 use super::counters::{Need, Ticket};
 use super::dispatch::Dispatch;
 use super::engine::Engine;
-use super::entry::{Admission, Entry, Job, Receipt};
+use super::entry::{Admission, Entry, Job};
 use super::worker::{self, Worker};
 use crate::settings::Mode;
 use crate::{Rejected, SubmitError};
@@ -14,12 +14,14 @@ use std::time::Duration;
 impl Engine {
     /// Submits `wrap(job)`, or hands `job` back untouched.
     #[inline(always)]
+    #[track_caller]
     pub fn submit<F>(
         &self,
         how: Dispatch,
         job: F,
         wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), Rejected<F>> {
+        let how = how.or_named_after::<F>();
         let accepted = match self.check(how) {
             Err(error) => Err((error, job)),
             Ok(()) if how.delay.is_zero() => self.enqueue(how, job, wrap),
@@ -61,18 +63,18 @@ impl Engine {
         let no_entry = lanes.as_ref().is_some_and(|lanes| {
             !Closure::fits::<F>() || !lanes.has_free_entry(how.priority.into())
         });
-        let Ticket { number, after, depth } = match self.admit(how, no_entry, worker) {
+        let ticket = match self.admit(how, no_entry, worker) {
             Ok(ticket) => ticket,
             Err(error) => return Err((error, job)),
         };
-        let receipt = Receipt { queued_at: self.backlog.timing.stamp(number), after };
+        let receipt = self.backlog.receipt(&ticket, how);
         let entry = Entry { job: wrap(job, Admission::Queued(receipt)), receipt };
         match lanes {
             Some(mut lanes) => lanes.push(entry, how.priority.into(), how.front),
             None => self.backlog.queue.push(entry, how, worker.map(|worker| &worker.local)),
         }
         self.workers().notify();
-        if let Some(depth) = depth.filter(|_| !how.no_alloc) {
+        if let Some(depth) = ticket.depth.filter(|_| !how.no_alloc) {
             self.warnings.check_depth(self, depth);
         }
         Ok(())

@@ -3,17 +3,20 @@
 use super::backlog::contain;
 use super::counters::Shard;
 use super::engine::Engine;
+use super::entry::Entry;
 use super::local::Local;
 use super::os_threads::Number;
 use super::spin::Spinner;
 use super::stack::Stack;
 use super::turns::Turns;
+use crate::profile::{Meter, NameId};
 use crate::regulator::{Searching, Thread};
 use pwqr_agent::sys::clock;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 /// A worker that runs dry after this many jobs in a row is probably at the heels of a submitter.
 const STREAM: u32 = 3;
@@ -24,6 +27,7 @@ pub(super) struct Worker {
     pub local: Local,
     pub thread: Arc<Thread>,
     pub stack: Stack,
+    meter: Meter,
 }
 
 thread_local! {
@@ -52,13 +56,15 @@ pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     contain(|| engine.hooks.thread_start.call(()));
     let current = engine.workers().enter(thread.clone(), priority);
     let (local, stack) = (Local::new(), Stack::measure());
-    let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack });
+    let meter = Meter::new(engine.backlog.profile.clone());
+    let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack, meter });
     WORKER.set(Some(worker.clone()));
     worker.work();
     // Thread-local destructors that submit jobs are outsiders from here on.
     WORKER.take();
     current.inspect(|current| current.leave());
     if !engine.is_inherited() {
+        worker.meter.retire();
         contain(|| engine.hooks.thread_stop.call(()));
         engine.threads.retire(number);
     }
@@ -68,6 +74,28 @@ impl Worker {
     #[inline]
     pub fn shard(&self) -> &Shard {
         self.engine.backlog.counters.shard(self.thread.cpu())
+    }
+
+    /// Runs a job inside the current one. It shows under its own name, with the other's age.
+    #[inline]
+    pub fn nested(&self, name: NameId, job: impl FnOnce()) {
+        let outer = self.thread.job_name();
+        self.thread.set_job_name(name);
+        self.meter.count(name);
+        job();
+        self.thread.set_job_name(outer);
+    }
+
+    #[inline(always)]
+    fn run_job(&self, entry: Entry, tick: Duration) {
+        let (name, mut stopwatch) = (entry.receipt.name, None);
+        self.thread.set_job_name(name);
+        self.thread.begin_job(tick);
+        self.engine.backlog.dispose(entry, self.shard(), || stopwatch = self.meter.start(name));
+        self.thread.end_job();
+        if let Some(stopwatch) = stopwatch.filter(|_| !self.engine.is_inherited()) {
+            self.meter.stop(stopwatch);
+        }
     }
 
     fn work(&self) {
@@ -132,9 +160,7 @@ impl Worker {
                 workers.notify();
             }
             streak = streak.saturating_add(1);
-            thread.begin_job(tick);
-            backlog.dispose(entry, self.shard());
-            thread.end_job();
+            self.run_job(entry, tick);
             if workers.must_rest(thread) || engine.is_inherited() {
                 return None;
             }

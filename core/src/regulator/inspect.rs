@@ -3,6 +3,7 @@
 use super::monitor::Monitor;
 use super::role::Role;
 use super::threads::{State, Thread};
+use crate::profile::Profile;
 use crate::settings::{Key, Settings, Source, Value};
 use crate::{SettingError, Stats};
 use pwqr_agent::probe::Probe;
@@ -15,7 +16,7 @@ pub(crate) struct ThreadView {
     pub thread: Arc<Thread>,
     /// One of the public states, or `stopped`.
     pub state: &'static str,
-    pub is_busy: bool,
+    pub has_job: bool,
 }
 
 impl ThreadView {
@@ -30,6 +31,7 @@ pub(crate) trait Inspect: Send + Sync {
     /// The name, made unique within the process.
     fn label(&self) -> &str;
     fn settings(&self) -> Settings;
+    fn profile(&self) -> Option<&Profile>;
     fn target(&self) -> usize;
     /// Takes a sample if need be, so that the counts are fresh while the agent has no reason to look.
     fn stats(&self) -> Stats;
@@ -45,6 +47,10 @@ impl<R: Role> Inspect for Monitor<R> {
 
     fn settings(&self) -> Settings {
         self.read(|parts| parts.config.settings().clone())
+    }
+
+    fn profile(&self) -> Option<&Profile> {
+        self.profile.as_deref()
     }
 
     fn target(&self) -> usize {
@@ -76,15 +82,15 @@ impl<R: Role> Inspect for Monitor<R> {
         let waiting = threads.stats(parts.config.target()).waiting;
         let next_to_wake: HashSet<_> = threads.newest_first(State::Waiting).take(waiting).collect();
         let view = |slot| {
-            let (state, is_busy) = match threads.state(slot) {
-                State::Waiting if next_to_wake.contains(&slot) => ("waiting", false),
-                State::Waiting if !R::OWNS_THREADS => ("quarantined", false),
-                State::Waiting | State::Parked => ("parked", false),
-                State::Stopped => ("stopped", true),
-                _ if threads.is_blocked(slot) => ("blocked", true),
-                _ => ("running", true),
+            let state = match threads.state(slot) {
+                State::Waiting if next_to_wake.contains(&slot) => "waiting",
+                State::Waiting if !R::OWNS_THREADS => "quarantined",
+                State::Waiting | State::Parked => "parked",
+                State::Stopped => "stopped",
+                _ if threads.is_blocked(slot) => "blocked",
+                _ => "running",
             };
-            ThreadView { thread: threads.get(slot).clone(), state, is_busy }
+            ThreadView { thread: threads.get(slot).clone(), state, has_job: threads.has_job(slot) }
         };
         threads.slots().map(view).collect()
     }

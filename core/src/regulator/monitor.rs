@@ -8,6 +8,7 @@ use super::threads::{Findings, State, Threads};
 use super::watch::{Attention, Watch};
 use crate::SettingError;
 use crate::lock::{Guard, Lock, Locking};
+use crate::profile::Profile;
 use crate::settings::{Key, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::flag::{Orders, ParkFlag};
@@ -32,6 +33,8 @@ pub(crate) struct Setup {
     pub capacity: Capacity,
     pub locking: Locking,
     pub signal: Result<Option<Signal>, SignalError>,
+    /// Only a pool's jobs have names.
+    pub profile: Option<Arc<Profile>>,
 }
 
 #[cfg(test)]
@@ -40,7 +43,8 @@ impl Setup {
         let mut settings = Settings::new(mode, crate::Access::Hidden);
         settings.assign(Key::Concurrency, Value::Count(target), Source::Builder).unwrap();
         let capacity = Capacity { cpus: 64, quota: None };
-        Self { label: "test".into(), settings, capacity, locking: Locking::Plain, signal: Ok(None) }
+        let (label, locking) = ("test".into(), Locking::Plain);
+        Self { label, settings, capacity, locking, signal: Ok(None), profile: None }
     }
 }
 
@@ -66,6 +70,7 @@ pub(super) struct Monitor<R> {
     pub label: String,
     pub origin: Origin,
     pub signal: Option<Signal>,
+    pub profile: Option<Arc<Profile>>,
     pub flag: Arc<ParkFlag>,
     pub agent: Alert,
     /// What the thread that starts workers sleeps on.
@@ -76,7 +81,8 @@ pub(super) struct Monitor<R> {
 }
 
 impl<R: Role> Monitor<R> {
-    pub fn new(Setup { label, settings, capacity, locking, signal }: Setup, mut role: R) -> Self {
+    pub fn new(setup: Setup, mut role: R) -> Self {
+        let Setup { label, settings, capacity, locking, signal, profile } = setup;
         let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
         role.retune(&config, &mut threads);
         let signals = SignalLog::new(signal.err());
@@ -85,6 +91,7 @@ impl<R: Role> Monitor<R> {
             label,
             origin: Origin::current(),
             signal: signal.unwrap_or(None),
+            profile,
             flag: Arc::default(),
             agent: Alert::default(),
             manager: Parker::default(),

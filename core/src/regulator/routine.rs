@@ -16,6 +16,10 @@ use std::time::Duration;
 
 /// The timer while threads are busy but nothing hangs on their state.
 const CAPACITY_PERIOD: Duration = Duration::from_millis(500);
+/// How often to look at the progress of the jobs in flight, unless they are so many that this time
+/// for each is longer.
+const PROGRESS_PERIOD: Duration = Duration::from_millis(400);
+const PROGRESS_PERIOD_EACH: Duration = Duration::from_millis(1);
 /// The least time between signals for one lasting excess.
 pub(super) const SIGNAL_SPACING: Duration = Duration::from_millis(10);
 
@@ -44,6 +48,7 @@ pub(super) struct Routine {
     /// The agent's CPU clock when the tick began.
     began: Duration,
     capacity_due: Duration,
+    progress_due: Duration,
     signal_due: Duration,
 }
 
@@ -55,6 +60,11 @@ impl Routine {
             self.capacity_due = now + capacity::MAX_AGE;
             monitor.refresh_capacity();
             monitor.signal.inspect(|signal| signal.listen());
+        }
+        if now >= self.progress_due {
+            let busy = monitor.read(|parts| Vec::from_iter(parts.threads.with_jobs().cloned()));
+            busy.iter().for_each(|thread| _ = thread.progress());
+            self.progress_due = now + PROGRESS_PERIOD.max(PROGRESS_PERIOD_EACH * busy.len() as u32);
         }
         self.began = clock::own_cpu_time();
     }

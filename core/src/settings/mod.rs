@@ -1,11 +1,15 @@
 //! The current value of each tunable, where it came from, and the rules between tunables.
 
+mod file;
+mod notices;
 mod outside;
 mod table;
 #[cfg(test)]
 mod tests;
 mod value;
 
+pub use file::check_file;
+pub(crate) use notices::{Notice, ignored, log_notices};
 pub(crate) use outside::{Assignment, read_outside};
 pub use table::{Applies, TUNABLES, Tunable, find_value};
 pub(crate) use table::{Key, excerpt};
@@ -255,5 +259,5 @@ pub fn fuzz_settings(bytes: &[u8]) {
         }
     }
     let _ = Tunable::find(&text);
-    let _ = outside::parse_file("fuzz", bytes, &["pool"]);
+    let _ = outside::select(&mut file::ConfigFile::parse(bytes), "fuzz", &["pool"]);
 }

@@ -1,15 +1,20 @@
 //! Settings from outside the program: the file named by `PWQR_CONFIG`, then `PWQR_*` variables.
 
+use super::file::{self, ConfigFile, Entry};
+use super::notices::{self, Notice};
 use super::table::{TYPO_EDITS, nearest};
-use super::{Key, Source, TUNABLES, Tunable, Value, excerpt, value::tidy};
-use crate::{BuildError, SettingError};
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use super::value::{tidy, unquote};
+use super::{Key, Source, TUNABLES, Tunable, Value, excerpt};
+use crate::BuildError;
+use pwqr_agent::lock;
+use pwqr_agent::sys::fork::PerProcess;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
+const PREFIX: &str = "PWQR_";
 const CONFIG_VARIABLE: &str = "PWQR_CONFIG";
-const MAX_FILE_BYTES: u64 = 1 << 20;
+/// A shorter name is a few edits from too many words for a near miss to be surely a typo.
+const DISTINCTIVE_LEN: usize = 9;
 
 /// One valid `key = value` for the pool being built.
 #[derive(Debug)]
@@ -25,144 +30,101 @@ pub(crate) struct Assignment {
 
 /// The assignments for a pool that goes by `names`, weakest first.
 pub(crate) fn read_outside(names: &[&str]) -> Result<Vec<Assignment>, BuildError> {
-    let mut assignments = Vec::new();
+    let (mut assignments, mut ignored, mut config) = Default::default();
     if pwqr_agent::sys::is_secure_exec() {
         return Ok(assignments);
     }
-    if let Some(path) = std::env::var_os(CONFIG_VARIABLE).filter(|path| !path.is_empty()) {
+    if let Some(path) = config_path() {
         let origin = format!("{CONFIG_VARIABLE} file {path:?}");
-        let bytes = read_file(path.as_ref())
-            .map_err(|error| BuildError::Config(format!("{origin}: {error}")))?;
-        assignments = parse_file(&origin, &bytes, names)?;
+        config = ConfigFile::parse(&read_or_recall(&path, &origin, &mut ignored)?);
+        assignments = select(&mut config, &origin, names)?;
     }
     for (name, text) in std::env::vars_os() {
         let (name, text) = (name.to_string_lossy(), text.to_string_lossy());
-        let Some(key) = name.strip_prefix("PWQR_") else { continue };
-        if name == CONFIG_VARIABLE || text.is_empty() {
-            continue;
+        let is_ours = name.get(..PREFIX.len()).is_some_and(|it| it.eq_ignore_ascii_case(PREFIX));
+        if is_ours && name != CONFIG_VARIABLE && !tidy(&text).is_empty() {
+            assignments.extend(variable(&name, &text, &mut ignored)?);
         }
-        // Only a near miss is an error: any other variable may belong to something else.
-        if let (nearest, edits) = nearest(key, TUNABLES.iter().map(|row| row.name))
-            && edits > TYPO_EDITS
-        {
-            log::warn!(
-                "ignoring the variable {name:?}, which is no tunable; the nearest is {nearest}"
-            );
-            continue;
-        }
-        assignments.push(assignment(
-            key,
-            &text,
-            Source::Environment,
-            format!("variable {name:?}"),
-        )?);
     }
+    notices::record(names, ignored, &config.sections);
     Ok(assignments)
 }
 
-fn assignment(
-    key: &str,
-    text: &str,
-    source: Source,
-    origin: String,
-) -> Result<Assignment, BuildError> {
-    let parse =
-        || Ok::<_, SettingError>((Tunable::find(key)?.key, Tunable::find(key)?.parse(text)?));
-    match parse() {
-        Ok((key, value)) => Ok(Assignment { key, value, source, origin, named: false }),
-        Err(error) => Err(BuildError::Setting { origin, error }),
-    }
+/// An environment file may leave quotes or a carriage return around the path.
+fn config_path() -> Option<PathBuf> {
+    let given = PathBuf::from(std::env::var_os(CONFIG_VARIABLE)?);
+    let tidied = given.to_str().filter(|_| !given.exists()).map(|text| unquote(text).into());
+    Some(tidied.unwrap_or(given)).filter(|path| !path.as_os_str().is_empty())
 }
 
-fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
-    // A FIFO would hang the open, and could be read for only one pool.
-    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    if std::os::unix::fs::FileTypeExt::is_fifo(&file.metadata()?.file_type()) {
-        return Err(std::io::Error::other("it is a pipe, not a file"));
-    }
-    let mut bytes = Vec::new();
-    if file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
-        return Err(std::io::Error::other(format!("it is larger than {MAX_FILE_BYTES} bytes")));
-    }
-    Ok(bytes)
-}
-
-/// UTF-8, or UTF-16 with a byte-order mark.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Option<Vec<_>> =
-            rest.chunks(2).map(|pair| pair.try_into().ok().map(unit)).collect();
-        String::from_utf16(&units?).ok()
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.into()).ok(),
-    }
-}
-
-/// Checks the whole file, so that a mistake shows at the first start and not when its pool is built.
-pub(super) fn parse_file(
+/// An application that has read its file once goes on without it.
+fn read_or_recall(
+    path: &Path,
     origin: &str,
-    bytes: &[u8],
+    ignored: &mut Vec<Notice>,
+) -> Result<Vec<u8>, BuildError> {
+    static LAST_READ: PerProcess<Mutex<(PathBuf, Vec<u8>)>> = PerProcess::new();
+    let (read, mut last) = (file::read(path), lock(LAST_READ.get()));
+    match read {
+        Ok(bytes) => *last = (path.into(), bytes),
+        Err(error) if error.raw_os_error().is_some() && last.0 == path => {
+            let text =
+                format!("{origin}: {error}; new pools get what it held when it was last read");
+            ignored.push(Notice { text, suspect: true });
+        }
+        Err(error) => return Err(BuildError::Config(format!("{origin}: {error}"))),
+    }
+    Ok(last.1.clone())
+}
+
+/// What the file has for a pool that goes by `names`, or its first mistake.
+pub(super) fn select(
+    config: &mut ConfigFile,
+    origin: &str,
     names: &[&str],
 ) -> Result<Vec<Assignment>, BuildError> {
-    let fail = |problem: String| BuildError::Config(format!("{origin}: {problem}"));
-    let text = decode(bytes).ok_or_else(|| fail("it is not UTF-8 text".into()))?;
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
-        let index = before.matches('\n').count();
-        let line = excerpt(text.lines().nth(index).unwrap_or_default().trim());
-        let hint = "words, times and percentages need quotes, as in \"30s\"";
-        fail(format!("line {}, {line:?}: {} ({hint})", index + 1, error.message()))
-    })?;
-
-    let (sections, general): (Vec<_>, Vec<_>) =
-        table.iter().partition(|(_, value)| value.is_table());
-    let mut assignments = parse_section(origin, general)?;
-    let mut named = Vec::new();
-    for (heading, pools) in sections {
-        for (name, section) in pools.as_table().into_iter().flatten() {
-            let section =
-                section.as_table().filter(|_| matches!(&*tidy(heading), "pools" | "pool"));
-            let section = section.ok_or_else(|| {
-                fail(format!(
-                    "{:?} is in [{}]; a pool's section is [pools.NAME]",
-                    excerpt(name),
-                    excerpt(heading).escape_debug()
-                ))
-            })?;
-            let parsed = parse_section(&format!("{origin}, pool {:?}", excerpt(name)), section)?;
-            named.extend(names.iter().position(|ours| ours == name).map(|rank| (rank, parsed)));
-        }
+    if let Some(mistake) = config.mistakes.drain(..).next() {
+        return Err(mistake.into_error(origin));
     }
-    named.sort_by_key(|(rank, _)| *rank);
-    let named = named.into_iter().flat_map(|(_, parsed)| parsed);
-    assignments.extend(named.map(|assignment| Assignment { named: true, ..assignment }));
-    Ok(assignments)
+    let assignment = |&Entry { key, value, line }: &Entry, named| Assignment {
+        key,
+        value,
+        source: Source::File,
+        origin: format!("{origin}, line {line}"),
+        named,
+    };
+    let sections =
+        names.iter().flat_map(|&name| config.sections.iter().filter(move |it| it.pool == name));
+    let named = sections.flat_map(|section| &section.entries).map(|entry| assignment(entry, true));
+    Ok(config.general.iter().map(|entry| assignment(entry, false)).chain(named).collect())
 }
 
-fn parse_section<'a>(
-    origin: &str,
-    entries: impl IntoIterator<Item = (&'a String, &'a toml::Value)>,
-) -> Result<Vec<Assignment>, BuildError> {
-    let mut parsed: Vec<Assignment> = Vec::new();
-    for (key, value) in entries {
-        let text = match value {
-            toml::Value::String(text) => text.clone(),
-            toml::Value::Integer(number) => number.to_string(),
-            toml::Value::Float(number) => number.to_string(),
-            toml::Value::Boolean(on) => on.to_string(),
-            other => format!("<{}>", other.type_str()),
+/// Only a sure typo is an error: any other variable may belong to something else.
+fn variable(
+    name: &str,
+    text: &str,
+    ignored: &mut Vec<Notice>,
+) -> Result<Option<Assignment>, BuildError> {
+    let (prefix, key) = name.split_at(PREFIX.len());
+    let (meant, edits) = nearest(key, TUNABLES.iter().map(|row| row.name));
+    let meant = Tunable::find(meant).expect("the name is from the table");
+    let is_near = edits == 0 || (edits <= TYPO_EDITS && meant.parse(text).is_ok());
+    if prefix == PREFIX && is_near && (edits == 0 || meant.name.len() >= DISTINCTIVE_LEN) {
+        let origin = format!("variable {name:?}");
+        return match Tunable::find(key).and_then(|row| row.parse(text)) {
+            Ok(value) => {
+                let source = Source::Environment;
+                Ok(Some(Assignment { key: meant.key, value, source, origin, named: false }))
+            }
+            Err(error) => Err(BuildError::Setting { origin, error }),
         };
-        let next = assignment(key, &text, Source::File, origin.into())?;
-        if parsed.iter().any(|earlier| earlier.key == next.key) {
-            return Err(BuildError::Config(format!(
-                "{origin}: {} is set twice",
-                next.key.row().name
-            )));
-        }
-        parsed.push(next);
     }
-    Ok(parsed)
+    let meant = match name.eq_ignore_ascii_case(CONFIG_VARIABLE) {
+        true => Some(CONFIG_VARIABLE.into()),
+        false => is_near.then(|| meant.variable()),
+    };
+    let why = meant.as_ref().map_or("it is no tunable".into(), |it| format!("did you mean {it}?"));
+    let text = format!("the variable {:?} is ignored: {why}", excerpt(name));
+    ignored.push(Notice { text, suspect: meant.is_some() });
+    Ok(None)
 }

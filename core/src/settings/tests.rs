@@ -1,7 +1,14 @@
-use super::outside::parse_file;
 use super::*;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+
+fn parse_file(
+    origin: &str,
+    bytes: &[u8],
+    names: &[&str],
+) -> Result<Vec<Assignment>, crate::BuildError> {
+    outside::select(&mut file::ConfigFile::parse(bytes), origin, names)
+}
 
 fn normalize(key: &str, value: &str) -> Result<String, SettingError> {
     Tunable::find(key)?.normalize(value)
@@ -12,6 +19,8 @@ fn values_are_read_as_people_type_them() {
     for (key, typed, meant) in [
         ("concurrency", "\u{feff} 8\r\n", "8"),
         ("CONCURRENCY", "AUTO", "auto"),
+        ("max-threads", "\"64\"\r", "64"),
+        ("idle-timeout", "' 5s '", "5s"),
         ("concurrency", "0", "auto"),
         ("concurrency", "-3", "auto"),
         ("concurrency", "50 %", "50%"),
@@ -84,7 +93,8 @@ fn a_file_reads_the_same_in_any_encoding() {
     let text = "[pools.img]\r\nConcurrency = 3\r\n[pools.other]\r\nconcurrency = 9\r\n";
     let wide: Vec<u8> =
         format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [text.into(), format!("\u{feff}{text}").into_bytes(), wide] {
+    let latin_1 = [b"# caf\xe9 \x93\n", text.as_bytes()].concat();
+    for bytes in [text.into(), latin_1, format!("\u{feff}{text}").into_bytes(), wide] {
         let read = parse_file("f", &bytes, &["img"]).unwrap();
         assert!(matches!(
             read[..],
@@ -103,6 +113,14 @@ fn a_mistake_anywhere_in_a_file_is_reported() {
     ] {
         let message = parse_file("f", text.as_bytes(), &["img"]).unwrap_err().to_string();
         assert!(message.contains(expected), "{message}");
+    }
+}
+
+#[test]
+fn numbers_take_any_form_that_toml_has() {
+    for number in ["16", "+16", "1_6", "0x10", "0o20", "16.0", "1.6e1", "'16'"] {
+        let read = parse_file("f", format!("max-threads = {number}").as_bytes(), &["img"]).unwrap();
+        assert_eq!(read[0].value, Value::Count(16), "{number}");
     }
 }
 
@@ -143,5 +161,5 @@ fn a_file_of_the_first_release_opens_whole() {
         [pools.img]
         sentinels = true
     "#;
-    assert_eq!(outside::parse_file("test", file.as_bytes(), &["img"]).unwrap().len(), 15);
+    assert_eq!(parse_file("test", file.as_bytes(), &["img"]).unwrap().len(), 15);
 }

@@ -47,9 +47,16 @@ pub(crate) enum Kind {
     Word(&'static [&'static str]),
 }
 
-/// Drops what editors and shells leave around a key or value, and folds its case.
+/// Drops what editors, shells and environment files leave around a key or value.
+pub(super) fn unquote(text: &str) -> &str {
+    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+    let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
+    inside('"').or(inside('\'')).map_or(text, str::trim)
+}
+
+/// The same, in lower case.
 pub(crate) fn tidy(text: &str) -> String {
-    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}').to_lowercase()
+    unquote(text).to_lowercase()
 }
 
 fn integer(text: &str) -> Option<i128> {

@@ -1,6 +1,7 @@
 //! The thread states that pools and the application's own threads share.
 
 mod lists;
+mod progress;
 mod sampler;
 mod thread;
 
@@ -141,12 +142,26 @@ impl Threads {
         self.lists.newest_first(state)
     }
 
+    /// Whether the thread is in a job, and not in pwqr's code on its way to one or from one.
+    pub fn has_job(&self, slot: Slot) -> bool {
+        match self.state(slot) {
+            State::Waiting | State::Parked => false,
+            State::Stopped => true,
+            _ => self.get(slot).job().is_some(),
+        }
+    }
+
+    pub fn with_jobs(&self) -> impl Iterator<Item = &Arc<Thread>> {
+        self.slots().filter(|&slot| self.has_job(slot)).map(|slot| self.get(slot))
+    }
+
     /// The gauges of threads. Idle ones that `target` has no room for are `quarantined`.
     pub fn stats(&self, target: usize) -> Stats {
         let (busy, stopped) = (self.busy(), self.count(State::Stopped));
         let blocked = self.slots().filter(|&slot| self.is_blocked(slot)).count();
         let running = busy - stopped - blocked;
         let waiting = self.count(State::Waiting).min(target.saturating_sub(running));
+        let oldest_job = self.with_jobs().map(|thread| thread.job_age()).max();
         let blind =
             |why| format!("{why}, so a thread counts as blocked once it stops using CPU time");
         Stats {
@@ -159,6 +174,7 @@ impl Threads {
             threads: self.len(),
             busy,
             peak_busy: self.peak_busy,
+            oldest_job_ms: oldest_job.unwrap_or_default().as_millis() as u64,
             threads_started: self.started,
             threads_retired: self.started - self.len() as u64,
             degraded: self.blindness.map(blind).into_iter().collect(),

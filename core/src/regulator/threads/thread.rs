@@ -1,6 +1,8 @@
 //! What a regulated thread shares with its observers, outside the lock.
 
 use super::lists::{Slot, State};
+use super::progress::Tracker;
+use crate::profile::NameId;
 use pwqr_agent::parker::Parker;
 use pwqr_agent::probe::Probe;
 use pwqr_agent::region::Region;
@@ -28,6 +30,8 @@ pub(crate) struct Thread {
     /// Odd during a job. At other times the thread is in pwqr's code, where a sleep is no block.
     jobs: AtomicU64,
     job_began: AtomicU64,
+    job_name: AtomicU8,
+    pub(super) progress: Tracker,
     cpu: AtomicU32,
     /// Mirrors the state, for [`Thread::excuse`].
     state: AtomicU8,
@@ -66,9 +70,24 @@ impl Thread {
         Some(self.jobs.load(Relaxed)).filter(|count| count % 2 == 1).map(JobId)
     }
 
+    #[inline]
+    pub fn job_name(&self) -> NameId {
+        NameId(self.job_name.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn set_job_name(&self, name: NameId) {
+        self.job_name.store(name.0, Relaxed);
+    }
+
+    /// When the latest job began, which a stop in the middle of it does not change.
+    pub(super) fn job_began(&self) -> Duration {
+        Duration::from_nanos(self.job_began.load(Relaxed))
+    }
+
     /// How long ago the latest job began, to within a timer tick.
     pub fn job_age(&self) -> Duration {
-        clock::coarse().saturating_sub(Duration::from_nanos(self.job_began.load(Relaxed)))
+        clock::coarse().saturating_sub(self.job_began())
     }
 
     #[inline]

@@ -93,6 +93,7 @@ const SCENARIOS: &[Scenario] = &[
     ("sampler-5000", PWQR, |_| reflexes::sampler(5000)),
     ("set", PWQR, |_| operator::set()),
     ("list", PWQR, |_| operator::list()),
+    ("tree", PWQR, |_| operator::tree()),
     ("polled", PWQR, |_| operator::polled()),
 ];
 

@@ -4,6 +4,7 @@ use crate::reflexes::{micros, percentiles};
 use crate::{Figures, Role};
 use pwqr_core::Pool;
 use pwqr_core::control::{Pid, Process};
+use pwqr_tests::app::{App, Mounted, Ran, pwqrctl};
 use pwqr_tests::load::IO;
 use pwqr_tests::tasks;
 use std::process::{Command, Stdio};
@@ -45,6 +46,19 @@ pub fn list() -> Figures {
     let figures = time_pwqrctl(10, |_| "list".into());
     others.into_iter().for_each(|mut other| _ = other.wait());
     figures
+}
+
+/// Shell commands in the file tree of a process with 100 pools.
+pub fn tree() -> Figures {
+    let names = Vec::from_iter((0..100).map(|n| format!("p{n}")));
+    let (app, mount) = (App::spawn(App::command().args(names)), Mounted::by(pwqrctl(), &[]));
+    let time = |script: &str| {
+        sleep(Duration::from_millis(500));
+        let (mut shell, began) = (Command::new("sh"), Instant::now());
+        Ran::of(shell.args(["-c", script]).env("DIR", mount.path(&app, "pools"))).ok();
+        1000.0 * began.elapsed().as_secs_f64()
+    };
+    vec![("ls -l ms", time("ls -l $DIR/p50")), ("cat ms", time("cat $DIR/*/queued"))]
 }
 
 pub fn idle_pool() {

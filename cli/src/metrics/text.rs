@@ -1,22 +1,28 @@
-//! `metrics`: the Prometheus text format.
+//! The Prometheus text format.
 
-use crate::args::{Format, Selection};
 use crate::census::{Census, Found};
-use crate::failure::Outcome;
 use pwqr_core::Histogram;
 use pwqr_core::control::{GAUGES, GaugeKind, PoolStatus, TUNABLES, printable};
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-fn labels(found: &Found) -> String {
-    let escape = |c: char| match c {
+/// A label's value. What a terminal should not see is spelt `\u{..}`, and so is a backslash that
+/// could be taken for the start of that, so that different texts stay different.
+fn escape(text: &str) -> String {
+    let escape = |(at, c): (usize, char)| match c {
         '\n' => "\\n".into(),
-        c => printable(&c.to_string()).replace('\\', "\\\\").replace('"', "\\\""),
+        '"' => "\\\"".into(),
+        '\\' if !text[at + 1..].starts_with("u{") => "\\\\".into(),
+        c if c == '\\' || printable(&c.to_string()) != c.to_string() => {
+            format!("\\{}", c.escape_unicode())
+        }
+        c => c.to_string(),
     };
-    format!(
-        "pid=\"{}\",pool=\"{}\"",
-        found.pid,
-        found.pool.name.chars().map(escape).collect::<String>()
-    )
+    text.char_indices().map(escape).collect()
+}
+
+fn labels(found: &Found) -> String {
+    format!("pid=\"{}\",pool=\"{}\"", found.pid, escape(&found.pool.name))
 }
 
 struct Exposition<'a> {
@@ -29,6 +35,33 @@ impl Exposition<'_> {
     fn begin(&mut self, name: &str, kind: &str, help: &str) -> io::Result<String> {
         let name = format!("pwqr_{}", name.replace('-', "_"));
         writeln!(self.out, "# HELP {name} {help}\n# TYPE {name} {kind}").map(|()| name)
+    }
+
+    fn processes(&mut self, census: &Census) -> io::Result<()> {
+        let answered =
+            census.pools.iter().map(|found| (found.pid, (true, Some(found.command.clone()))));
+        let silent =
+            census.failures.iter().map(|&(pid, _)| (pid, (false, crate::census::command(pid))));
+        let processes = BTreeMap::from_iter(answered.chain(silent));
+        let name = self.begin(
+            "up",
+            "gauge",
+            "1 if the process answered, and 0 if it is stopped, frozen or unreadable.",
+        )?;
+        for (pid, (up, _)) in &processes {
+            writeln!(self.out, "{name}{{pid=\"{pid}\"}} {}", u8::from(*up))?;
+        }
+        let name = self.begin(
+            "process_info",
+            "gauge",
+            "Always 1, with the process's command as a label.",
+        )?;
+        for (pid, command) in
+            processes.iter().filter_map(|(pid, (_, it))| Some((pid, it.as_ref()?)))
+        {
+            writeln!(self.out, "{name}{{pid=\"{pid}\",command=\"{}\"}} 1", escape(command))?;
+        }
+        Ok(())
     }
 
     fn family(
@@ -78,18 +111,17 @@ impl Exposition<'_> {
     }
 }
 
-pub fn run(selection: &Selection, format: Format, out: &mut dyn Write) -> Outcome {
-    let census = Census::take(selection)?;
-    if format.json {
-        return Ok(writeln!(out, "{:#}", census.to_json())?);
-    }
-    census.failures.iter().for_each(|(_, error)| crate::complain(error));
+pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
     let mut text = Exposition { pools: &census.pools, out };
+    text.processes(census)?;
     for gauge in GAUGES {
-        let (suffix, kind) =
-            if gauge.kind == GaugeKind::Counter { ("_total", "counter") } else { ("", "gauge") };
-        text.family(&format!("{}{suffix}", gauge.name), kind, gauge.meaning, |pool| {
-            Some(*pool.gauges.get(gauge.name)? as f64)
+        let (name, kind, unit) = match (gauge.name.strip_suffix("-ms"), gauge.kind) {
+            (Some(time), _) => (format!("{time}_seconds"), "gauge", 1000.0),
+            (None, GaugeKind::Counter) => (format!("{}_total", gauge.name), "counter", 1.0),
+            (None, _) => (gauge.name.into(), "gauge", 1.0),
+        };
+        text.family(&name, kind, gauge.meaning, |pool| {
+            Some(*pool.gauges.get(gauge.name)? as f64 / unit)
         })?;
     }
     // Each tunable that is a number, a switch or a time matches one of the two readings.
@@ -121,6 +153,5 @@ pub fn run(selection: &Selection, format: Format, out: &mut dyn Write) -> Outcom
         "How long a sample of jobs waited in the queue.",
         |pool| &pool.queue_wait,
     )?;
-    Ok(text
-        .histogram("run_time_seconds", "How long a sample of jobs ran.", |pool| &pool.run_time)?)
+    text.histogram("run_time_seconds", "How long a sample of jobs ran.", |pool| &pool.run_time)
 }

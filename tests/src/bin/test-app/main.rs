@@ -1,6 +1,8 @@
 //! An application for the cross-process tests. Each argument is a pool, `name,key=value,...`, and
 //! each line of standard input is a request about the first.
 
+mod loads;
+
 use pwqr_core::{Access, Pool};
 use pwqr_tests::harness::{Gate, Overlap};
 use std::sync::Arc;
@@ -13,6 +15,7 @@ fn build(spec: String) -> Arc<Pool> {
             ("read-only", _) => builder.access(Access::ReadOnly),
             ("hidden", _) => builder.access(Access::Hidden),
             ("cap", max) => builder.cap("concurrency", max),
+            ("cap-threads", max) => builder.cap("max-threads", max),
             ("fixed", threads) => builder.fixed(threads.parse().unwrap()),
             (key, value) => builder.set(key, value),
         });
@@ -40,6 +43,7 @@ fn main() {
         let mut reply = 0;
         match request {
             "load" => (0..64).for_each(|_| keep_busy(pools[0].clone(), overlap)),
+            "run" => argument.split(' ').for_each(|load| loads::start(load, pools[0].handle())),
             "overlap" => reply = overlap.watch(),
             "block" => (0..argument.parse().unwrap())
                 .for_each(|_: u32| pools[0].execute(gate.job()).unwrap()),
@@ -49,6 +53,7 @@ fn main() {
             "concurrency" => reply = pools[0].concurrency(),
             "drop" => drop(pools.remove(0)),
             "build" => pools.push(build(argument.into())),
+            "replace" => pools.insert(0, build(argument.into())),
             "undumpable" => nix::sys::prctl::set_dumpable(false).unwrap(),
             other => panic!("unknown request {other:?}"),
         }

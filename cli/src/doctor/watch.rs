@@ -1,0 +1,103 @@
+//! Watching a process for a second.
+
+use crate::scheduler::{Share, Surroundings, Tasks, Worker};
+use pwqr_agent::cgroup::Quota;
+use pwqr_core::control::{ControlError, Pid, PoolId, PoolStatus, Process, ThreadStatus};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+const LOOKS: usize = 6;
+const PAUSE: Duration = Duration::from_millis(200);
+
+pub(super) struct Look {
+    pub pool: PoolStatus,
+    pub threads: Vec<ThreadStatus>,
+}
+
+/// What the CPUs did meanwhile. Amounts are in CPUs.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cpus {
+    pub allowed: f64,
+    pub quota: Option<Quota>,
+    /// The share of the quota's periods in which the kernel stopped the process.
+    pub throttled: f64,
+    /// Used by anything, by this process, and by the workers of all its pools.
+    pub busy: f64,
+    pub process: f64,
+    pub pools: f64,
+}
+
+/// One pool over that second.
+pub(super) struct Case {
+    pub pid: Pid,
+    /// There is at least one.
+    pub looks: Vec<Look>,
+    /// As of the last look.
+    pub workers: Vec<Worker>,
+    pub cpus: Cpus,
+}
+
+pub(super) fn watch(pid: Pid) -> Result<Vec<Case>, ControlError> {
+    let (process, mut looks) = (Process::open(pid)?, BTreeMap::<PoolId, Vec<Look>>::new());
+    let (tasks_before, before) = (Tasks::read(pid), Surroundings::read(pid));
+    for look in 0..LOOKS {
+        std::thread::sleep(if look > 0 { PAUSE } else { Duration::ZERO });
+        let (pools, mut threads) = (process.pools()?, process.all_threads()?);
+        looks.retain(|id, _| threads.contains_key(id));
+        for pool in pools {
+            let Some(threads) = threads.remove(&pool.id) else { continue };
+            looks.entry(pool.id).or_default().push(Look { pool, threads });
+        }
+    }
+    let (tasks, after) = (Tasks::read(pid), Surroundings::read(pid));
+    let case = |looks: Vec<Look>| {
+        let workers = tasks.workers(&tasks_before, looks[looks.len() - 1].threads.clone());
+        Case { pid, looks, workers, cpus: Cpus::default() }
+    };
+    let cases = Vec::from_iter(looks.into_values().map(case));
+    let cpus = Cpus {
+        allowed: after.cpus as f64,
+        quota: after.quota,
+        throttled: after.throttled(&before),
+        busy: after.busy_cpus(&before),
+        process: tasks.total(&tasks_before).running,
+        pools: cases.iter().map(|case| case.share().running).sum(),
+    };
+    Ok(cases.into_iter().map(|case| Case { cpus, ..case }).collect())
+}
+
+impl Case {
+    pub fn now(&self) -> &PoolStatus {
+        &self.looks[self.looks.len() - 1].pool
+    }
+
+    /// How much a counter rose.
+    pub fn rise(&self, counter: &str) -> u64 {
+        self.now().gauge(counter).saturating_sub(self.looks[0].pool.gauge(counter))
+    }
+
+    pub fn mean(&self, gauge: &str) -> f64 {
+        self.looks.iter().map(|look| look.pool.gauge(gauge) as f64).sum::<f64>()
+            / self.looks.len() as f64
+    }
+
+    /// Whether this held at every look but one.
+    pub fn mostly(&self, holds: impl Fn(&Look) -> bool) -> bool {
+        self.looks.iter().filter(|look| holds(look)).count() >= (self.looks.len() - 1).max(1)
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.mostly(|look| look.pool.gauge("queued") > 0)
+    }
+
+    pub fn share(&self) -> Share {
+        self.workers.iter().filter_map(|worker| worker.share).sum()
+    }
+
+    /// The workers that are in a job, the oldest job first.
+    pub fn busy(&self) -> Vec<&Worker> {
+        let mut busy = Vec::from_iter(self.workers.iter().filter(|it| it.status.job_ms.is_some()));
+        busy.sort_by_key(|worker| std::cmp::Reverse(worker.status.job_ms));
+        busy
+    }
+}

@@ -1,0 +1,77 @@
+//! Serving one page at `/metrics`.
+
+use http_body_util::Full;
+use hyper::body::Bytes;
+use hyper::header::{ALLOW, CONTENT_TYPE};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode, http};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::Semaphore;
+
+/// Clients get no more than this, so that descriptors are left for reading processes.
+const MAX_CONNECTIONS: usize = 64;
+const CONNECTION_LIMIT: Duration = Duration::from_secs(30);
+const HEADER_LIMIT: Duration = Duration::from_secs(5);
+/// The pause after a connection could not be accepted.
+const RETRY: Duration = Duration::from_millis(100);
+
+type Page = Arc<dyn Fn() -> io::Result<Vec<u8>> + Send + Sync>;
+
+async fn answer<B>(request: Request<B>, page: Page) -> http::Result<Response<Full<Bytes>>> {
+    let (status, body) = match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/metrics") => {
+            match tokio::task::spawn_blocking(move || page())
+                .await
+                .unwrap_or_else(|it| Err(it.into()))
+            {
+                Ok(page) => (StatusCode::OK, page),
+                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n").into()),
+            }
+        }
+        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, Vec::new()),
+        _ => (StatusCode::NOT_FOUND, "The metrics are at /metrics.\n".into()),
+    };
+    let response = Response::builder().status(status).header(ALLOW, "GET, HEAD");
+    response.header(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8").body(body.into())
+}
+
+/// Returns only if it cannot start.
+pub(super) fn serve(
+    listener: std::net::TcpListener,
+    page: impl Fn() -> io::Result<Vec<u8>> + Send + Sync + 'static,
+) -> io::Result<()> {
+    let (page, places): (Page, _) = (Arc::new(page), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    // Scrapes take turns, however many come at once.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(1)
+        .build()?;
+    listener.set_nonblocking(true)?;
+    runtime.block_on(async {
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        loop {
+            let place = places.clone().acquire_owned().await;
+            let Ok((stream, _)) = listener.accept().await else {
+                tokio::time::sleep(RETRY).await;
+                continue;
+            };
+            let page = page.clone();
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEADER_LIMIT)
+                .keep_alive(false)
+                .serve_connection(
+                    TokioIo::new(stream),
+                    service_fn(move |it| answer(it, page.clone())),
+                );
+            tokio::spawn(async move {
+                let _ = tokio::time::timeout(CONNECTION_LIMIT, connection).await;
+                drop(place);
+            });
+        }
+    })
+}

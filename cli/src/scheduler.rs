@@ -1,0 +1,169 @@
+//! What the kernel tells anybody about another process's use of the CPUs.
+
+use pwqr_agent::cgroup::{self, Quota};
+use pwqr_core::control::{Pid, ThreadStatus};
+use std::collections::HashMap;
+use std::fs;
+use std::iter::Sum;
+use std::time::Instant;
+
+/// Parts of one CPU, over some time.
+#[derive(Clone, Copy, Default)]
+pub struct Share {
+    pub running: f64,
+    /// Runnable, but waiting for a CPU.
+    pub waiting: f64,
+}
+
+impl Sum for Share {
+    fn sum<I: Iterator<Item = Self>>(shares: I) -> Self {
+        shares.fold(Self::default(), |sum, share| Self {
+            running: sum.running + share.running,
+            waiting: sum.waiting + share.waiting,
+        })
+    }
+}
+
+/// A regulated thread, as the application and the kernel see it.
+pub struct Worker {
+    pub status: ThreadStatus,
+    /// As the caller's pid namespace numbers it, unless it has exited.
+    pub tid: Option<u32>,
+    /// `None` where the kernel keeps no such statistics.
+    pub share: Option<Share>,
+}
+
+struct Task {
+    tid: u32,
+    /// Nanoseconds on a CPU, and waiting for one.
+    times: Option<[u64; 2]>,
+}
+
+/// A process's threads at one moment, by the ids that the process itself knows.
+pub struct Tasks {
+    at: Instant,
+    tasks: HashMap<u32, Task>,
+}
+
+fn read(path: String) -> Option<String> {
+    fs::read(path).ok().map(|bytes| String::from_utf8_lossy(&bytes).into())
+}
+
+/// The words after `name` on its line.
+fn field<'a>(text: &'a str, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    text.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default().split_whitespace()
+}
+
+impl Tasks {
+    pub fn read(pid: Pid) -> Self {
+        let status = read(format!("/proc/{pid}/status")).unwrap_or_default();
+        let is_nested = field(&status, "NSpid:").count() > 1;
+        let task = |entry: fs::DirEntry| {
+            let tid: u32 = entry.file_name().to_str()?.parse().ok()?;
+            let file = |name| read(format!("/proc/{pid}/task/{tid}/{name}"));
+            let own_id = match is_nested {
+                true => field(&file("status")?, "NSpid:").last()?.parse().ok()?,
+                false => tid,
+            };
+            let times = file("schedstat").and_then(|line| {
+                Vec::from_iter(line.split(' ').flat_map(str::parse)).first_chunk().copied()
+            });
+            Some((own_id, Task { tid, times }))
+        };
+        let entries = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+        Self { at: Instant::now(), tasks: entries.filter_map(task).collect() }
+    }
+
+    fn share(&self, earlier: &Self, own_id: u32) -> Option<Share> {
+        let before = earlier.tasks.get(&own_id).and_then(|task| task.times).unwrap_or_default();
+        let now = self.tasks.get(&own_id)?.times?;
+        let elapsed = (self.at - earlier.at).as_nanos() as f64;
+        // The kernel counts a wait only once it is over, so one may have begun before.
+        let [running, waiting] =
+            [0, 1].map(|it| (now[it].saturating_sub(before[it]) as f64 / elapsed).min(1.0));
+        Some(Share { running, waiting })
+    }
+
+    /// The whole process's share since `earlier`.
+    pub fn total(&self, earlier: &Self) -> Share {
+        self.tasks.keys().filter_map(|&id| self.share(earlier, id)).sum()
+    }
+
+    pub fn workers(&self, earlier: &Self, threads: Vec<ThreadStatus>) -> Vec<Worker> {
+        let worker = |status: ThreadStatus| Worker {
+            tid: self.tasks.get(&status.tid).map(|task| task.tid),
+            share: self.share(earlier, status.tid),
+            status,
+        };
+        threads.into_iter().map(worker).collect()
+    }
+}
+
+/// The CPUs that a process may use, and its cgroups' limits, at one moment.
+pub struct Surroundings {
+    pub cpus: usize,
+    pub quota: Option<Quota>,
+    /// Clock ticks in which those CPUs ran anything, and all of theirs.
+    busy: [u64; 2],
+    /// For each cgroup, the quota's periods in which it was stopped, and all of them.
+    throttled: Vec<[u64; 2]>,
+}
+
+fn ratio(now: [u64; 2], before: [u64; 2]) -> f64 {
+    now[0].saturating_sub(before[0]) as f64 / now[1].saturating_sub(before[1]).max(1) as f64
+}
+
+impl Surroundings {
+    pub fn read(pid: Pid) -> Self {
+        let status = read(format!("/proc/{pid}/status")).unwrap_or_default();
+        let range = |text: &str| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            Some(first.parse::<u32>().ok()?..=last.parse().ok()?)
+        };
+        let list = field(&status, "Cpus_allowed_list:").next().unwrap_or_default();
+        let allowed = Vec::from_iter(list.split(',').filter_map(range));
+        let (mut cpus, mut busy) = (0, [0; 2]);
+        for line in read("/proc/stat".into()).unwrap_or_default().lines() {
+            let Some((cpu, ticks)) = line.strip_prefix("cpu").and_then(|it| it.split_once(' '))
+            else {
+                continue;
+            };
+            let ticks = Vec::<u64>::from_iter(ticks.split(' ').flat_map(str::parse));
+            if cpu.parse().is_ok_and(|cpu| allowed.iter().any(|range| range.contains(&cpu)))
+                && let [user, nice, system, idle, iowait, irq, softirq, steal, ..] = ticks[..]
+            {
+                cpus += 1;
+                busy[0] += user + nice + system;
+                busy[1] += user + nice + system + idle + iowait + irq + softirq + steal;
+            }
+        }
+
+        let file = |path: &str| fs::read(path).unwrap_or_default();
+        let dirs = cgroup::directories(
+            &file(&format!("/proc/{pid}/cgroup")),
+            &file("/proc/self/mountinfo"),
+        );
+        let periods = |dir: &std::path::PathBuf| {
+            let stat = fs::read_to_string(dir.join("cpu.stat")).unwrap_or_default();
+            ["nr_throttled ", "nr_periods "]
+                .map(|name| field(&stat, name).flat_map(str::parse::<u64>).sum())
+        };
+        Self {
+            cpus,
+            quota: Quota::tightest(&dirs),
+            busy,
+            throttled: dirs.iter().map(periods).collect(),
+        }
+    }
+
+    /// How many of the CPUs were busy since `earlier`, with any process.
+    pub fn busy_cpus(&self, earlier: &Self) -> f64 {
+        ratio(self.busy, earlier.busy) * self.cpus as f64
+    }
+
+    /// The share of a quota's periods in which the kernel stopped the process.
+    pub fn throttled(&self, earlier: &Self) -> f64 {
+        let each = self.throttled.iter().zip(&earlier.throttled);
+        each.map(|(&now, &before)| ratio(now, before)).fold(0.0, f64::max)
+    }
+}

@@ -1,0 +1,141 @@
+//! The lower part of `top`: the selected pool's threads or jobs, in some order.
+
+use super::model::PoolKey;
+use crate::scheduler::{Tasks, Worker};
+use crate::threads::{JOB_COLUMNS, THREAD_COLUMNS, group, job_cells, thread_cells, waiters};
+use pwqr_core::control::{JobStatus, Process, printable};
+use ratatui::Frame;
+use ratatui::layout::Constraint::{self, Fill, Length};
+use ratatui::layout::Rect;
+use ratatui::style::Stylize;
+use ratatui::widgets::{Block, Row, Table};
+use std::cell::Cell;
+use std::cmp::Ordering;
+
+/// A column's title, and how two rows compare in it, the first to be shown least.
+type Order<T> = (&'static str, fn(&T, &T) -> Ordering);
+
+const THREAD_ORDERS: [Order<Worker>; 5] = [
+    ("age", |a, b| b.status.job_ms.cmp(&a.status.job_ms)),
+    ("%cpu", |a, b| {
+        b.share.unwrap_or_default().running.total_cmp(&a.share.unwrap_or_default().running)
+    }),
+    ("%runq", |a, b| {
+        b.share.unwrap_or_default().waiting.total_cmp(&a.share.unwrap_or_default().waiting)
+    }),
+    ("job", |a, b| {
+        (a.status.job.is_none(), &a.status.job).cmp(&(b.status.job.is_none(), &b.status.job))
+    }),
+    ("wait", |a, b| b.status.wait().cmp(&a.status.wait())),
+];
+const JOB_ORDERS: [Order<JobStatus>; 5] = [
+    ("oldest", |a, b| b.oldest_ms.cmp(&a.oldest_ms)),
+    ("cpu time", |a, b| b.cpu_ms.cmp(&a.cpu_ms)),
+    ("blocked", |a, b| b.blocked_ms.cmp(&a.blocked_ms)),
+    ("count", |a, b| b.count.cmp(&a.count)),
+    ("name", |a, b| a.name.cmp(&b.name)),
+];
+/// A thread's name and last CPU are left out, for lack of room.
+const THREAD_WIDTHS: [Constraint; 9] =
+    [Length(7), Length(0), Length(7), Length(0), Length(6), Length(4), Length(5), Fill(1), Fill(1)];
+const JOB_WIDTHS: [Constraint; 6] =
+    [Length(10), Length(7), Length(6), Length(8), Length(7), Fill(1)];
+
+#[derive(Clone, Copy, Default, Eq, PartialEq)]
+pub enum View {
+    #[default]
+    History,
+    Threads,
+    Jobs,
+}
+
+pub struct Threads {
+    pub pool: PoolKey,
+    pub workers: Vec<Worker>,
+}
+
+/// Keeps the last reading, to tell shares of a CPU by.
+#[derive(Default)]
+pub struct ThreadReader(Option<(PoolKey, Tasks)>);
+
+impl ThreadReader {
+    pub fn read(&mut self, pool: Option<PoolKey>) -> Option<Threads> {
+        let (earlier, pool @ (pid, id)) = (self.0.take(), pool?);
+        let statuses = Process::open(pid).and_then(|process| process.threads(id)).ok()?;
+        let (_, tasks) = self.0.insert((pool, Tasks::read(pid)));
+        let (_, earlier) = earlier.filter(|(of, _)| *of == pool)?;
+        Some(Threads { pool, workers: tasks.workers(&earlier, statuses) })
+    }
+}
+
+#[derive(Default)]
+pub struct Detail {
+    pub view: View,
+    order: usize,
+    /// Drawing pulls it back to the last page that there is.
+    page: Cell<usize>,
+}
+
+impl Detail {
+    pub fn next_view(&mut self) {
+        let view = match self.view {
+            View::History => View::Threads,
+            View::Threads => View::Jobs,
+            View::Jobs => View::History,
+        };
+        *self = Self { view, ..Self::default() };
+    }
+
+    pub fn next_order(&mut self) {
+        self.order += 1;
+    }
+
+    pub fn scroll(&mut self, pages: isize) {
+        self.page.set(self.page.get().saturating_add_signed(pages));
+    }
+
+    fn sorted<'a, T>(&self, rows: &'a [T], orders: &[Order<T>]) -> (&'static str, Vec<&'a T>) {
+        let ((name, compare), mut rows) = (orders[self.order % orders.len()], Vec::from_iter(rows));
+        rows.sort_by(|a, b| compare(a, b));
+        (name, rows)
+    }
+
+    pub fn draw_threads(&self, frame: &mut Frame, area: Rect, workers: &[Worker]) {
+        let (order, sorted) = self.sorted(workers, &THREAD_ORDERS);
+        let crowd =
+            waiters(workers.iter().map(|it| &it.status)).into_iter().find(|(_, count)| *count > 1);
+        let crowd = crowd.map(|(wait, count)| format!(" {} ", printable(&group(&wait, count))));
+        let block = Block::bordered()
+            .title(format!(" Threads by {order} "))
+            .title_bottom(crowd.unwrap_or_default());
+        let rows = Vec::from_iter(sorted.into_iter().map(thread_cells));
+        frame.render_widget(
+            self.table(area, THREAD_COLUMNS, THREAD_WIDTHS, &rows).block(block),
+            area,
+        );
+    }
+
+    pub fn draw_jobs(&self, frame: &mut Frame, area: Rect, jobs: &[JobStatus]) {
+        let (order, sorted) = self.sorted(jobs, &JOB_ORDERS);
+        let block = Block::bordered().title(format!(" Jobs by {order} "));
+        let rows = Vec::from_iter(sorted.into_iter().map(job_cells));
+        frame.render_widget(self.table(area, JOB_COLUMNS, JOB_WIDTHS, &rows).block(block), area);
+    }
+
+    fn table<const N: usize>(
+        &self,
+        area: Rect,
+        titles: [&str; N],
+        widths: [Constraint; N],
+        rows: &[[String; N]],
+    ) -> Table<'static> {
+        // Inside the border and below the titles.
+        let height = usize::from(area.height.saturating_sub(3)).max(1);
+        self.page.set(self.page.get().min(rows.len().saturating_sub(1) / height));
+        let shown = || (0..N).filter(|&column| widths[column] != Length(0));
+        let row = |cells: &[String; N]| Row::new(shown().map(|column| printable(&cells[column])));
+        let rows = rows.iter().skip(self.page.get() * height).take(height).map(row);
+        let heading = row(&titles.map(str::to_uppercase)).bold();
+        Table::new(rows, shown().map(|column| widths[column])).header(heading)
+    }
+}

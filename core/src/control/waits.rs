@@ -1,0 +1,137 @@
+//! What a sleeping thread waits on, from the system call that it is in.
+//!
+//! The application reads this of its own threads, because `/proc` shows a system call to an
+//! outsider only with the right to attach a debugger.
+
+use super::report::{Wait, WaitKind};
+use nix::sys::socket::{SockaddrStorage, getpeername, getsockname};
+use pwqr_agent::probe::Probe;
+use std::fs::{self, File};
+use std::os::fd::RawFd;
+use std::os::unix::fs::FileExt;
+
+const MAX_TEXT_BYTES: usize = 256;
+/// How many of the descriptors of a `poll` are named.
+const POLLED: u64 = 3;
+
+/// Where a system call's arguments say what it waits on.
+enum Subject {
+    Futex,
+    Time,
+    /// The index of the argument that is a pid.
+    Child(usize),
+    Descriptor,
+    Polled,
+    /// The index of the argument that is a path.
+    Path(usize),
+}
+
+fn subject(call: libc::c_long) -> Option<Subject> {
+    use libc::*;
+    #[allow(non_upper_case_globals, reason = "the names are libc's")]
+    Some(match call {
+        SYS_futex => Subject::Futex,
+        SYS_nanosleep | SYS_clock_nanosleep => Subject::Time,
+        SYS_wait4 => Subject::Child(0),
+        SYS_waitid => Subject::Child(1),
+        SYS_read | SYS_readv | SYS_pread64 | SYS_preadv | SYS_write | SYS_writev | SYS_pwrite64
+        | SYS_pwritev | SYS_recvfrom | SYS_recvmsg | SYS_recvmmsg | SYS_sendto | SYS_sendmsg
+        | SYS_sendmmsg | SYS_accept4 | SYS_connect | SYS_fsync | SYS_fdatasync | SYS_flock
+        | SYS_fcntl | SYS_ioctl | SYS_splice | SYS_copy_file_range | SYS_fallocate
+        | SYS_getdents64 | SYS_epoll_pwait | SYS_io_uring_enter => Subject::Descriptor,
+        SYS_ppoll => Subject::Polled,
+        SYS_openat | SYS_statx | SYS_unlinkat | SYS_mkdirat => Subject::Path(1),
+        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+        SYS_accept | SYS_sendfile => Subject::Descriptor,
+        #[cfg(target_arch = "x86_64")]
+        SYS_epoll_wait => Subject::Descriptor,
+        #[cfg(target_arch = "x86_64")]
+        SYS_poll => Subject::Polled,
+        #[cfg(target_arch = "x86_64")]
+        SYS_open | SYS_unlink | SYS_rename | SYS_mkdir => Subject::Path(0),
+        _ => return None,
+    })
+}
+
+/// `None` if the thread is running, or in a call that names nothing.
+pub(super) fn of(probe: &Probe) -> Option<Wait> {
+    let line = String::from_utf8(probe.read("syscall")?).ok()?;
+    let mut fields = line.split_whitespace();
+    let subject = subject(fields.next()?.parse().ok()?)?;
+    let hex = |field: &str| u64::from_str_radix(field.strip_prefix("0x")?, 16).ok();
+    let arguments: Vec<u64> = fields.map(hex).collect::<Option<_>>()?;
+    let [first, second] = *arguments.first_chunk()?;
+    match subject {
+        Subject::Futex => Some(Wait::new(WaitKind::Lock, format!("{first:#x}"))),
+        Subject::Time => Some(Wait::new(WaitKind::Sleep, String::new())),
+        Subject::Child(index) => Some(child(probe, arguments[index] as i32)),
+        Subject::Descriptor => descriptor(probe, first as RawFd),
+        Subject::Polled if second == 0 => Some(Wait::new(WaitKind::Sleep, String::new())),
+        Subject::Polled => polled(probe, first, second),
+        Subject::Path(index) => {
+            let bytes = memory(arguments[index], MAX_TEXT_BYTES)?;
+            let path = bytes.split(|&byte| byte == 0).next()?;
+            Some(Wait::new(WaitKind::File, String::from_utf8_lossy(path).into()))
+        }
+    }
+}
+
+/// Through the kernel, since the memory may be gone by now.
+fn memory(address: u64, len: usize) -> Option<Vec<u8>> {
+    let mut bytes = vec![0; len];
+    let read = File::open("/proc/self/mem").ok()?.read_at(&mut bytes, address).ok()?;
+    bytes.truncate(read);
+    Some(bytes)
+}
+
+/// The processes that the thread has started.
+fn children(probe: &Probe) -> Vec<i32> {
+    let list = probe.read("children").unwrap_or_default();
+    String::from_utf8_lossy(&list).split_whitespace().flat_map(str::parse).collect()
+}
+
+/// `wanted` may also stand for any child, a group, or a descriptor.
+fn child(probe: &Probe, wanted: i32) -> Wait {
+    let own = children(probe);
+    let pid = match own.last() {
+        Some(&last) if !own.contains(&wanted) => last,
+        _ => wanted,
+    };
+    let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+    let name = String::from_utf8_lossy(name.trim_ascii_end());
+    Wait::new(WaitKind::Child, if pid > 0 { format!("{pid} ({name})") } else { String::new() })
+}
+
+fn descriptor(probe: &Probe, fd: RawFd) -> Option<Wait> {
+    let link = fs::read_link(format!("/proc/self/fd/{fd}")).ok()?;
+    let text = String::from_iter(link.to_string_lossy().chars().take(MAX_TEXT_BYTES));
+    Some(match text.split_once(':') {
+        Some(("socket", inode)) => Wait::new(WaitKind::Socket, socket(fd).unwrap_or(inode.into())),
+        // As `Command::output` does, on the pipes from its child.
+        Some(("pipe", _)) if !children(probe).is_empty() => child(probe, 0),
+        Some(("pipe", inode)) => Wait::new(WaitKind::Pipe, inode.into()),
+        _ => Wait::new(WaitKind::File, text),
+    })
+}
+
+/// Neither call changes the socket.
+fn socket(fd: RawFd) -> Option<String> {
+    let named = |address: nix::Result<SockaddrStorage>| {
+        let address = address.ok()?;
+        let is_unnamed = address.as_unix_addr().is_some_and(|unix| unix.path_len() == 0);
+        (!is_unnamed).then(|| address.to_string())
+    };
+    let peer = named(getpeername(fd)).map(|peer| format!("to {peer}"));
+    peer.or_else(|| Some(format!("at {}", named(getsockname(fd))?)))
+}
+
+fn polled(probe: &Probe, array: u64, count: u64) -> Option<Wait> {
+    const SIZE: usize = size_of::<libc::pollfd>();
+    let array = memory(array, count.min(POLLED) as usize * SIZE)?;
+    let fds = array.chunks_exact(SIZE).filter_map(|entry| entry.first_chunk().copied());
+    let mut waits = fds.filter_map(|fd| descriptor(probe, RawFd::from_ne_bytes(fd)));
+    let mut first = waits.next()?;
+    let others = Vec::from_iter(waits.filter(|other| *other != first));
+    others.iter().for_each(|other| first.what += &format!(", or {other}"));
+    Some(first)
+}

@@ -1,0 +1,94 @@
+//! Settings from outside that have had no effect: kept for operators, and logged once.
+
+use super::excerpt;
+use super::file::Section;
+use super::table::TYPO_EDITS;
+use pwqr_agent::lock;
+use pwqr_agent::sys::fork::PerProcess;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Mutex;
+
+/// The most that are shown with one pool.
+const SHOWN: usize = 16;
+
+#[derive(Clone)]
+pub(crate) struct Notice {
+    pub text: String,
+    /// It looks like a mistake, and not like something meant for another pool or program.
+    pub suspect: bool,
+}
+
+#[derive(Default)]
+struct Notices {
+    /// About the file and the variables, as of the latest build.
+    general: Vec<Notice>,
+    /// The line of each of the file's sections, and those that some pool has taken.
+    sections: BTreeMap<String, usize>,
+    taken: HashSet<String>,
+    logged: HashSet<String>,
+    unlogged: Vec<String>,
+}
+
+static NOTICES: PerProcess<Mutex<Notices>> = PerProcess::new();
+
+/// Whether `section` looks like an attempt at `pool`, and not like a numbered sibling of it.
+fn resembles(section: &str, pool: &str) -> bool {
+    let (section, pool) = (excerpt(section).to_lowercase(), pool.to_lowercase());
+    let stem = |name: &str| name.trim_end_matches(|c: char| !c.is_alphabetic()).to_owned();
+    let allowed = TYPO_EDITS.min(pool.chars().count() / 3);
+    section == pool
+        || (stem(&section) != stem(&pool) && strsim::osa_distance(&section, &pool) <= allowed)
+}
+
+impl Notices {
+    fn unused_sections(&self, pool: &str) -> impl Iterator<Item = Notice> {
+        let unused = self.sections.iter().filter(|(section, _)| !self.taken.contains(*section));
+        unused.map(move |(section, line)| {
+            let suspect = section != pool && resembles(section, pool);
+            let name = excerpt(section);
+            let text = format!(
+                "no pool has used the section for {name:?}, on line {line} of the config file"
+            );
+            Notice {
+                text: if suspect { format!("{text}; did you mean {pool:?}?") } else { text },
+                suspect,
+            }
+        })
+    }
+}
+
+/// Notes what was read for a pool that goes by `names`.
+pub(super) fn record(names: &[&str], general: Vec<Notice>, sections: &[Section]) {
+    let notices = &mut *lock(NOTICES.get());
+    notices.sections = sections.iter().map(|it| (it.pool.clone(), it.line)).collect();
+    let taken = names.iter().filter(|name| notices.sections.contains_key(**name));
+    notices.taken.extend(taken.map(|name| name.to_string()));
+    let suspects = Vec::from_iter(notices.unused_sections(names[0]).filter(|it| it.suspect));
+    for Notice { text, .. } in general.iter().chain(&suspects) {
+        notices.unlogged.extend(notices.logged.insert(text.clone()).then(|| text.clone()));
+    }
+    notices.general = general;
+}
+
+/// Logs what is new. No lock may be held, since the logger may use a pool.
+pub(crate) fn log_notices() {
+    let unlogged = std::mem::take(&mut lock(NOTICES.get()).unlogged);
+    unlogged.iter().for_each(|text| log::warn!("{text}"));
+}
+
+/// What to show with this pool, mistakes first.
+pub(crate) fn ignored(pool: &str) -> Vec<Notice> {
+    let notices = lock(NOTICES.get());
+    let mut all =
+        Vec::from_iter(notices.general.iter().cloned().chain(notices.unused_sections(pool)));
+    all.sort_by_key(|notice| !notice.suspect);
+    all.truncate(SHOWN);
+    all
+}
+
+#[test]
+fn a_misspelt_name_is_suspect_and_another_pools_is_not() {
+    assert!(["imgg", "IMG", "igm", "im"].iter().all(|section| resembles(section, "img")));
+    assert!(!["img2", "img-2", "db", "log"].iter().any(|section| resembles(section, "img")));
+    assert!(!resembles("io", "db") && resembles("DB", "db"));
+}

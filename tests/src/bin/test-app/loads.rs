@@ -1,0 +1,87 @@
+//! Healthy and ill loads for operators to look at. Each is labelled with its name.
+
+use pwqr_core::{Dispatch, PoolHandle};
+use pwqr_tests::harness::MS;
+use pwqr_tests::load::compute;
+use std::io::Read;
+use std::net::{TcpListener, TcpStream};
+use std::process::{Command, Stdio};
+use std::sync::{Barrier, Mutex};
+use std::thread::{self, sleep};
+use std::time::Duration;
+
+const FOR_EVER: Duration = Duration::from_secs(3600);
+
+/// Keeps `count` jobs queued or running.
+fn keep_up(pool: &PoolHandle, how: Dispatch, count: usize, job: fn()) {
+    let again = move || {
+        job();
+        keep_up(&PoolHandle::current().unwrap(), how, 1, job);
+    };
+    (0..count).for_each(|_| pool.execute_with(how, again).unwrap());
+}
+
+fn deadlock(first: usize) {
+    static LOCKS: [Mutex<()>; 2] = [const { Mutex::new(()) }; 2];
+    static BOTH: Barrier = Barrier::new(2);
+    let _held = LOCKS[first].lock();
+    BOTH.wait();
+    drop(LOCKS[1 - first].lock());
+}
+
+fn convoy() {
+    static LOCK: Mutex<()> = Mutex::new(());
+    let held = LOCK.lock();
+    sleep(2 * MS);
+    drop(held);
+    compute(MS / 10);
+}
+
+fn socket() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let _ = TcpStream::connect(listener.local_addr().unwrap()).unwrap().read(&mut [0]);
+}
+
+/// A child that ends when this process does.
+fn child() {
+    let mut cat = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
+    let _input = cat.stdin.take();
+    cat.wait().unwrap();
+}
+
+pub fn start(load: &str, pool: PoolHandle) {
+    let (load, argument) = load.split_once('=').unwrap_or((load, ""));
+    let (how, argument) = (Dispatch::new().label(load.to_owned().leak()), argument.to_owned());
+    let once = |job: Box<dyn FnOnce() + Send>| pool.execute_with(how, job).unwrap();
+    match load {
+        "compute" => keep_up(&pool, how, 200, || compute(MS)),
+        "io" => keep_up(&pool, how, 400, || (sleep(5 * MS), compute(MS)).1),
+        "nap" => keep_up(&pool, how, 1, || sleep(20 * MS)),
+        "convoy" => keep_up(&pool, how, 16, convoy),
+        "deadlock" => (0..2).for_each(|first| once(Box::new(move || deadlock(first)))),
+        "spin" => once(Box::new(|| compute(FOR_EVER))),
+        "sleep" => once(Box::new(|| sleep(FOR_EVER))),
+        "poll" => once(Box::new(|| (0..u32::MAX).for_each(|_| sleep(300 * MS)))),
+        "socket" => once(Box::new(socket)),
+        "child" => once(Box::new(child)),
+        "open" => once(Box::new(|| _ = std::fs::File::open(argument))),
+        "read" => once(Box::new(|| {
+            let _ = std::fs::File::options()
+                .read(true)
+                .write(true)
+                .open(argument)
+                .unwrap()
+                .read(&mut [0]);
+        })),
+        "flood" => {
+            thread::spawn(move || {
+                loop {
+                    let _ = pool.execute_with(how.no_sleep(), || sleep(50 * MS));
+                    sleep(MS);
+                }
+            });
+        }
+        "hog" => _ = thread::spawn(|| compute(FOR_EVER)),
+        other => panic!("unknown load {other:?}"),
+    }
+}

@@ -1,0 +1,172 @@
+//! `pwqrctl doctor` on real processes, ill and healthy.
+
+use pwqr_tests::app::*;
+use pwqr_tests::cgroup::Cgroup;
+use pwqr_tests::harness::*;
+use serde_json::Value;
+use std::process::Command;
+use std::sync::{Mutex, PoisonError};
+
+/// Tests that load the CPUs run one at a time, or each would crowd the others.
+static CPUS: Mutex<()> = Mutex::new(());
+
+fn alone() -> impl Drop {
+    CPUS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn running(pool: &str, loads: &str) -> App {
+    let mut app = App::start(&[pool]);
+    app.ask(&format!("run {loads}"));
+    app
+}
+
+fn findings(app: &App) -> Vec<Value> {
+    serde_json::from_value(app.ctl("doctor --json").json()).unwrap()
+}
+
+/// Waits for a finding of this kind, and returns its text and its job.
+#[track_caller]
+fn diagnosed(app: &App, kind: &str) -> (String, Value) {
+    let mut found = None;
+    eventually(|| {
+        found = findings(app).into_iter().find(|finding| finding["kind"] == kind);
+        found.is_some()
+    });
+    let found = found.unwrap();
+    (found["finding"].as_str().unwrap().into(), found["job"].clone())
+}
+
+fn advises_nothing(app: &App) -> bool {
+    !app.ctl("doctor").ok().contains("`pwqrctl")
+}
+
+#[test]
+fn a_deadlock_is_stuck_and_never_advised_to_grow() {
+    let (bare, mut backed_up) = (running("p", "deadlock"), running("p,max-threads=2", "deadlock"));
+    backed_up.ask("block 5");
+    assert!(advises_nothing(&backed_up));
+    for app in [&bare, &backed_up] {
+        eventually(|| diagnosed(app, "stuck").0.contains("2 of 2 busy workers are stuck"));
+        let (text, job) = diagnosed(app, "stuck");
+        assert!(
+            text.contains("waits on lock 0x") && text.contains("suggests a deadlock"),
+            "{text}"
+        );
+        assert!(job == "deadlock" && advises_nothing(app));
+    }
+    bare.ctl("doctor --check").fails(8, "problems found");
+}
+
+#[test]
+fn one_stuck_job_is_named_among_healthy_ones_and_one_that_polls_is_not() {
+    let app = running("p", "poll nap socket");
+    let (text, job) = diagnosed(&app, "stuck");
+    assert!(job == "socket" && text.contains("waits on socket to 127.0.0.1:"), "{text}");
+    assert!(text.contains("1 of") && text.contains("`gdb "), "{text}");
+}
+
+#[test]
+fn a_job_that_only_polls_is_stuck_once_it_holds_up_the_queue() {
+    let app = running("p,fixed=1", "poll nap");
+    assert_eq!(diagnosed(&app, "stuck").1, "poll");
+}
+
+#[test]
+fn an_endless_loop_is_a_runaway_only_with_work_queued() {
+    let (_alone, mut app) = (alone(), running("p,concurrency=1", "spin"));
+    eventually(|| app.ctl("status --json").json()["oldest-job-ms"].as_u64() > Some(10_000));
+    assert!(findings(&app).iter().all(|finding| finding["kind"] != "runaway"));
+    app.ask("block 1");
+    assert_eq!(diagnosed(&app, "runaway").1, "spin");
+}
+
+#[test]
+fn a_convoy_is_named_and_not_advised_to_grow() {
+    for pool in ["p", "p,max-threads=8", "p,fixed=4"] {
+        let app = running(pool, "convoy");
+        let (text, job) = diagnosed(&app, "convoy");
+        assert!(job == "convoy" && text.contains("threads wait on one lock"), "{text}");
+        assert!(advises_nothing(&app));
+    }
+}
+
+#[test]
+fn refusals_are_no_idleness() {
+    let app = running("p,fixed=1,max-queued=2", "flood");
+    assert!(diagnosed(&app, "rejecting").0.contains("refused in the last second"));
+    assert!(advises_nothing(&app));
+}
+
+#[test]
+fn crowding_by_others_and_by_a_high_concurrency() {
+    let (_alone, cpus) = (alone(), std::thread::available_parallelism().unwrap().get());
+    let hogs = running("idle", &vec!["hog"; 2 * cpus].join(" "));
+    assert!(diagnosed(&running("p", "compute"), "crowded").0.contains("other threads use"));
+    drop(hogs);
+    let app = running(&format!("p,concurrency={}", 4 * cpus), "compute compute");
+    eventually(|| diagnosed(&app, "crowded").0.contains("lower concurrency with `pwqrctl set"));
+}
+
+#[test]
+fn a_quota_is_named() {
+    let _alone = alone();
+    isolated(|| {
+        let cgroup = Cgroup::enter();
+        if privileged("a cgroup with the CPU controller", cgroup.is_ok()) {
+            let cgroup = cgroup.unwrap();
+            cgroup.limit(Some(0.5));
+            for pool in ["p", "p,fixed=2"] {
+                assert!(
+                    diagnosed(&running(pool, "compute"), "throttled").0.contains("quota of 0.5")
+                );
+            }
+        }
+    });
+}
+
+#[test]
+fn healthy_pools_raise_nothing() {
+    let _alone = alone();
+    for (pool, load) in [("p", "compute"), ("p", "io"), ("p", "nap poll"), ("p,fixed=1", "compute")]
+    {
+        let app = running(pool, load);
+        eventually(|| app.ctl("status --json").json()["completed"].as_u64() > Some(20));
+        // Whatever else runs on this machine may truly crowd it.
+        let is_fine = |finding: &Value| finding["ok"] == true || finding["kind"] == "crowded";
+        let findings = findings(&app);
+        assert!(findings.iter().all(is_fine), "{load}: {findings:?}");
+    }
+    assert_eq!(App::start(&["p"]).ctl("doctor --check").ok(), "ok  p  idle\n");
+}
+
+#[test]
+fn advice_runs_whatever_the_name_and_keeps_to_what_is_allowed() {
+    for name in ["plain", "-x", "a b'\"$(false)`\\\n\t\x1b"] {
+        let mut app = App::start(&["other", &format!("{name},max-threads=1,cap-threads=16")]);
+        app.ask("drop");
+        app.ask("run nap nap nap");
+        let (text, _) = diagnosed(&app, "at-limit");
+        let command = text.rsplit('`').nth(1).unwrap();
+        let binaries = pwqr_tests::artifact("pwqrctl").parent().unwrap().to_owned();
+        let ran = Ran::of(Command::new("/bin/sh").args(["-c", command]).env("PATH", binaries));
+        assert_eq!(ran.ok(), "max-threads: 1 -> 2\n");
+    }
+    for (pool, saying) in [
+        ("p,max-threads=2,cap-threads=3", " max-threads 3`"),
+        ("p,max-threads=2,cap-threads=2", "cap allows no more"),
+        ("p,max-threads=2,read-only", "read-only"),
+        ("p,fixed=1", "keeps its jobs in order"),
+    ] {
+        let (text, _) = diagnosed(&running(pool, "nap nap nap nap"), "at-limit");
+        assert!(text.ends_with(saying), "{text}");
+    }
+}
+
+#[test]
+fn a_pool_is_found_by_its_name_alone() {
+    let name = format!("only-{}", std::process::id());
+    let app = App::start(&["other", &name]);
+    let found = ctl(&format!("doctor --json --pool {name}")).json();
+    assert_eq!((found.as_array().unwrap().len(), &found[0]["pid"]), (1, &app.pid.into()));
+    ctl("doctor --pool no-such-pool").fails(4, "no process has a pool named");
+}
