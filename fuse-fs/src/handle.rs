@@ -5,7 +5,12 @@ use crate::events::Events;
 use crate::tree::{Item, Located, Node};
 use fuser::{Errno, OpenAccMode};
 use pwqr_agent::lock;
+use pwqr_core::control::Change;
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+/// After this pause a write is a new value, as from a program that keeps the file open.
+const PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) enum Handle {
     Listing(Vec<(String, Node)>),
@@ -31,10 +36,11 @@ impl Snapshot {
 /// A value that may be only the first part of one.
 struct Written {
     text: Vec<u8>,
-    /// Where a write would continue it.
+    /// Where a write would continue it, and until when.
     end: u64,
-    /// The tunable's value before.
-    old: String,
+    expires: Instant,
+    /// What its first part did.
+    first: Change,
 }
 
 impl Handle {
@@ -82,27 +88,29 @@ impl Handle {
     }
 
     /// A write is applied before it returns, since nothing says whether more will come. If it
-    /// continues one that did not end in white space, the two are one value.
+    /// soon continues one that did not end in white space, the two are one value.
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), Errno> {
         let Self::File(file, snapshot) = self else { return Err(Errno::EBADF) };
         let Item::Value(key) = file.item else { return Err(Errno::EBADF) };
         let mut snapshot = lock(snapshot);
-        let earlier = snapshot.written.take().filter(|written| written.end == offset);
+        let continues = |it: &Written| it.end == offset && Instant::now() < it.expires;
+        let earlier = snapshot.written.take().filter(continues);
         // Unbuffered writers send the newline by itself.
         if offset > 0 && data.trim_ascii().is_empty() {
             return Ok(());
         }
         check_owner(file)?;
-        let (start, old) = earlier.map(|written| (written.text, written.old)).unzip();
+        let (start, first) = earlier.map(|written| (written.text, written.first)).unzip();
         let text = [&start.unwrap_or_default(), data].concat();
         let set = |value: &str| file.process.set(file.pool.id, key, value).map_err(crate::errno);
         let change = std::str::from_utf8(&text).map_err(|_| Errno::EINVAL).and_then(set);
         // A refused value changes nothing, so its first part must not stay.
-        let change = change.inspect_err(|_| _ = old.as_deref().map(set))?;
+        let undo = |first| file.process.undo(file.pool.id, first);
+        let change = change.inspect_err(|_| _ = first.clone().map(undo))?;
         let is_whole = text.last().is_some_and(u8::is_ascii_whitespace);
-        let (end, old) = (offset + data.len() as u64, old.unwrap_or(change.old));
-        (snapshot.begun, snapshot.written) =
-            (true, (!is_whole).then_some(Written { text, end, old }));
+        let (end, expires) = (offset + data.len() as u64, Instant::now() + PAUSE);
+        let written = Written { text, end, expires, first: first.unwrap_or(change) };
+        (snapshot.begun, snapshot.written) = (true, (!is_whole).then_some(written));
         Ok(())
     }
 }

@@ -81,6 +81,17 @@ fn an_endless_loop_is_a_runaway_only_with_work_queued() {
 }
 
 #[test]
+fn a_job_that_joins_its_children_is_no_runaway_and_has_their_time() {
+    let (_alone, app) = (alone(), running("p,concurrency=1", "fork-join"));
+    let status = || app.ctl("status --json").json();
+    eventually(|| status()["oldest-job-ms"].as_u64() > Some(11_000));
+    assert!(findings(&app).iter().all(|finding| finding["kind"] != "runaway"));
+    let parent = &status()["jobs"][0];
+    assert!(parent["name"] == "fork-join" && parent["running"] == 1, "{parent}");
+    assert!(parent["cpu-ms"].as_u64() > Some(0), "{parent}");
+}
+
+#[test]
 fn a_convoy_is_named_and_not_advised_to_grow() {
     for pool in ["p", "p,max-threads=8", "p,fixed=4"] {
         let app = running(pool, "convoy");
@@ -136,6 +147,7 @@ fn healthy_pools_raise_nothing() {
         let findings = findings(&app);
         assert!(findings.iter().all(is_fine), "{load}: {findings:?}");
     }
+    running("p", "consumer consumer").ctl("doctor --check").ok();
     assert_eq!(App::start(&["p"]).ctl("doctor --check").ok(), "ok  p  idle\n");
 }
 
@@ -168,5 +180,10 @@ fn a_pool_is_found_by_its_name_alone() {
     let app = App::start(&["other", &name]);
     let found = ctl(&format!("doctor --json --pool {name}")).json();
     assert_eq!((found.as_array().unwrap().len(), &found[0]["pid"]), (1, &app.pid.into()));
+    let frozen = App::start(&[&name]);
+    frozen.ctl("status").ok();
+    frozen.stop();
+    let ran = ctl(&format!("doctor --check --pool {name}"));
+    assert!(ran.code == 8 && ran.out.contains(&format!("problem  {} ", frozen.pid)), "{ran:?}");
     ctl("doctor --pool no-such-pool").fails(4, "no process has a pool named");
 }

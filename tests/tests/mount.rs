@@ -260,14 +260,18 @@ fn an_ordinary_user_mounts_through_fusermount3() {
 #[test]
 fn a_split_write_gives_its_whole_value_or_changes_nothing() {
     let Some(mount) = Mounted::start(&[]) else { return };
-    let app = App::start(&["img"]);
+    let app = App::start(&["img,cap-threads=200"]);
     let dd = |value: &str| {
         let script = format!("printf '{value}' | dd bs=1 of=max-threads status=none");
         (shell(&mount.path(&app, ""), &script).code, mount.read(&app, "max-threads"))
     };
+    assert_eq!(dd("256"), (1, "512\n".into()));
+    assert_eq!(app.ctl("status --json").json()["tunables"]["max-threads"]["source"], "default");
     assert_eq!(dd("128"), (0, "128\n".into()));
     assert_eq!([dd("999999"), dd("64x")], [(1, "128\n".into()), (1, "128\n".into())]);
     assert_eq!(dd("16\\n32\\n"), (0, "32\n".into()));
+    shell(&mount.path(&app, ""), "(printf 4; sleep 1.1; printf 8) > max-threads").ok();
+    assert_eq!(mount.read(&app, "max-threads"), "8\n");
 }
 
 #[test]

@@ -78,7 +78,7 @@ fn threads_says_what_each_job_waits_on() {
     let [opened, read] = ["a", "b"].map(|name| dir.path().join(name).display().to_string());
     Ran::of(Command::new("mkfifo").args([&opened, &read])).ok();
     let mut app = App::start(&["p"]);
-    app.ask(&format!("run sleep socket child open={opened} read={read}"));
+    app.ask(&format!("run sleep socket child output pipe open={opened} read={read}"));
     app.ask("block 3");
     let waits = |threads: &Value, job: &str, kind: &str, what: &str| {
         threads.as_array().unwrap().iter().any(|thread| {
@@ -92,6 +92,8 @@ fn threads_says_what_each_job_waits_on() {
         ("sleep", "sleep", ""),
         ("socket", "socket", "to 127.0.0.1:"),
         ("child", "child", "(cat)"),
+        ("output", "child", "(cat)"),
+        ("pipe", "pipe", ""),
         ("open", "file", &opened),
         ("read", "file", &read),
     ] {

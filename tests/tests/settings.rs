@@ -1,6 +1,8 @@
 //! Settings as people write them.
 
+use pwqr_core::Pool;
 use pwqr_tests::app::*;
+use pwqr_tests::harness::{in_forked_child, isolated_under};
 use std::fs;
 
 fn ignored(app: &App) -> Vec<(bool, String)> {
@@ -75,4 +77,25 @@ fn a_dump_leaves_a_later_build_its_own_values() {
     fs::write(&config, first.ctl("dump").ok()).unwrap();
     let later = App::spawn(App::command().arg("img,max-threads=9").env("PWQR_CONFIG", &config));
     assert_eq!(["get turn", "get max-threads"].map(|it| later.ctl(it).ok()), ["7ms\n", "9\n"]);
+}
+
+#[test]
+fn a_section_beside_the_pools_own_is_no_typo() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = dir.path().join("pwqr.toml");
+    fs::write(&config, "[pools.api]\n[pools.app]").unwrap();
+    let app = App::spawn(App::command().arg("api").env("PWQR_CONFIG", &config));
+    assert_eq!(Vec::from_iter(ignored(&app).iter().map(|(ok, _)| *ok)), [true]);
+}
+
+#[test]
+fn a_forked_child_goes_on_without_the_file_too() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = dir.path().join("pwqr.toml");
+    fs::write(&config, "concurrency = 7").unwrap();
+    isolated_under(&["env", &format!("PWQR_CONFIG={}", config.display())], || {
+        let _first = Pool::new().unwrap();
+        fs::remove_file(std::env::var_os("PWQR_CONFIG").unwrap()).unwrap();
+        in_forked_child(|| assert_eq!(Pool::new().unwrap().stats().concurrency, 7));
+    });
 }

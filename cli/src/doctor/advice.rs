@@ -23,6 +23,11 @@ impl Case {
         self.now().mode == "fixed" && self.now().gauge("concurrency") == 1
     }
 
+    /// The tunable that says how many threads may run.
+    pub fn target_tunable(&self) -> &'static str {
+        if self.now().mode == "dynamic" { "max-threads" } else { "concurrency" }
+    }
+
     pub fn number(&self, tunable: &str) -> Option<u64> {
         self.now().value(tunable)?.parse().ok()
     }

@@ -24,6 +24,7 @@ kinds! {
     Bottleneck "bottleneck" "Jobs are queued and CPUs idle, but more threads did not complete more jobs.";
     LowConcurrency "low-concurrency" "Jobs are queued, and the concurrency is below the CPUs.";
     Degraded "degraded" "Something that pwqr needs is unavailable.";
+    Unreadable "unreadable" "A process that was found by its pool's name does not answer.";
     Panicked "panicked" "Jobs have panicked.";
     Ignored "ignored" "A variable or a section of the config file has had no effect. It is a problem only if it looks like a mistake.";
     CpuBound "cpu-bound" "No problem: jobs are queued, and the CPUs are in use.";

@@ -52,7 +52,10 @@ pub(super) fn contended_lock(case: &Case) -> Option<Wait> {
         })
     };
     let moves = !first.iter().filter(waits).all(still_waits);
-    (!lock.what.is_empty() && case.mostly(is_crowd) && moves).then_some(lock)
+    // Long-lived consumers at a condition variable take turns too, but hold nothing up.
+    let is_at_work =
+        case.rise("completed") > 0 || (case.has_backlog() && case.share().running >= POLLING);
+    (!lock.what.is_empty() && case.mostly(is_crowd) && moves && is_at_work).then_some(lock)
 }
 
 pub(super) fn convoy(case: &Case, lock: &Wait) -> Option<Finding> {
@@ -103,7 +106,9 @@ pub(super) fn stuck(case: &Case, convoy: Option<&Wait>) -> Option<Finding> {
             if count > 1 { format!(" (and {} more like it)", count - 1) } else { String::new() };
         format!("{}, {} old, waits on {wait}{others}", culprit(&worker.status), age(worker))
     };
-    let cause = match stuck.len() > 1 && is_at_lock(&first.status) {
+    // They may be waiting for another old job, which is not stuck.
+    let old = case.busy().iter().filter(|it| it.status.job_ms >= Some(TOO_LONG)).count();
+    let cause = match stuck.len() > 1 && stuck.len() == old && is_at_lock(&first.status) {
         true => ", all at locks, which suggests a deadlock",
         false => "",
     };
@@ -126,7 +131,9 @@ pub(super) fn runaway(case: &Case) -> Option<Finding> {
         let is_awake = |look: &Look| {
             look.threads.iter().any(|it| it.tid == status.tid && it.state != "blocked")
         };
-        status.job_ms >= Some(TOO_LONG) && (is_runnable || case.mostly(is_awake)) && has_computed
+        // One that joins job after job is working through the queue.
+        let is_old = status.joined_ms.or(status.job_ms) >= Some(TOO_LONG);
+        is_old && (is_runnable || case.mostly(is_awake)) && has_computed
     };
     let mut runaways = case.busy();
     runaways.retain(|worker| computes(worker));

@@ -14,7 +14,7 @@ use crate::census::Census;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::table;
 use finding::{Finding, Kind};
-use pwqr_core::control::Pid;
+use pwqr_core::control::{Pid, Process};
 use std::io::Write;
 
 /// The findings for the selected pools of one process.
@@ -38,22 +38,36 @@ fn examine(pid: Pid, name: Option<&str>) -> Result<Vec<Finding>, Failure> {
     Ok(findings)
 }
 
+fn unreadable(pid: Pid, name: Option<&str>, why: String) -> Finding {
+    let subject = name.unwrap_or_default().into();
+    Finding { subject, pid: Some(pid), ..Finding::problem(Kind::Unreadable, why) }
+}
+
 fn examine_all(selection: &Selection) -> Result<Vec<Finding>, Failure> {
     let (census, name) = (Census::take(selection)?, selection.pool.as_deref());
-    census.failures.iter().for_each(|(_, error)| crate::complain(error));
+    let mut findings = Vec::new();
+    for (pid, error) in &census.failures {
+        let pools = Process::open(*pid).ok().and_then(|process| process.last_pools());
+        match pools.is_some_and(|pools| pools.iter().any(|pool| Some(&*pool.name) == name)) {
+            true => findings.push(unreadable(*pid, name, error.to_string())),
+            false => crate::complain(error),
+        }
+    }
     let mut pids = Vec::from_iter(census.pools.iter().map(|found| found.pid));
     pids.dedup();
-    if pids.is_empty() {
+    if pids.is_empty() && findings.is_empty() {
         let message = format!("no process has a pool named {:?}", name.unwrap_or_default());
         return Err(Failure::new(Exit::NoPool, message));
     }
     std::thread::scope(|scope| {
         let start =
             |&pid| std::thread::Builder::new().spawn_scoped(scope, move || examine(pid, name));
-        let mut findings = Vec::new();
-        for watcher in pids.iter().map(start).collect::<Result<Vec<_>, _>>()? {
+        let watchers = pids.iter().map(start).collect::<Result<Vec<_>, _>>()?;
+        for (&pid, watcher) in pids.iter().zip(watchers) {
             match watcher.join().expect("it does not panic") {
-                Err(failure) if pids.len() > 1 => crate::complain(failure.message),
+                Err(failure) if selection.pid.is_none() => {
+                    findings.push(unreadable(pid, name, failure.message))
+                }
                 found => findings.extend(found?),
             }
         }

@@ -77,7 +77,7 @@ fn crowded(case: &Case) -> Option<Finding> {
     } else if target > capacity && running > 2.0 * capacity as f64 {
         format!(
             "crowded: {running:.0} threads share {capacity} CPUs, so each job runs slowly; {}",
-            case.how_to_set("concurrency", capacity)
+            case.how_to_set(case.target_tunable(), capacity)
         )
     } else {
         return None;
@@ -144,10 +144,13 @@ fn bottleneck(case: &Case) -> Option<Finding> {
 fn low_concurrency(case: &Case) -> Option<Finding> {
     let [target, capacity, queued] =
         ["concurrency", "capacity", "queued"].map(|it| case.now().gauge(it));
-    let limit = if case.now().mode == "dynamic" { "max-threads" } else { "concurrency" };
+    let limit = case.target_tunable();
+    let mut remedy = case.how_to_set(limit, capacity);
+    if case.now().mode == "regulated" && case.number("max-threads") < Some(capacity) {
+        remedy = format!("{remedy}; and {}", case.how_to_set("max-threads", capacity));
+    }
     let text = format!(
-        "{limit} {target} is below the {capacity} CPUs, with {queued} jobs queued; {}",
-        case.how_to_set(limit, capacity)
+        "{limit} {target} is below the {capacity} CPUs, with {queued} jobs queued; {remedy}"
     );
     let holds =
         target < capacity && case.has_backlog() && !is_short_of_running(case) && !case.is_serial();

@@ -10,7 +10,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 
 /// Clients get no more than this, so that descriptors are left for reading processes.
 const MAX_CONNECTIONS: usize = 64;
@@ -19,11 +19,13 @@ const HEADER_LIMIT: Duration = Duration::from_secs(5);
 /// The pause after a connection could not be accepted.
 const RETRY: Duration = Duration::from_millis(100);
 
-type Page = Arc<dyn Fn() -> io::Result<Vec<u8>> + Send + Sync>;
+/// Scrapes take turns at it, and one whose client has gone leaves the line.
+type Page = Arc<Mutex<dyn Fn() -> io::Result<Vec<u8>> + Send>>;
 
 async fn answer<B>(request: Request<B>, page: Page) -> http::Result<Response<Full<Bytes>>> {
     let (status, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
+            let page = page.lock_owned().await;
             match tokio::task::spawn_blocking(move || page())
                 .await
                 .unwrap_or_else(|it| Err(it.into()))
@@ -42,14 +44,11 @@ async fn answer<B>(request: Request<B>, page: Page) -> http::Result<Response<Ful
 /// Returns only if it cannot start.
 pub(super) fn serve(
     listener: std::net::TcpListener,
-    page: impl Fn() -> io::Result<Vec<u8>> + Send + Sync + 'static,
+    page: impl Fn() -> io::Result<Vec<u8>> + Send + 'static,
 ) -> io::Result<()> {
-    let (page, places): (Page, _) = (Arc::new(page), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-    // Scrapes take turns, however many come at once.
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .max_blocking_threads(1)
-        .build()?;
+    let (page, places): (Page, _) =
+        (Arc::new(Mutex::new(page)), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     listener.set_nonblocking(true)?;
     runtime.block_on(async {
         let listener = tokio::net::TcpListener::from_std(listener)?;

@@ -121,7 +121,9 @@ pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
             (None, _) => (gauge.name.into(), "gauge", 1.0),
         };
         text.family(&name, kind, gauge.meaning, |pool| {
-            Some(*pool.gauges.get(gauge.name)? as f64 / unit)
+            // A regulator's thread may well work for hours without waiting.
+            let applies = !(gauge.name == "oldest-job-ms" && pool.mode == "regulator");
+            Some(*pool.gauges.get(gauge.name).filter(|_| applies)? as f64 / unit)
         })?;
     }
     // Each tunable that is a number, a switch or a time matches one of the two readings.

@@ -94,7 +94,7 @@ impl Process {
     #[doc(hidden)]
     pub fn value(&self, pool: PoolId, name: &str) -> Result<Option<String>, ControlError> {
         let (key, value) = Default::default();
-        match self.request(&Request { pool, key, value, read: Some(name.into()) })? {
+        match self.request(&Request { pool, key, value, read: Some(name.into()), undo: false })? {
             Answer::Read(value) => Ok(value.as_deref().map(printable)),
             _ => Ok(self.pool_by_id(pool)?.value(name)),
         }
@@ -133,7 +133,18 @@ impl Process {
     /// Sets a tunable, and returns once the application has applied or refused the edit. An edit
     /// that it has not taken up in time is withdrawn.
     pub fn set(&self, pool: PoolId, key: &str, value: &str) -> Result<Change, ControlError> {
-        match self.request(&Request { pool, key: key.into(), value: value.into(), read: None })? {
+        self.edit(&Request { pool, key: key.into(), value: value.into(), ..Request::default() })
+    }
+
+    /// Puts back the value that `change` replaced. If that was the application's own, it gets its
+    /// source back too, and the cap does not apply.
+    #[doc(hidden)]
+    pub fn undo(&self, pool: PoolId, change: Change) -> Result<Change, ControlError> {
+        self.edit(&Request { pool, key: change.key, value: change.old, read: None, undo: true })
+    }
+
+    fn edit(&self, request: &Request) -> Result<Change, ControlError> {
+        match self.request(request)? {
             Answer::Applied(change) => Ok(change),
             Answer::Invalid(why) => Err(ControlError::Invalid(printable(&why))),
             Answer::Forbidden(why) => Err(ControlError::Forbidden(printable(&why))),

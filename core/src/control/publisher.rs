@@ -200,13 +200,16 @@ fn answer(mailbox: Mailbox<'_>, published: Published) {
     }
 }
 
-fn apply(Request { pool: id, key, value, read }: &Request, published: Published) -> Answer {
+fn apply(Request { pool: id, key, value, read, undo }: &Request, published: Published) -> Answer {
     let Some(pool) = published().remove(id) else { return Answer::NoPool };
     if let Some(name) = read {
         return Answer::Read(status(*id, &*pool).value(name));
     }
     let change = Tunable::find(key).and_then(|row| {
-        let (old, _) = pool.set(row.key, row.parse(value)?, Source::Live)?;
+        let parsed = row.parse(value)?;
+        let overridden = pool.settings().get(row.key).overridden;
+        let own = overridden.filter(|&(own, _)| *undo && own == parsed);
+        let (old, _) = pool.set(row.key, parsed, own.map_or(Source::Live, |(_, source)| source))?;
         Ok(Change { key: row.name.into(), old: old.to_string(), new: row.normalize(value)? })
     });
     match change {

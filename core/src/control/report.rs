@@ -149,9 +149,12 @@ pub struct ThreadStatus {
     pub job_ms: Option<u64>,
     /// The kernel function or system call that it is blocked in.
     pub blocked_in: Option<String>,
-    /// Its job's name.
+    /// Its job's name, or that of a job which its job has joined and runs in place.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub job: Option<String>,
+    /// How long ago its job last began another in place.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub joined_ms: Option<u64>,
     /// The CPU time of its job, less up to a second at the start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub job_cpu_ms: Option<u64>,
@@ -245,7 +248,7 @@ pub struct Change {
     pub new: String,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Default, Deserialize, Serialize)]
 pub(super) struct Request {
     pub pool: PoolId,
     pub key: String,
@@ -253,6 +256,9 @@ pub(super) struct Request {
     /// A gauge or tunable to read. The key is then empty, which the first release refuses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub read: Option<String>,
+    /// The edit takes back earlier ones. The first release applies it like any other.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub undo: bool,
 }
 
 #[derive(Debug, Deserialize, Serialize)]

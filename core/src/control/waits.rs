@@ -9,6 +9,7 @@ use pwqr_agent::probe::Probe;
 use std::fs::{self, File};
 use std::os::fd::RawFd;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 const MAX_TEXT_BYTES: usize = 256;
 /// How many of the descriptors of a `poll` are named.
@@ -18,8 +19,10 @@ const POLLED: u64 = 3;
 enum Subject {
     Futex,
     Time,
-    /// The index of the argument that is a pid.
-    Child(usize),
+    /// The first argument is a pid, or negative for several.
+    Child,
+    /// The first argument says whether the second is a pid.
+    ChildById,
     Descriptor,
     Polled,
     /// The index of the argument that is a path.
@@ -32,8 +35,8 @@ fn subject(call: libc::c_long) -> Option<Subject> {
     Some(match call {
         SYS_futex => Subject::Futex,
         SYS_nanosleep | SYS_clock_nanosleep => Subject::Time,
-        SYS_wait4 => Subject::Child(0),
-        SYS_waitid => Subject::Child(1),
+        SYS_wait4 => Subject::Child,
+        SYS_waitid => Subject::ChildById,
         SYS_read | SYS_readv | SYS_pread64 | SYS_preadv | SYS_write | SYS_writev | SYS_pwrite64
         | SYS_pwritev | SYS_recvfrom | SYS_recvmsg | SYS_recvmmsg | SYS_sendto | SYS_sendmsg
         | SYS_sendmmsg | SYS_accept4 | SYS_connect | SYS_fsync | SYS_fdatasync | SYS_flock
@@ -64,7 +67,9 @@ pub(super) fn of(probe: &Probe) -> Option<Wait> {
     match subject {
         Subject::Futex => Some(Wait::new(WaitKind::Lock, format!("{first:#x}"))),
         Subject::Time => Some(Wait::new(WaitKind::Sleep, String::new())),
-        Subject::Child(index) => Some(child(probe, arguments[index] as i32)),
+        Subject::Child if first as i32 > 0 => Some(child(Some(first as i32))),
+        Subject::ChildById if first as u32 == libc::P_PID => Some(child(Some(second as i32))),
+        Subject::Child | Subject::ChildById => Some(child(children(probe).pop())),
         Subject::Descriptor => descriptor(probe, first as RawFd),
         Subject::Polled if second == 0 => Some(Wait::new(WaitKind::Sleep, String::new())),
         Subject::Polled => polled(probe, first, second),
@@ -90,16 +95,18 @@ fn children(probe: &Probe) -> Vec<i32> {
     String::from_utf8_lossy(&list).split_whitespace().flat_map(str::parse).collect()
 }
 
-/// `wanted` may also stand for any child, a group, or a descriptor.
-fn child(probe: &Probe, wanted: i32) -> Wait {
-    let own = children(probe);
-    let pid = match own.last() {
-        Some(&last) if !own.contains(&wanted) => last,
-        _ => wanted,
+fn child(pid: Option<i32>) -> Wait {
+    let describe = |pid| {
+        let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+        format!("{pid} ({})", String::from_utf8_lossy(name.trim_ascii_end()))
     };
-    let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
-    let name = String::from_utf8_lossy(name.trim_ascii_end());
-    Wait::new(WaitKind::Child, if pid > 0 { format!("{pid} ({name})") } else { String::new() })
+    Wait::new(WaitKind::Child, pid.map(describe).unwrap_or_default())
+}
+
+/// The child of the thread that has this pipe as a standard stream, as under `Command::output`.
+fn child_at(probe: &Probe, pipe: &Path) -> Option<i32> {
+    let holds = |pid, fd| fs::read_link(format!("/proc/{pid}/fd/{fd}")).is_ok_and(|it| it == pipe);
+    children(probe).into_iter().rfind(|&pid| (0..=libc::STDERR_FILENO).any(|fd| holds(pid, fd)))
 }
 
 fn descriptor(probe: &Probe, fd: RawFd) -> Option<Wait> {
@@ -107,9 +114,10 @@ fn descriptor(probe: &Probe, fd: RawFd) -> Option<Wait> {
     let text = String::from_iter(link.to_string_lossy().chars().take(MAX_TEXT_BYTES));
     Some(match text.split_once(':') {
         Some(("socket", inode)) => Wait::new(WaitKind::Socket, socket(fd).unwrap_or(inode.into())),
-        // As `Command::output` does, on the pipes from its child.
-        Some(("pipe", _)) if !children(probe).is_empty() => child(probe, 0),
-        Some(("pipe", inode)) => Wait::new(WaitKind::Pipe, inode.into()),
+        Some(("pipe", inode)) => match child_at(probe, &link) {
+            None => Wait::new(WaitKind::Pipe, inode.into()),
+            pid => child(pid),
+        },
         _ => Wait::new(WaitKind::File, text),
     })
 }

@@ -2,10 +2,11 @@
 
 use super::counters::{Counters, Shard, Ticket};
 use super::dispatch::Dispatch;
-use super::entry::{Entry, Job, Outcome, Receipt};
+use super::entry::{Entry, Job, Outcome};
 use super::lanes::Lane;
 use super::promise::Runnable;
 use super::queue::Queue;
+use super::receipt::Receipt;
 use super::timers::Timers;
 use super::timing::Timing;
 use crate::builder::PanicHook;
@@ -97,7 +98,7 @@ impl Backlog {
     #[inline(always)]
     pub fn receipt(&self, ticket: &Ticket, how: Dispatch) -> Receipt {
         let name = how.name.map_or(NameId::default(), |name| self.profile.names.id(name));
-        Receipt { queued_at: self.timing.stamp(ticket.number), after: ticket.after, name }
+        Receipt::new(self.timing.stamp(ticket.number), ticket.after, name)
     }
 
     /// What becomes of the jobs that are queued now.
@@ -109,24 +110,29 @@ impl Backlog {
     /// Sees a popped entry to its end. `starts` is called if its job is about to run.
     #[inline(always)]
     pub fn dispose(&self, Entry { job, receipt }: Entry, shard: &Shard, starts: impl FnOnce()) {
-        match (job, self.fate()) {
-            (Job::Plain(closure), Fate::Run) => self.count(receipt, shard, || {
+        match job {
+            Job::Plain(closure) if self.fate() == Fate::Run => {
+                self.counters.take(shard);
                 starts();
-                let run = || catch_unwind(AssertUnwindSafe(|| closure.run()));
-                let Err(payload) = self.timing.time(receipt, run) else { return Outcome::Returned };
-                contain(|| self.panic_handler.call(payload));
-                Outcome::Panicked
-            }),
-            (Job::Plain(closure), Fate::Cancel) => self.count(receipt, shard, || {
+                let started = self.timing.start(receipt);
+                let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
+                self.timing.stop(started);
+                if let Err(payload) = result {
+                    contain(|| self.panic_handler.call(payload));
+                    self.failures.panicked.fetch_add(1, Ordering::Relaxed);
+                }
+                self.counters.finish(shard, receipt.after());
+            }
+            Job::Plain(closure) => self.count(receipt, shard, || {
                 contain(|| drop(closure));
                 Outcome::Cancelled
             }),
-            (Job::Promised(promise), fate) if promise.header().claim().is_some() => {
+            Job::Promised(promise) if promise.header().claim().is_some() => {
                 self.count(receipt, shard, || {
-                    let outcome = match fate {
+                    let outcome = match self.fate() {
                         Fate::Run => {
                             starts();
-                            self.timing.time(receipt, || promise.run())
+                            self.run(&*promise, receipt)
                         }
                         Fate::Cancel => promise.cancel(),
                     };
@@ -137,14 +143,22 @@ impl Backlog {
                     contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
                 })
             }
-            (Job::Promised(stale), _) => _ = contain(|| drop(stale)),
+            Job::Promised(stale) => _ = contain(|| drop(stale)),
         }
+    }
+
+    #[inline(always)]
+    fn run(&self, promise: &dyn Runnable, receipt: Receipt) -> Outcome {
+        let started = self.timing.start(receipt);
+        let outcome = promise.run();
+        self.timing.stop(started);
+        outcome
     }
 
     /// Runs a job that was claimed through its handle. Its entry goes stale.
     #[inline]
     pub fn run_claimed(&self, promise: &dyn Runnable, receipt: Receipt, shard: &Shard) {
-        self.count(receipt, shard, || self.timing.time(receipt, || promise.run()));
+        self.count(receipt, shard, || self.run(promise, receipt));
     }
 
     /// Cancels such a job. It is counted out first, since its closure's destructor may wait for
@@ -163,7 +177,7 @@ impl Backlog {
             Outcome::Panicked => _ = self.failures.panicked.fetch_add(1, Ordering::Relaxed),
             Outcome::Cancelled => _ = self.failures.cancelled.fetch_add(1, Ordering::Relaxed),
         }
-        self.counters.finish(shard, receipt.after);
+        self.counters.finish(shard, receipt.after());
     }
 
     /// Counts a withdrawal, and says whether the caller should sweep. That is once stale entries

@@ -9,7 +9,7 @@
 //! reads the bits. All four are `SeqCst`, so one of the two sees the other. The waiter holds the
 //! lock from its write until it sleeps, and the worker takes the lock to notify.
 
-use super::flush_id::FlushId;
+use super::receipt::FlushId;
 use crate::SubmitError;
 use crate::lock::{Guard, Lock, Locking};
 use crossbeam_utils::CachePadded;

@@ -1,20 +1,10 @@
 //! What a queue holds.
 
 use super::closure::Closure;
-use super::flush_id::FlushId;
 use super::promise::Runnable;
-use super::timing::Stamp;
-use crate::profile::NameId;
+use super::receipt::Receipt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
-
-/// What the pool notes of a job when it accepts it, and needs again when the job leaves.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Receipt {
-    pub(super) queued_at: Option<Stamp>,
-    pub(super) after: Option<FlushId>,
-    pub(super) name: NameId,
-}
 
 /// Names a delayed job. The earliest is least.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -43,12 +33,14 @@ pub(super) enum Job {
     Promised(Arc<dyn Runnable>),
 }
 
+/// In this order, for the reason given at [`Receipt`].
+#[repr(C)]
 pub(super) struct Entry {
     pub job: Job,
     pub receipt: Receipt,
 }
 
-const _: () = assert!(size_of::<Entry>() <= 40, "a queue entry has grown");
+const _: () = assert!(size_of::<Option<Entry>>() <= 40, "a queue entry has grown");
 
 impl Entry {
     /// Whether its job has been claimed through the handle, so that the entry only takes up space.

@@ -144,7 +144,7 @@ fn withdraw(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, fate: 
     let shard = worker.map_or_else(|| backlog.counters.shard(Cpu::current()), Worker::shard);
     let Some(receipt) = job.header().claim() else { return false };
     match worker.filter(|_| fate == Fate::Run) {
-        Some(worker) => worker.nested(receipt.name, || backlog.run_claimed(job, receipt, shard)),
+        Some(worker) => worker.nested(receipt.name(), || backlog.run_claimed(job, receipt, shard)),
         None => backlog.cancel_claimed(job, receipt, shard),
     }
     if !engine.is_inherited() {

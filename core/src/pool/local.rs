@@ -64,6 +64,12 @@ impl Local {
 
 /// Tries again for as long as `steal` collides with another thread.
 #[inline]
-pub(super) fn persist(steal: impl FnMut() -> Steal<Entry>) -> Option<Entry> {
-    std::iter::repeat_with(steal).find(|attempt| !attempt.is_retry())?.success()
+pub(super) fn persist(mut steal: impl FnMut() -> Steal<Entry>) -> Option<Entry> {
+    loop {
+        match steal() {
+            Steal::Success(entry) => return Some(entry),
+            Steal::Empty => return None,
+            Steal::Retry => {}
+        }
+    }
 }

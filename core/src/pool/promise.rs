@@ -3,7 +3,8 @@
 //! Either of the two may claim the job, and whoever does must then run it or cancel it.
 
 use super::backlog::contain;
-use super::entry::{Admission, Outcome, Receipt, Timer};
+use super::entry::{Admission, Outcome, Timer};
+use super::receipt::Receipt;
 use crate::{JoinError, Panic};
 use pwqr_agent::shim::{AtomicBool, Futex, Mutex, MutexGuard, Ordering};
 use std::mem;

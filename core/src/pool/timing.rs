@@ -1,24 +1,12 @@
 //! Timing a sample of jobs.
 
-use super::entry::Receipt;
+use super::receipt::{Receipt, Stamp};
 use crate::histogram::{Histogram, Recorder};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
-use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-
-/// The monotonic clock in microseconds, small enough to ride in a queue entry. It wraps after 71
-/// minutes, so a longer wait is recorded short.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Stamp(NonZeroU32);
-
-impl Stamp {
-    fn at(time: Duration) -> Self {
-        Self(NonZeroU32::new(time.as_micros() as u32).unwrap_or(NonZeroU32::MAX))
-    }
-}
 
 #[derive(Default)]
 struct Recorders {
@@ -66,19 +54,20 @@ impl Timing {
         (hash < self.threshold.load(Relaxed)).then(|| Stamp::at(clock::now()))
     }
 
-    /// Runs a job, and records its wait and its run time if it is in the sample.
+    /// If a job that is starting is in the sample, records its wait and returns the time.
     #[inline(always)]
-    pub fn time<R>(&self, receipt: Receipt, job: impl FnOnce() -> R) -> R {
-        let started = receipt.queued_at.map(|stamp| self.start(stamp));
-        let result = job();
-        started.inspect(|&started| self.here().run_time.record(clock::now() - started));
-        result
+    pub fn start(&self, receipt: Receipt) -> Option<Duration> {
+        receipt.queued_at().map(|queued_at| self.record_wait(queued_at))
     }
 
-    fn start(&self, queued_at: Stamp) -> Duration {
+    #[inline(always)]
+    pub fn stop(&self, started: Option<Duration>) {
+        started.inspect(|&started| self.here().run_time.record(clock::now() - started));
+    }
+
+    fn record_wait(&self, queued_at: Stamp) -> Duration {
         let now = clock::now();
-        let micros = Stamp::at(now).0.get().wrapping_sub(queued_at.0.get());
-        self.here().queue_wait.record(Duration::from_micros(micros.into()));
+        self.here().queue_wait.record(Stamp::at(now).since(queued_at));
         now
     }
 }

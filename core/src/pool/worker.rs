@@ -76,26 +76,21 @@ impl Worker {
         self.engine.backlog.counters.shard(self.thread.cpu())
     }
 
-    /// Runs a job inside the current one. It shows under its own name, with the other's age.
+    /// Runs a job inside the current one.
     #[inline]
     pub fn nested(&self, name: NameId, job: impl FnOnce()) {
-        let outer = self.thread.job_name();
-        self.thread.set_job_name(name);
         self.meter.count(name);
-        job();
-        self.thread.set_job_name(outer);
+        self.thread.run_nested(name, job);
     }
 
     #[inline(always)]
     fn run_job(&self, entry: Entry, tick: Duration) {
-        let (name, mut stopwatch) = (entry.receipt.name, None);
+        let name = entry.receipt.name();
         self.thread.set_job_name(name);
         self.thread.begin_job(tick);
-        self.engine.backlog.dispose(entry, self.shard(), || stopwatch = self.meter.start(name));
+        self.engine.backlog.dispose(entry, self.shard(), || self.meter.start(name));
         self.thread.end_job();
-        if let Some(stopwatch) = stopwatch.filter(|_| !self.engine.is_inherited()) {
-            self.meter.stop(stopwatch);
-        }
+        self.meter.stop();
     }
 
     fn work(&self) {

@@ -8,7 +8,7 @@ use super::names::{NAMES, NameId};
 use nix::sys::resource::{UsageWho, getrusage};
 use pwqr_agent::lock;
 use pwqr_agent::sys::clock;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -59,15 +59,22 @@ struct Stride {
     length: u16,
 }
 
-/// A worker's side of the profile.
-pub(crate) struct Meter {
-    profile: Arc<Profile>,
+/// What a worker that retires leaves to a later one.
+#[derive(Clone)]
+pub(super) struct Tally {
     counts: Arc<Counts>,
     strides: [Cell<Stride>; NAMES],
 }
 
+/// A worker's side of the profile.
+pub(crate) struct Meter {
+    profile: Arc<Profile>,
+    tally: Tally,
+    stopwatch: RefCell<Option<Stopwatch>>,
+}
+
 /// The calling thread's clocks at the start of a timed job.
-pub(crate) struct Stopwatch {
+struct Stopwatch {
     name: NameId,
     sleeps: i64,
     cpu: Duration,
@@ -81,55 +88,64 @@ fn sleeps() -> i64 {
 impl Meter {
     pub fn new(profile: Arc<Profile>) -> Self {
         let mut workers = lock(&profile.workers);
-        let counts = workers.spare.pop().unwrap_or_else(|| {
+        let tally = workers.spare.pop().unwrap_or_else(|| {
             let counts = Arc::new(Counts([const { AtomicU64::new(0) }; NAMES]));
             workers.all.push(counts.clone());
-            counts
+            Tally { counts, strides: std::array::from_fn(|_| Cell::default()) }
         });
         drop(workers);
-        Self { profile, counts, strides: std::array::from_fn(|_| Cell::default()) }
+        Self { profile, tally, stopwatch: RefCell::default() }
     }
 
-    /// Leaves the counts to a later worker.
     pub fn retire(&self) {
-        lock(&self.profile.workers).spare.push(self.counts.clone());
+        lock(&self.profile.workers).spare.push(self.tally.clone());
     }
 
     /// Counts a job that runs inside another, in whose time it is.
     #[inline]
     pub fn count(&self, name: NameId) {
-        self.counts.0[name.index()].store(self.counts.get(name) + 1, Relaxed);
+        let counts = &self.tally.counts;
+        counts.0[name.index()].store(counts.get(name) + 1, Relaxed);
     }
 
     /// Counts a job, and begins to time it if it is its turn.
     #[inline]
-    pub fn start(&self, name: NameId) -> Option<Stopwatch> {
+    pub fn start(&self, name: NameId) {
         self.count(name);
-        let stride = self.strides[name.index()].get();
-        let Some(left) = stride.left.checked_sub(1) else { return self.start_timing(name) };
-        self.strides[name.index()].set(Stride { left, ..stride });
-        None
+        let stride = &self.tally.strides[name.index()];
+        match stride.get().left.checked_sub(1) {
+            Some(left) => stride.set(Stride { left, ..stride.get() }),
+            None => self.start_timing(name),
+        }
+    }
+
+    #[inline]
+    pub fn stop(&self) {
+        if self.stopwatch.borrow().is_some() {
+            self.stop_timing();
+        }
     }
 
     #[cold]
-    fn start_timing(&self, name: NameId) -> Option<Stopwatch> {
+    fn start_timing(&self, name: NameId) {
         let start =
             || Stopwatch { name, sleeps: sleeps(), cpu: clock::own_cpu_time(), wall: clock::now() };
-        self.profile.is_timing.load(Relaxed).then(start)
+        self.stopwatch.replace(self.profile.is_timing.load(Relaxed).then(start));
     }
 
     #[cold]
-    pub fn stop(&self, start: Stopwatch) {
+    fn stop_timing(&self) {
+        let Some(start) = self.stopwatch.take() else { return };
         // The wall clock is read innermost, so it leaves out the cost of reading the others.
         let wall = clock::now() - start.wall;
         let cpu = clock::own_cpu_time().saturating_sub(start.cpu).min(wall);
         let blocked = if sleeps() == start.sleeps { Duration::ZERO } else { wall - cpu };
 
-        let (name, stride) = (start.name, &self.strides[start.name.index()]);
+        let (name, stride) = (start.name, &self.tally.strides[start.name.index()]);
         let jobs = u64::from(stride.get().length) + 1;
         let mean = self.profile.totals[name.index()].add(jobs, cpu, blocked);
         let longest = (2 * BUDGET.as_nanos() as u64 / mean.max(1))
-            .min(self.counts.get(name) / WARM_UP)
+            .min(self.tally.counts.get(name) / WARM_UP)
             .min(u16::MAX.into());
         // Of any length up to that, so as not to fall in step with a pattern in the jobs.
         let noise = (start.wall.as_nanos() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;

@@ -6,7 +6,7 @@ mod names;
 pub(crate) use meter::Meter;
 pub(crate) use names::{JobName, NameId};
 
-use meter::{Counts, Totals};
+use meter::{Counts, Tally, Totals};
 use names::{NAMES, Names};
 use pwqr_agent::lock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -25,7 +25,7 @@ pub(crate) struct Profile {
 #[derive(Default)]
 struct WorkerCounts {
     all: Vec<Arc<Counts>>,
-    spare: Vec<Arc<Counts>>,
+    spare: Vec<Tally>,
 }
 
 /// The jobs of one name.

@@ -107,6 +107,8 @@ pub(crate) struct Setting {
     pub source: Source,
     /// The most that an operator may set.
     pub cap: Option<Value>,
+    /// Under a live edit, what the application had.
+    pub overridden: Option<(Value, Source)>,
 }
 
 #[derive(Clone, Debug)]
@@ -118,8 +120,12 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub fn new(mode: Mode, access: Access) -> Self {
-        let default =
-            |row: &Tunable| Setting { value: row.default, source: Source::Default, cap: None };
+        let default = |row: &Tunable| Setting {
+            value: row.default,
+            source: Source::Default,
+            cap: None,
+            overridden: None,
+        };
         Self { mode, access, rows: TUNABLES.iter().map(default).collect() }
     }
 
@@ -171,6 +177,8 @@ impl Settings {
             return Err(SettingError::Unavailable { key: key.row().name, reason });
         }
         let row = &mut self.rows[key as usize];
+        let own = row.overridden.unwrap_or((row.value, row.source));
+        row.overridden = (source == Source::Live).then_some(own);
         (row.value, row.source) = (value, source);
         Ok(())
     }

@@ -31,11 +31,11 @@ struct Notices {
 
 static NOTICES: PerProcess<Mutex<Notices>> = PerProcess::new();
 
-/// Whether `section` looks like an attempt at `pool`, and not like a numbered sibling of it.
+/// Whether `section` looks like a slip in typing `pool`, and not like a numbered sibling of it.
 fn resembles(section: &str, pool: &str) -> bool {
     let (section, pool) = (excerpt(section).to_lowercase(), pool.to_lowercase());
     let stem = |name: &str| name.trim_end_matches(|c: char| !c.is_alphabetic()).to_owned();
-    let allowed = TYPO_EDITS.min(pool.chars().count() / 3);
+    let allowed = TYPO_EDITS.min((pool.chars().count() + 1) / 4);
     section == pool
         || (stem(&section) != stem(&pool) && strsim::osa_distance(&section, &pool) <= allowed)
 }
@@ -44,7 +44,8 @@ impl Notices {
     fn unused_sections(&self, pool: &str) -> impl Iterator<Item = Notice> {
         let unused = self.sections.iter().filter(|(section, _)| !self.taken.contains(*section));
         unused.map(move |(section, line)| {
-            let suspect = section != pool && resembles(section, pool);
+            // Whoever wrote a section for this pool could spell its name.
+            let suspect = !self.sections.contains_key(pool) && resembles(section, pool);
             let name = excerpt(section);
             let text = format!(
                 "no pool has used the section for {name:?}, on line {line} of the config file"
@@ -90,5 +91,5 @@ pub(crate) fn ignored(pool: &str) -> Vec<Notice> {
 fn a_misspelt_name_is_suspect_and_another_pools_is_not() {
     assert!(["imgg", "IMG", "igm", "im"].iter().all(|section| resembles(section, "img")));
     assert!(!["img2", "img-2", "db", "log"].iter().any(|section| resembles(section, "img")));
-    assert!(!resembles("io", "db") && resembles("DB", "db"));
+    assert!(!resembles("io", "db") && resembles("DB", "db") && !resembles("loader", "reader"));
 }

@@ -6,10 +6,8 @@ use super::table::{TYPO_EDITS, nearest};
 use super::value::{tidy, unquote};
 use super::{Key, Source, TUNABLES, Tunable, Value, excerpt};
 use crate::BuildError;
-use pwqr_agent::lock;
-use pwqr_agent::sys::fork::PerProcess;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::RwLock;
 
 const PREFIX: &str = "PWQR_";
 const CONFIG_VARIABLE: &str = "PWQR_CONFIG";
@@ -63,18 +61,24 @@ fn read_or_recall(
     origin: &str,
     ignored: &mut Vec<Notice>,
 ) -> Result<Vec<u8>, BuildError> {
-    static LAST_READ: PerProcess<Mutex<(PathBuf, Vec<u8>)>> = PerProcess::new();
-    let (read, mut last) = (file::read(path), lock(LAST_READ.get()));
-    match read {
-        Ok(bytes) => *last = (path.into(), bytes),
-        Err(error) if error.raw_os_error().is_some() && last.0 == path => {
+    // Forked children share it, and may find it locked for good, so nobody waits for it.
+    static LAST_READ: RwLock<Option<(PathBuf, Vec<u8>)>> = RwLock::new(None);
+    let last = LAST_READ.try_read().ok().and_then(|last| last.clone());
+    match (file::read(path), last.filter(|last| last.0 == path).map(|last| last.1)) {
+        (Ok(bytes), last) if last.as_ref() == Some(&bytes) => Ok(bytes),
+        (Ok(bytes), _) => {
+            let new = Some((path.into(), bytes.clone()));
+            let _ = LAST_READ.try_write().map(|mut last| *last = new);
+            Ok(bytes)
+        }
+        (Err(error), Some(bytes)) if error.raw_os_error().is_some() => {
             let text =
                 format!("{origin}: {error}; new pools get what it held when it was last read");
             ignored.push(Notice { text, suspect: true });
+            Ok(bytes)
         }
-        Err(error) => return Err(BuildError::Config(format!("{origin}: {error}"))),
+        (Err(error), _) => Err(BuildError::Config(format!("{origin}: {error}"))),
     }
-    Ok(last.1.clone())
 }
 
 /// What the file has for a pool that goes by `names`, or its first mistake.

@@ -31,6 +31,9 @@ pub(crate) struct Thread {
     jobs: AtomicU64,
     job_began: AtomicU64,
     job_name: AtomicU8,
+    /// The name of the innermost job, which differs while one is joined in place.
+    inner_name: AtomicU8,
+    last_join: AtomicU64,
     pub(super) progress: Tracker,
     cpu: AtomicU32,
     /// Mirrors the state, for [`Thread::excuse`].
@@ -78,6 +81,28 @@ impl Thread {
     #[inline]
     pub fn set_job_name(&self, name: NameId) {
         self.job_name.store(name.0, Relaxed);
+        self.inner_name.store(name.0, Relaxed);
+    }
+
+    /// The name of the job whose code is running: the current job, or one that it has joined.
+    pub fn inner_name(&self) -> NameId {
+        NameId(self.inner_name.load(Relaxed))
+    }
+
+    /// Runs a job that the current one has joined.
+    #[inline]
+    pub fn run_nested(&self, name: NameId, job: impl FnOnce()) {
+        let outer = self.inner_name.load(Relaxed);
+        self.inner_name.store(name.0, Relaxed);
+        self.last_join.store(clock::coarse().as_nanos() as u64, Relaxed);
+        job();
+        self.inner_name.store(outer, Relaxed);
+    }
+
+    /// How long ago the current job last began one in place, if it has.
+    pub fn since_join(&self) -> Option<Duration> {
+        let at = Duration::from_nanos(self.last_join.load(Relaxed));
+        (at > self.job_began()).then(|| clock::coarse().saturating_sub(at))
     }
 
     /// When the latest job began, which a stop in the middle of it does not change.

@@ -6,7 +6,7 @@ use pwqr_tests::load::compute;
 use std::io::Read;
 use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
-use std::sync::{Barrier, Mutex};
+use std::sync::{Barrier, Condvar, Mutex};
 use std::thread::{self, sleep};
 use std::time::Duration;
 
@@ -49,6 +49,33 @@ fn child() {
     cat.wait().unwrap();
 }
 
+fn output() {
+    let (input, _open) = std::io::pipe().unwrap();
+    Command::new("cat").stdin(input).output().unwrap();
+}
+
+/// Waits on a pipe, after starting a child that has nothing to do with it.
+fn pipe() {
+    let mut bystander = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
+    let (mut reader, _writer) = std::io::pipe().unwrap();
+    let _ = (reader.read(&mut [0]), bystander.wait());
+}
+
+fn fork_join() {
+    let (pool, part) = (PoolHandle::current().unwrap(), Dispatch::new().label("part"));
+    loop {
+        let parts = Vec::from_iter((0..200).map(|_| pool.spawn_with(part, || compute(MS))));
+        parts.into_iter().for_each(|part| part.unwrap().join().unwrap());
+    }
+}
+
+fn consumer() {
+    static ITEMS: (Mutex<()>, Condvar) = (Mutex::new(()), Condvar::new());
+    loop {
+        drop(ITEMS.1.wait_timeout(ITEMS.0.lock().unwrap(), 150 * MS));
+    }
+}
+
 pub fn start(load: &str, pool: PoolHandle) {
     let (load, argument) = load.split_once('=').unwrap_or((load, ""));
     let (how, argument) = (Dispatch::new().label(load.to_owned().leak()), argument.to_owned());
@@ -64,6 +91,10 @@ pub fn start(load: &str, pool: PoolHandle) {
         "poll" => once(Box::new(|| (0..u32::MAX).for_each(|_| sleep(300 * MS)))),
         "socket" => once(Box::new(socket)),
         "child" => once(Box::new(child)),
+        "output" => once(Box::new(output)),
+        "pipe" => once(Box::new(pipe)),
+        "fork-join" => once(Box::new(fork_join)),
+        "consumer" => once(Box::new(consumer)),
         "open" => once(Box::new(|| _ = std::fs::File::open(argument))),
         "read" => once(Box::new(|| {
             let _ = std::fs::File::options()

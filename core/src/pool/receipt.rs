@@ -1,0 +1,117 @@
+//! What the pool notes of a job when it accepts it, and needs again when the job leaves.
+
+use crate::profile::NameId;
+use std::num::{NonZeroU32, NonZeroU64};
+use std::time::Duration;
+
+/// From the top: a [`Stamp`] in 32 bits, a [`FlushId`] in 23, a one, and a [`NameId`] in 8.
+///
+/// It is one word, and never zero, so that an `Option<Entry>` has no tag and is copied in the same
+/// pieces everywhere. A load that spans two recent stores stalls the CPU, and a few of those would
+/// double the cost of a dispatch.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Receipt(NonZeroU64);
+
+impl Default for Receipt {
+    fn default() -> Self {
+        Self(NonZeroU64::new(1 << u8::BITS).unwrap())
+    }
+}
+
+impl Receipt {
+    #[inline]
+    pub(super) fn new(queued_at: Option<Stamp>, after: Option<FlushId>, name: NameId) -> Self {
+        let (stamp, flush) =
+            (queued_at.map_or(0, |it| it.0.get()), after.map_or(0, |it| it.0.get()));
+        Self(
+            Self::default().0
+                | u64::from(stamp) << u32::BITS
+                | u64::from(flush)
+                | u64::from(name.0),
+        )
+    }
+
+    /// Only a sample of jobs have one.
+    #[inline]
+    pub(super) fn queued_at(self) -> Option<Stamp> {
+        NonZeroU32::new((self.0.get() >> u32::BITS) as u32).map(Stamp)
+    }
+
+    #[inline]
+    pub(super) fn after(self) -> Option<FlushId> {
+        NonZeroU32::new(self.0.get() as u32 & !(FlushId::STEP.get() - 1)).map(FlushId)
+    }
+
+    #[inline]
+    pub(super) fn name(self) -> NameId {
+        NameId(self.0.get() as u8)
+    }
+}
+
+/// The monotonic clock in microseconds. It wraps after 71 minutes, so a longer wait looks short.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) struct Stamp(NonZeroU32);
+
+impl Stamp {
+    pub fn at(time: Duration) -> Self {
+        Self(NonZeroU32::new(time.as_micros() as u32).unwrap_or(NonZeroU32::MAX))
+    }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.get().wrapping_sub(earlier.0.get()).into())
+    }
+}
+
+/// Names a flush, in its top 23 bits. A job that is accepted while some are waiting carries the
+/// newest one's.
+///
+/// The numbers wrap around. Those in use are never far apart, since a job holds up every flush
+/// after the one that it carries.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) struct FlushId(NonZeroU32);
+
+impl Default for FlushId {
+    fn default() -> Self {
+        Self(Self::STEP)
+    }
+}
+
+impl FlushId {
+    const STEP: NonZeroU32 = NonZeroU32::new(2 << u8::BITS).unwrap();
+
+    /// Moves on to the next id, and returns it.
+    pub fn advance(&mut self) -> Self {
+        self.0 = self.0.checked_add(Self::STEP.get()).unwrap_or(Self::STEP);
+        *self
+    }
+
+    pub fn is_after(self, other: Self) -> bool {
+        self.0.get().wrapping_sub(other.0.get()).cast_signed() > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LAST: FlushId = FlushId(NonZeroU32::new(0xffff_fe00).unwrap());
+
+    #[test]
+    fn the_parts_of_a_receipt_keep_apart() {
+        for stamp in [None, Some(Stamp(NonZeroU32::MAX))] {
+            for after in [None, Some(FlushId::default()), Some(LAST)] {
+                for name in [NameId(0), NameId(u8::MAX)] {
+                    let it = Receipt::new(stamp, after, name);
+                    assert_eq!((it.queued_at(), it.after(), it.name()), (stamp, after, name));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn flush_ids_stay_in_order_as_they_wrap_around() {
+        let mut next = LAST;
+        assert_eq!(next.advance(), FlushId::default());
+        assert!(next.is_after(LAST) && !LAST.is_after(next) && !next.is_after(next));
+    }
+}
