@@ -16,7 +16,7 @@ pub fn reads_per_sample(target: usize) -> usize {
 pub struct Urgency {
     /// It called for action.
     pub news: bool,
-    /// A CPU idles, on which samples cost nobody anything.
+    /// CPU time that the pool could have goes unused, so samples take nothing from its jobs.
     pub idle_cpu: bool,
 }
 

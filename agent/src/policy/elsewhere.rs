@@ -1,7 +1,6 @@
 //! Whether blocked jobs are waiting for CPU work that is done elsewhere, such as in a child process.
 
 use super::sample::{Limits, Mean, Sample};
-use super::tuning::{MEMORY, MOMENT};
 use std::time::Duration;
 
 /// The threads on the machine that matter.
@@ -48,8 +47,7 @@ impl Elsewhere {
         };
         if sample.ran_dry {
             // If the jobs' own work filled the CPUs, the queue would soon stand.
-            let weight = elapsed.min(MOMENT).div_duration_f64(MEMORY);
-            self.background += (mean.others - self.background) * weight;
+            self.background = Mean(self.background).add(mean.others, elapsed);
         }
         // A blocked job accounts for between none and one of the others, give or take rounding.
         self.background = self.background.clamp(mean.others - mean.asleep, mean.others + 0.5);

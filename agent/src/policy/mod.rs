@@ -88,6 +88,9 @@ impl Controller {
         let opens = (wanted.idling || wanted.starved)
             && window > census.in_window()
             && ceiling > census.busy();
+        // On a busy host, the pool's own share of the CPUs goes unused while all its jobs sleep.
+        let has_time =
+            self.elsewhere.has_free_cpu(sample, limits) || (opens && self.elsewhere.only_sleeps());
         Decision {
             window,
             ceiling,
@@ -98,7 +101,7 @@ impl Controller {
             watch_idle: wanted.watch_idle && ceiling >= window + census.excused,
             urgency: Urgency {
                 news: opens || sample.urgent || cpus == elsewhere::Cpus::Suspect,
-                idle_cpu: self.elsewhere.has_free_cpu(sample, limits) && limits.quota.is_none(),
+                idle_cpu: has_time && limits.quota.is_none(),
             },
         }
     }

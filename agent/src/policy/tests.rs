@@ -63,6 +63,17 @@ fn the_window_covers_the_blocked_jobs_with_slack_and_follows_them_down() {
 }
 
 #[test]
+fn one_unlucky_estimate_does_not_close_the_window() {
+    let decisions = run(AUTO, 1000, |ms, jobs| {
+        let blocked = jobs.min(if ms == 900 { 140 } else { 200 });
+        let mut sample = standing(jobs - blocked, blocked, 2);
+        (sample.census.unread, sample.ran_dry) = (jobs.saturating_sub(32), ms < 500);
+        sample
+    });
+    assert!(decisions[899..].iter().all(|decision| decision.window > 220));
+}
+
+#[test]
 fn idle_time_widens_the_window_where_samples_miss_the_blocks() {
     let window =
         |idle| run(AUTO, 2000, |_, jobs| Sample { idle, ..standing(jobs - 1, 1, 2) })[1999].window;
@@ -119,6 +130,17 @@ fn an_unrelated_load_does_not_stop_growth() {
         assert_eq!(grow(|jobs, _| jobs as f64 / 50.0, |_| hog).1, 512);
         assert_eq!(grow(|_, _| 0.0, |_| hog).1, 512);
     }
+}
+
+#[test]
+fn a_surge_on_a_busy_host_is_followed_as_closely_as_on_an_idle_one() {
+    let decisions = run(AUTO, 110, |ms, jobs| {
+        let (ran_dry, machine) = (ms < 80, RunQueues { runnable: 2, cpus: 2 });
+        let sample = if ran_dry { standing(0, 5, 1) } else { standing(0, jobs, 0) };
+        Sample { ran_dry, machine, ..sample }
+    });
+    assert_eq!(decisions[80].urgency, Urgency { news: true, idle_cpu: true });
+    assert!(decisions[109].ceiling >= 32);
 }
 
 #[test]

@@ -101,7 +101,7 @@ impl Window {
             () if idling => mean.max(mean.midpoint(now)),
             () if sample.ran_dry => mean,
             // Three standard deviations: the jobs have woken together, or been excused.
-            () if now < mean - 3.0 * mean.sqrt() => now,
+            () if now < mean - 3.0 * (mean + sample.census.variance()).sqrt() => now,
             () => mean.min(sample.census.in_window() as f64),
         };
         self.blocked.0
