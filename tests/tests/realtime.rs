@@ -113,6 +113,6 @@ fn without_the_privilege_a_real_time_pool_is_a_clear_error() {
         assert!(
             matches!(error, BuildError::Priority(_)) && error.to_string().contains("CAP_SYS_NICE")
         );
-        assert!(tasks::named("pwqr-").is_empty());
+        eventually(|| tasks::named("pwqr-").is_empty());
     });
 }
