@@ -26,7 +26,7 @@ async fn answer<B>(request: Request<B>, page: Page) -> http::Result<Response<Ful
     let (status, body) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
             let page = page.lock_owned().await;
-            match tokio::task::spawn_blocking(move || page())
+            match tokio::task::spawn_blocking(move || (*page)())
                 .await
                 .unwrap_or_else(|it| Err(it.into()))
             {

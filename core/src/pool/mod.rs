@@ -54,7 +54,7 @@ use std::time::Duration;
 
 /// A thread pool that keeps a target number of threads runnable, whether or not its jobs block.
 ///
-/// Share it by reference or in an [`Arc`]. Dropping it runs every accepted job, as
+/// Share it by reference or in an [`Arc`](std::sync::Arc). Dropping it runs every accepted job, as
 /// [`shutdown`](Self::shutdown) does. A job's panic costs no thread.
 ///
 /// ```
