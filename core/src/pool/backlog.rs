@@ -109,23 +109,21 @@ impl Backlog {
 
     /// Sees a popped entry to its end. `starts` is called if its job is about to run.
     #[inline(always)]
-    pub fn dispose(&self, Entry { job, receipt }: Entry, shard: &Shard, starts: impl FnOnce()) {
-        match job {
-            Job::Plain(closure) if self.fate() == Fate::Run => {
-                self.counters.take(shard);
+    pub fn dispose(&self, entry: Entry, shard: &Shard, starts: impl FnOnce()) {
+        let receipt = entry.receipt;
+        match entry.open() {
+            Job::Plain(closure) => self.count(receipt, shard, || {
+                if self.fate() == Fate::Cancel {
+                    contain(|| drop(closure));
+                    return Outcome::Cancelled;
+                }
                 starts();
                 let started = self.timing.start(receipt);
                 let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
                 self.timing.stop(started);
-                if let Err(payload) = result {
-                    contain(|| self.panic_handler.call(payload));
-                    self.failures.panicked.fetch_add(1, Ordering::Relaxed);
-                }
-                self.counters.finish(shard, receipt.after());
-            }
-            Job::Plain(closure) => self.count(receipt, shard, || {
-                contain(|| drop(closure));
-                Outcome::Cancelled
+                let Err(payload) = result else { return Outcome::Returned };
+                contain(|| self.panic_handler.call(payload));
+                Outcome::Panicked
             }),
             Job::Promised(promise) if promise.header().claim().is_some() => {
                 self.count(receipt, shard, || {

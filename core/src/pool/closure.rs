@@ -5,7 +5,9 @@
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
 
-type Storage = MaybeUninit<[usize; 3]>;
+/// It has no padding, so a copy keeps any bytes, and the provenance of a pointer among them.
+type Word = MaybeUninit<usize>;
+type Storage = [Word; 3];
 
 enum Fate {
     Run,
@@ -14,18 +16,18 @@ enum Fate {
 
 pub(super) struct Closure {
     storage: Storage,
-    /// Moves the closure out of `storage`, and runs or drops it.
-    consume: unsafe fn(*mut Storage, Fate),
+    /// Runs or drops the closure. It takes the words one by one, so that they go in registers.
+    consume: unsafe fn(Word, Word, Word, Fate),
     /// The closure is `Send` and not known to be `Sync`.
     closure: PhantomData<Box<dyn Send>>,
 }
 
 /// # Safety
 ///
-/// `storage` must hold an `F`, which must not be used again.
-unsafe fn consume<F: FnOnce()>(storage: *mut Storage, fate: Fate) {
+/// The words must hold an `F` that fits, which must not be used again.
+unsafe fn consume<F: FnOnce()>(first: Word, second: Word, third: Word, fate: Fate) {
     // SAFETY: as the caller promises.
-    let closure = unsafe { storage.cast::<F>().read() };
+    let closure = unsafe { [first, second, third].as_ptr().cast::<F>().read() };
     match fate {
         Fate::Run => closure(),
         Fate::Drop => drop(closure),
@@ -46,7 +48,7 @@ impl Closure {
     #[inline]
     fn inline<F: FnOnce() + Send + 'static>(closure: F) -> Self {
         assert!(Self::fits::<F>());
-        let mut storage = Storage::uninit();
+        let mut storage = [Word::uninit(); 3];
         // SAFETY: the storage is large and aligned enough, as just asserted.
         unsafe { storage.as_mut_ptr().cast::<F>().write(closure) };
         Self { storage, consume: consume::<F>, closure: PhantomData }
@@ -54,16 +56,17 @@ impl Closure {
 
     #[inline]
     pub fn run(self) {
-        let mut job = ManuallyDrop::new(self);
-        // SAFETY: `inline` paired the function with the storage, and `job` is never dropped.
-        unsafe { (job.consume)(&mut job.storage, Fate::Run) }
+        let Self { storage: [first, second, third], consume, .. } = *ManuallyDrop::new(self);
+        // SAFETY: `inline` paired the function with the storage, and `self` is never dropped.
+        unsafe { consume(first, second, third, Fate::Run) }
     }
 }
 
 impl Drop for Closure {
     fn drop(&mut self) {
+        let [first, second, third] = self.storage;
         // SAFETY: `inline` paired the function with the storage, and `run` was not called.
-        unsafe { (self.consume)(&mut self.storage, Fate::Drop) };
+        unsafe { (self.consume)(first, second, third, Fate::Drop) };
     }
 }
 

@@ -222,19 +222,19 @@ impl Counters {
                 shard.finished.fetch_add(1, SeqCst);
                 self.announce(Event::Finished);
             }
-            Some(after) => {
-                let mut waits = self.waits.lock();
-                shard.finished.fetch_add(1, SeqCst);
-                waits
-                    .flushes
-                    .iter_mut()
-                    .filter(|flush| !flush.id.is_after(after))
-                    .for_each(|flush| flush.later -= 1);
-                // Only a flush that began after this job was accepted is waiting for it.
-                if waits.flushes.last().is_some_and(|flush| flush.id.is_after(after)) {
-                    self.waits.notify_all();
-                }
-            }
+            Some(after) => self.finish_during_flush(shard, after),
+        }
+    }
+
+    #[cold]
+    fn finish_during_flush(&self, shard: &Shard, after: FlushId) {
+        let mut waits = self.waits.lock();
+        shard.finished.fetch_add(1, SeqCst);
+        let began_before = waits.flushes.iter_mut().filter(|flush| !flush.id.is_after(after));
+        began_before.for_each(|flush| flush.later -= 1);
+        // Only a flush that began after this job was accepted is waiting for it.
+        if waits.flushes.last().is_some_and(|flush| flush.id.is_after(after)) {
+            self.waits.notify_all();
         }
     }
 

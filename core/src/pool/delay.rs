@@ -37,7 +37,7 @@ impl Engine {
             if let Job::Promised(promise) = &job {
                 promise.header().admit(receipt);
             }
-            backlog.queue.push(Entry { job, receipt }, how, None);
+            backlog.queue.push(Entry::new(job, receipt), how, None);
             any = true;
         });
         if any {

@@ -1,8 +1,10 @@
 //! What a queue holds.
 
+use super::backlog::contain;
 use super::closure::Closure;
 use super::promise::Runnable;
 use super::receipt::Receipt;
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -33,19 +35,38 @@ pub(super) enum Job {
     Promised(Arc<dyn Runnable>),
 }
 
-/// In this order, for the reason given at [`Receipt`].
+/// A job in a queue. Whoever takes it out must open or discard it.
+///
+/// It has no destructor, so that it travels in registers. With one it would need an address for
+/// unwinding, and be copied through the stack at each step, which adds a fifth to a dispatch.
+#[must_use]
 #[repr(C)]
 pub(super) struct Entry {
-    pub job: Job,
+    job: ManuallyDrop<Job>,
     pub receipt: Receipt,
 }
 
 const _: () = assert!(size_of::<Option<Entry>>() <= 40, "a queue entry has grown");
 
 impl Entry {
+    #[inline(always)]
+    pub fn new(job: Job, receipt: Receipt) -> Self {
+        Self { job: ManuallyDrop::new(job), receipt }
+    }
+
+    #[inline(always)]
+    pub fn open(self) -> Job {
+        ManuallyDrop::into_inner(self.job)
+    }
+
+    /// For a stale one. If the handle is gone, this drops the job's result.
+    pub fn discard(self) {
+        contain(|| drop(self.open()));
+    }
+
     /// Whether its job has been claimed through the handle, so that the entry only takes up space.
     pub fn is_stale(&self) -> bool {
-        matches!(&self.job, Job::Promised(promise) if promise.header().is_claimed())
+        matches!(&*self.job, Job::Promised(promise) if promise.header().is_claimed())
     }
 }
 

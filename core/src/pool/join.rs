@@ -1,9 +1,13 @@
 //! What a handle does to its job: wait for it, run it in place, or cancel it.
 
-use super::backlog::{Fate, contain, report_panic};
+use super::backlog::{Backlog, Fate, report_panic};
+use super::counters::Shard;
 use super::delay::cancel_delayed;
 use super::engine::Engine;
+use super::entry::Entry;
+use super::local::Local;
 use super::promise::{Header, Runnable};
+use super::receipt::Receipt;
 use super::spin::Spinner;
 use super::worker::{self, Worker};
 use crate::builder::PanicHook;
@@ -106,7 +110,8 @@ impl PoolRef {
             cancel_delayed(job);
             return true;
         }
-        let cancelled = withdraw(&engine, self.worker().as_deref(), promise, Fate::Cancel);
+        let cancelled =
+            withdraw(&engine, self.worker().as_deref(), promise, Backlog::cancel_claimed);
         engine.ran_dry();
         cancelled
     }
@@ -127,32 +132,37 @@ fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
     if child.header().timer().is_some() {
         return false;
     }
-    let withdraw = |fate| _ = withdraw(engine, Some(worker), child, fate);
     if backlog.fate() == Fate::Cancel {
-        withdraw(Fate::Cancel);
+        withdraw(engine, Some(worker), child, Backlog::cancel_claimed);
         return true;
     }
+    let run = || {
+        withdraw(engine, Some(worker), child, |backlog, child, receipt, shard| {
+            worker.nested(receipt.name(), || backlog.run_claimed(child, receipt, shard));
+        });
+    };
     // Whoever waits for the running jobs to end waits for their children too.
     let held = backlog.suspended.load(Relaxed) && backlog.winding_down.load(Relaxed) == 0;
-    !held && engine.workers().nest(&worker.thread, || worker.stack.provide(|| withdraw(Fate::Run)))
+    !held && engine.workers().nest(&worker.thread, || worker.stack.provide(run))
 }
 
-/// Sees a job to its end, unless it has started, and clears up after such jobs now and then.
+/// Lets `end` see to a job, unless it has started, and clears up after such jobs now and then.
 #[inline]
-fn withdraw(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, fate: Fate) -> bool {
+fn withdraw(
+    engine: &Engine,
+    worker: Option<&Worker>,
+    job: &dyn Runnable,
+    end: impl FnOnce(&Backlog, &dyn Runnable, Receipt, &Shard),
+) -> bool {
     let backlog = &*engine.backlog;
     let shard = worker.map_or_else(|| backlog.counters.shard(Cpu::current()), Worker::shard);
     let Some(receipt) = job.header().claim() else { return false };
-    match worker.filter(|_| fate == Fate::Run) {
-        Some(worker) => worker.nested(receipt.name(), || backlog.run_claimed(job, receipt, shard)),
-        None => backlog.cancel_claimed(job, receipt, shard),
-    }
+    end(backlog, job, receipt, shard);
     if !engine.is_inherited() {
-        let (queue, local) = (&backlog.queue, worker.map(|worker| &worker.local));
-        let discard = |entry| _ = contain(|| drop(entry));
-        let mut moved = local.is_some_and(|local| local.trim(discard));
+        let local = worker.map(|worker| &worker.local);
+        let mut moved = local.is_some_and(Local::trim);
         if backlog.is_sweep_due(shard) {
-            queue.sweep(local).into_iter().for_each(discard);
+            backlog.queue.sweep(local).into_iter().for_each(Entry::discard);
             moved = true;
         }
         if moved {

@@ -50,13 +50,13 @@ impl Local {
     /// Takes off the newest entries for as long as they are stale, as they are when a job has
     /// joined its children. Returns whether a live one was out of the queue for a moment.
     #[inline]
-    pub fn trim(&self, discard: impl Fn(Entry)) -> bool {
+    pub fn trim(&self) -> bool {
         while let Some(entry) = self.jobs.pop() {
             if !entry.is_stale() {
                 self.jobs.push(entry);
                 return true;
             }
-            discard(entry);
+            entry.discard();
         }
         false
     }

@@ -66,7 +66,7 @@ impl Queue {
         }
     }
 
-    /// `tick` is the coarse clock.
+    /// `tick` is the coarse clock. The usual paths do without `or_else`, which is not inlined here.
     #[inline(always)]
     pub fn pop(&self, local: &Local, tick: Duration) -> Option<Entry> {
         local.lane.set(Lane::Default);
@@ -79,7 +79,10 @@ impl Queue {
         {
             return Some(entry);
         }
-        local.pop().or_else(|| self.pop_elsewhere(local))
+        if let Some(entry) = local.pop() {
+            return Some(entry);
+        }
+        self.pop_elsewhere(local)
     }
 
     #[inline(always)]
@@ -105,11 +108,15 @@ impl Queue {
 
     #[inline(always)]
     fn pop_elsewhere(&self, local: &Local) -> Option<Entry> {
-        let steals_first = local.turns.borrow().steals_first();
-        (steals_first.then(|| self.steal(local)).flatten())
-            .or_else(|| self.pop_shared(local))
-            .or_else(|| self.steal(local))
-            .or_else(|| self.pop_lanes(Lane::Background, local))
+        if local.turns.borrow().steals_first()
+            && let Some(entry) = self.steal(local)
+        {
+            return Some(entry);
+        }
+        if let Some(entry) = self.pop_shared(local) {
+            return Some(entry);
+        }
+        self.steal(local).or_else(|| self.pop_lanes(Lane::Background, local))
     }
 
     #[inline]
@@ -216,5 +223,36 @@ impl Queue {
         let shared = std::iter::from_fn(|| persist(|| self.shared.steal())).take(self.shared.len());
         shared.filter_map(sift).for_each(|entry| lanes.push(entry, Lane::Swept, false));
         stale
+    }
+}
+
+impl Drop for Queue {
+    /// A pool ends once its jobs have, which may leave stale entries.
+    fn drop(&mut self) {
+        let mut lanes = self.lanes.lock();
+        let in_lanes = std::iter::from_fn(|| Some(lanes.pop(Lane::Background)?.0));
+        let shared = std::iter::from_fn(|| persist(|| self.shared.steal()));
+        in_lanes.chain(shared).for_each(Entry::discard);
+    }
+}
+
+#[cfg(all(test, not(pwqr_loom)))]
+mod tests {
+    use super::super::closure::Closure;
+    use super::super::entry::Job;
+    use super::*;
+    use crate::lock::Locking;
+
+    #[test]
+    fn entries_are_freed_with_their_queue() {
+        let queue = Queue::new(Shape::Stealing, Lanes::new(Locking::Plain, 0).unwrap());
+        let token = Arc::new(());
+        for how in [Dispatch::new(), Dispatch::new().front()] {
+            let token = token.clone();
+            let job = Job::Plain(Closure::new(move || drop(token)));
+            queue.push(Entry::new(job, Default::default()), how, None);
+        }
+        drop(queue);
+        assert_eq!(Arc::strong_count(&token), 1);
     }
 }

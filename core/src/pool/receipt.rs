@@ -6,9 +6,8 @@ use std::time::Duration;
 
 /// From the top: a [`Stamp`] in 32 bits, a [`FlushId`] in 23, a one, and a [`NameId`] in 8.
 ///
-/// It is one word, and never zero, so that an `Option<Entry>` has no tag and is copied in the same
-/// pieces everywhere. A load that spans two recent stores stalls the CPU, and a few of those would
-/// double the cost of a dispatch.
+/// It is one word, never zero and last in its entry, so that an `Option<Entry>` has no tag and is
+/// copied in the same pieces everywhere. A load that spans two recent stores stalls the CPU.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Receipt(NonZeroU64);
 

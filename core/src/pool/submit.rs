@@ -68,7 +68,7 @@ impl Engine {
             Err(error) => return Err((error, job)),
         };
         let receipt = self.backlog.receipt(&ticket, how);
-        let entry = Entry { job: wrap(job, Admission::Queued(receipt)), receipt };
+        let entry = Entry::new(wrap(job, Admission::Queued(receipt)), receipt);
         match lanes {
             Some(mut lanes) => lanes.push(entry, how.priority.into(), how.front),
             None => self.backlog.queue.push(entry, how, worker.map(|worker| &worker.local)),

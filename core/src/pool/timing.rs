@@ -62,9 +62,17 @@ impl Timing {
 
     #[inline(always)]
     pub fn stop(&self, started: Option<Duration>) {
-        started.inspect(|&started| self.here().run_time.record(clock::now() - started));
+        if let Some(started) = started {
+            self.record_run(started);
+        }
     }
 
+    #[cold]
+    fn record_run(&self, started: Duration) {
+        self.here().run_time.record(clock::now() - started);
+    }
+
+    #[cold]
     fn record_wait(&self, queued_at: Stamp) -> Duration {
         let now = clock::now();
         self.here().queue_wait.record(Stamp::at(now).since(queued_at));
