@@ -58,6 +58,15 @@ fn a_deadlock_is_stuck_and_never_advised_to_grow() {
 }
 
 #[test]
+fn jobs_at_locks_suggest_no_deadlock_while_an_older_job_moves() {
+    let mut app = running("p", "poll");
+    eventually(|| app.ctl("status --json").json()["oldest-job-ms"].as_u64() > Some(100));
+    app.ask("run deadlock");
+    eventually(|| diagnosed(&app, "stuck").0.contains("2 of 3 busy workers are stuck"));
+    assert!(!diagnosed(&app, "stuck").0.contains("suggests a deadlock"));
+}
+
+#[test]
 fn one_stuck_job_is_named_among_healthy_ones_and_one_that_polls_is_not() {
     let app = running("p", "poll nap socket");
     let (text, job) = diagnosed(&app, "stuck");
@@ -114,8 +123,27 @@ fn crowding_by_others_and_by_a_high_concurrency() {
     let hogs = running("idle", &vec!["hog"; 2 * cpus].join(" "));
     assert!(diagnosed(&running("p", "compute"), "crowded").0.contains("other threads use"));
     drop(hogs);
-    let app = running(&format!("p,concurrency={}", 4 * cpus), "compute compute");
-    eventually(|| diagnosed(&app, "crowded").0.contains("lower concurrency with `pwqrctl set"));
+    for (setting, limit) in [("concurrency", "concurrency"), ("dynamic", "max-threads")] {
+        let app = running(&format!("p,{setting}={}", 4 * cpus), "compute compute");
+        let advice = format!("lower {limit} with `pwqrctl set");
+        eventually(|| diagnosed(&app, "crowded").0.contains(&advice));
+    }
+}
+
+#[test]
+fn advice_on_a_low_concurrency_raises_each_limit_that_binds() {
+    let _alone = alone();
+    if privileged("two CPUs", std::thread::available_parallelism().unwrap().get() > 1) {
+        for (pool, raised) in [
+            ("p,concurrency=1", [true, false]),
+            ("p,concurrency=1,max-threads=1", [true, true]),
+            ("p,dynamic=1", [false, true]),
+        ] {
+            let (text, _) = diagnosed(&running(pool, "compute"), "low-concurrency");
+            let raises = |limit| text.contains(&format!("raise {limit} with"));
+            assert_eq!(["concurrency", "max-threads"].map(raises), raised, "{text}");
+        }
+    }
 }
 
 #[test]

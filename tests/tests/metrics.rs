@@ -19,6 +19,13 @@ fn different_names_give_different_series() {
 }
 
 #[test]
+fn a_regulator_has_no_oldest_job_to_alert_on() {
+    let _regulator = pwqr_core::Regulator::builder().name("own").build().unwrap();
+    let metrics = ctl(&format!("metrics {}", std::process::id())).ok();
+    assert!(metrics.contains("\npwqr_running{") && !metrics.contains("oldest_job"), "{metrics}");
+}
+
+#[test]
 fn served_on_loopback_and_a_stopped_process_does_not_vanish() {
     let mut app = App::start(&["img"]);
     app.ask("run sleep");

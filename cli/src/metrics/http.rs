@@ -74,3 +74,39 @@ pub(super) fn serve(
         }
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::io::Write;
+    use std::net::{Shutdown, TcpListener, TcpStream};
+    use std::sync::mpsc::channel;
+
+    #[test]
+    fn no_page_is_made_for_a_client_that_has_gone() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let ((begin, begun), (finish, pages)) = (channel(), channel::<&str>());
+        let page = move || {
+            begin.send(()).unwrap();
+            Ok(pages.recv().unwrap().into())
+        };
+        std::thread::spawn(move || serve(listener, page));
+        let request = || {
+            let mut client = TcpStream::connect(address).unwrap();
+            client.write_all(b"GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+            client
+        };
+
+        let first = request();
+        begun.recv().unwrap();
+        for impatient in [(); 5].map(|()| request()) {
+            impatient.shutdown(Shutdown::Write).unwrap();
+            assert_eq!(io::read_to_string(impatient).unwrap(), "");
+        }
+        for (client, page) in [(first, "first"), (request(), "second")] {
+            finish.send(page).unwrap();
+            assert!(io::read_to_string(client).unwrap().ends_with(page));
+        }
+    }
+}

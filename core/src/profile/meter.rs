@@ -153,3 +153,24 @@ impl Meter {
         stride.set(Stride { left: length, length });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_job_is_stood_for_however_often_workers_retire() {
+        let (profile, name) = (Arc::new(Profile::new()), NameId(1));
+        profile.set_timing(true);
+        for _ in 0..100 {
+            let meter = Meter::new(profile.clone());
+            for _ in 0..100 {
+                meter.start(name);
+                meter.stop();
+            }
+            meter.retire();
+        }
+        let Stride { left, length } = Meter::new(profile.clone()).tally.strides[1].get();
+        assert_eq!(profile.totals[1].jobs.load(Relaxed) + u64::from(length - left), 10_000);
+    }
+}

@@ -17,6 +17,7 @@ fn build(spec: String) -> Arc<Pool> {
             ("cap", max) => builder.cap("concurrency", max),
             ("cap-threads", max) => builder.cap("max-threads", max),
             ("fixed", threads) => builder.fixed(threads.parse().unwrap()),
+            ("dynamic", threads) => builder.dynamic(threads.parse().unwrap()),
             (key, value) => builder.set(key, value),
         });
     Arc::new(builder.build().unwrap_or_else(|error| {
