@@ -1,6 +1,8 @@
-//! The policy on machines larger than this one. Simulated time is exact, so these are not speeds.
+//! The policy on simulated machines. Their time is exact, so these are not speeds.
 
-use pwqr_tests::sim::{MAX_THREADS, SCENARIOS, range, simulate};
+use pwqr_tests::load::{self, Load, Step};
+use pwqr_tests::sim::{MAX_THREADS, SCENARIOS, Scenario, mean, range, simulate};
+use std::time::Duration;
 
 fn converges(cpus: usize) {
     for &scenario in &SCENARIOS[..5] {
@@ -8,7 +10,7 @@ fn converges(cpus: usize) {
         let (used, runnable) =
             (range(settled, |period| period.utilisation), range(settled, |period| period.runnable));
         let context = format!("{} on {cpus} CPUs: {settled:?}", scenario.name);
-        if scenario.serial {
+        if scenario.channels.is_some() {
             assert!(settled[9].threads <= 16 + 16 * cpus, "{context}");
         } else {
             assert!(used.0 > 0.88, "{context}");
@@ -30,6 +32,30 @@ fn converges_on_64_cpus() {
 #[test]
 fn converges_on_256_cpus() {
     converges(256);
+}
+
+#[test]
+fn the_window_does_not_swing_when_jobs_compute_long_after_they_start() {
+    let settled = &simulate(2, None, Scenario::saturated("render", load::RENDER), 50)[20..];
+    assert!(range(settled, |period| period.utilisation).0 > 0.85, "{settled:?}");
+    assert!(range(settled, |period| period.runnable).1 < 16.0, "{settled:?}");
+}
+
+#[test]
+fn quick_jobs_do_not_hide_how_many_threads_the_slow_ones_need() {
+    for load in [load::MISSES, load::TIERS] {
+        let settled = &simulate(2, None, Scenario::saturated("", load), 30)[10..];
+        assert!(mean(settled, |period| period.utilisation) > 0.95, "{settled:?}");
+    }
+}
+
+#[test]
+fn a_lock_that_is_held_for_long_does_not_pass_for_a_deadlock() {
+    let steps = |_| vec![Step::Sleep(Duration::from_millis(20))];
+    let load = Load { cpu: Duration::ZERO, steps };
+    let convoy = Scenario { channels: Some(1), ..Scenario::saturated("", load) };
+    let threads = simulate(2, None, convoy, 100)[99].threads;
+    assert!(threads <= 128, "{threads}");
 }
 
 #[test]

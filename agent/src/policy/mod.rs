@@ -1,5 +1,6 @@
 #![doc = include_str!("README.md")]
 
+mod blocked;
 mod budget;
 mod cadence;
 mod ceiling;
@@ -7,7 +8,9 @@ mod elsewhere;
 mod imbalance;
 mod overtaking;
 mod pacing;
+mod rounds;
 mod sample;
+mod silence;
 #[cfg(test)]
 mod tests;
 mod tuning;

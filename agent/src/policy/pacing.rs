@@ -2,12 +2,8 @@
 //! the middle of its jobs, for the rest of each period.
 
 use super::sample::{Limits, Sample};
-use super::tuning::{MOMENT, QUOTA_SHARE};
+use super::tuning::{BEYOND_HELP, MOMENT, QUOTA_SHARE};
 use std::time::Duration;
-
-/// This far ahead, a closed window has not helped: long jobs or other threads are spending the
-/// quota, and holding on would only starve the queue.
-const BEYOND_HELP: f64 = 3.0;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Pacing {

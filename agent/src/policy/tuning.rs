@@ -6,13 +6,15 @@ use std::time::Duration;
 pub(super) const SMOOTHING: Duration = Duration::from_millis(25);
 /// The time constant of whatever happened "lately".
 pub(super) const MEMORY: Duration = Duration::from_millis(100);
+/// Two measurements differ by less than this factor by chance.
+pub(super) const NOTABLE: f64 = 1.5;
+/// So many events, or so many missed in a row, are not chance.
+pub(super) const SEVERAL: f64 = 4.0;
 
 /// Runnable threads beyond the target, over the square root of blocked jobs times CPUs.
 pub(super) const SLACK: f64 = 1.25;
 /// Each such amount of idle CPU time adds one more, which fades over twice [`STUCK`].
 pub(super) const IDLE_PER_THREAD: Duration = Duration::from_millis(5);
-/// Jobs block steadily if this many samples lately saw both a new block and a completion.
-pub(super) const STEADY: f64 = 4.0;
 
 /// Jobs in flight for each idle CPU, or overtaken on each busy one, that need no justification.
 pub(super) const FREE_PER_CPU: usize = 8;
@@ -32,6 +34,9 @@ pub(super) const BRIEF_JOB: Duration = Duration::from_micros(50);
 pub const LONG_JOB: Duration = Duration::from_micros(1500);
 /// The share of a quota to use. The rest absorbs what is in flight when the pool slows down.
 pub(super) const QUOTA_SHARE: f64 = 0.99;
+/// So many [`MOMENT`]s ahead of the quota, a closed window has not helped: long jobs or other
+/// threads are spending it, and holding on would only starve the queue.
+pub(super) const BEYOND_HELP: f64 = 3.0;
 /// Pools that must take turns each get one within this time.
 pub(super) const ROUND: Duration = Duration::from_millis(40);
 

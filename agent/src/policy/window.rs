@@ -1,15 +1,16 @@
 //! The window: as many jobs as are blocked on average, and enough more to keep the CPUs busy.
 
+use super::blocked::Blocked;
 use super::pacing::Pacing;
 use super::sample::{Lately, Limits, Mean, Sample, Target, fade};
-use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SLACK, STEADY, STUCK};
+use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SEVERAL, SLACK, STUCK};
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Window {
     size: usize,
     running: Mean,
-    blocked: Mean,
+    blocked: Blocked,
     blocks: Lately,
     /// Samples that saw both a new block and a completion, since the queue or the blocking stopped.
     turnover: Lately,
@@ -48,12 +49,13 @@ impl Window {
             self.turnover = Lately::default();
         }
         let turns_over = census.new_blocks > 0 && sample.completed > 0;
-        let steady = self.turnover.add(turns_over.into(), elapsed) >= STEADY;
+        let steady = self.turnover.add(turns_over.into(), elapsed) >= SEVERAL;
 
+        let flows = !self.blocking.is_zero();
         let least = pacing.runnable(share, 0.0);
         let short = sample.backlog && census.running.round() < least.floor();
         let idling = short && census.in_window() >= self.size;
-        let blocked = self.follow_blocked(elapsed, sample, idling);
+        let blocked = self.blocked.update(elapsed, sample, share, flows, idling);
         if limits.kind == Target::Below || (limits.kind == Target::Covering && !steady) {
             self.size = limits.share;
             let (starved, excuse_after) = (!sample.ran_dry && running < share, Duration::ZERO);
@@ -70,13 +72,15 @@ impl Window {
         let slack = (SLACK * (blocked * share).sqrt()).min(blocks.floor());
         // Samples miss blocks that are shorter than a sample, and threads that pile up on one CPU.
         let has_all_cpus = limits.share == limits.target && limits.quota.is_none();
-        let elastic = has_all_cpus && !self.blocking.is_zero();
+        let elastic = has_all_cpus && flows;
         let watch_idle = elastic && !idling && !sample.ran_dry;
+        // Each runnable thread more delays the others by a job's CPU time.
+        let dearness = self.blocked.job_cost().div_duration_f64(LONG_JOB).max(1.0);
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
         let faded = fade(self.extra, elapsed, 2 * STUCK);
         // A device that is the bottleneck leaves CPUs idle however many jobs there are.
         let most = blocked + HEADROOM as f64 * share;
-        self.extra = (faded + idle).min(most);
+        self.extra = (faded + idle / dearness).min(most);
         // Short jobs need many more of them to keep a CPU fed, and each adds little to the wait.
         let job_time = sample.job_time(elapsed, limits);
         let fed = job_time.map_or(0.0, |time| share * (LONG_JOB.div_duration_f64(time) - 2.0));
@@ -87,23 +91,10 @@ impl Window {
         if (exact - self.size as f64).abs() > 0.75 {
             self.size = exact.round() as usize;
         }
-        if idling {
+        if idling && (!flows || sample.ran_dry) {
             self.size = self.size.max((census.blocked + least).round() as usize);
         }
         let starved = !sample.ran_dry && running < pacing.runnable(share, slack / 2.0);
         Wanted { window: self.size, excuse_after: STUCK, idling, starved, watch_idle }
-    }
-
-    /// The mean evens out noise, but does not lag behind a change that cannot be noise.
-    fn follow_blocked(&mut self, elapsed: Duration, sample: &Sample, idling: bool) -> f64 {
-        let (now, mean) = (sample.census.blocked, self.blocked.add(sample.census.blocked, elapsed));
-        self.blocked.0 = match () {
-            () if idling => mean.max(mean.midpoint(now)),
-            () if sample.ran_dry => mean,
-            // Three standard deviations: the jobs have woken together, or been excused.
-            () if now < mean - 3.0 * (mean + sample.census.variance()).sqrt() => now,
-            () => mean.min(sample.census.in_window() as f64),
-        };
-        self.blocked.0
     }
 }

@@ -73,6 +73,14 @@ pub const STALL: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 0.
 pub const SLOW: Load = Load { cpu: us(1000), steps: |job| nap_then_work(job, 1.0, 25_000, 1000) };
 pub const REMOTE: Load =
     Load { cpu: us(1000), steps: |job| nap_then_work(job, 1.0, 100_000, 1000) };
+pub const RENDER: Load = Load { cpu: us(3000), steps: |job| nap_then_work(job, 1.0, 50_000, 3000) };
+pub const MISSES: Load =
+    Load { cpu: us(1000), steps: |job| nap_then_work(job, 0.2, 200_000, 1000) };
+/// Every job asks a cache, and one in ten then something far slower.
+pub const TIERS: Load = Load {
+    cpu: us(1000),
+    steps: |job| [vec![nap(job, 1000)], nap_then_work(job, 0.1, 200_000, 1000)].concat(),
+};
 pub const WEB: Load =
     Load { cpu: us(1000), steps: |job| vec![work(300), nap(job, 5000), work(700)] };
 pub const RPC: Load = Load {

@@ -14,7 +14,7 @@ fn main() {
         "| simulated load | CPUs | throughput | p99 | best size | threads | locks/job | lock busy |"
     );
     println!("|---|---|---|---|---|---|---|---|");
-    for scenario in SCENARIOS.into_iter().filter(|scenario| !scenario.serial) {
+    for scenario in SCENARIOS.into_iter().filter(|scenario| scenario.channels.is_none()) {
         // A second, or the time of a few hundred jobs in a row.
         let periods = (3 * scenario.load.cpu.as_millis() as usize).max(10);
         for cpus in [8, 64, 256] {

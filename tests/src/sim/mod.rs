@@ -25,15 +25,15 @@ pub const MAX_THREADS: usize = 4096;
 pub struct Scenario {
     pub name: &'static str,
     pub load: Load,
-    /// Whether the sleeps are one at a time, as under one lock.
-    pub serial: bool,
+    /// How many sleeps can be under way at once, as under one lock or on one device.
+    pub channels: Option<usize>,
     /// Jobs a second for each CPU, or `None` for a queue that never runs dry.
     pub arrivals: Option<f64>,
 }
 
 impl Scenario {
     pub const fn saturated(name: &'static str, load: Load) -> Self {
-        Self { name, load, serial: false, arrivals: None }
+        Self { name, load, channels: None, arrivals: None }
     }
 }
 
@@ -51,7 +51,7 @@ pub const SCENARIOS: [Scenario; 11] = [
     Scenario::saturated("io", load::IO),
     Scenario::saturated("stall", load::STALL),
     Scenario::saturated("all sleep", ALL_SLEEP),
-    Scenario { serial: true, ..Scenario::saturated("one lock", ONE_LOCK) },
+    Scenario { channels: Some(1), ..Scenario::saturated("one lock", ONE_LOCK) },
     Scenario::saturated("fine", load::FINE),
     Scenario::saturated("web", load::WEB),
     Scenario::saturated("rpc", load::RPC),
@@ -87,6 +87,7 @@ pub fn simulate(
     let mut pool = Pool::default();
     (pool.window, pool.ceiling) = fixed.map_or((initial.window, initial.ceiling), |n| (n, n));
     pool.eager = fixed.is_some();
+    pool.channels = vec![Duration::ZERO; scenario.channels.unwrap_or(0)];
     pool.workers.push(Default::default());
     (0..fixed.unwrap_or(1)).for_each(|_| pool.add_worker(&mut machine));
     let mut arrivals = scenario.arrivals.map(|rate| load::arrivals(rate * cpus as f64));

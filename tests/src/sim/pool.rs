@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 /// The CPU time of a sleep and its wake-up, and how late the kernel's timers are.
-pub const SWITCH_COST: Duration = Duration::from_micros(15);
+pub const SWITCH_COST: Duration = Duration::from_micros(11);
 const TIMER_SLACK: Duration = Duration::from_micros(50);
 /// How long the lock is held to put one worker to sleep or to wake it.
 const LOCK_HOLD: Duration = Duration::from_micros(1);
@@ -49,6 +49,8 @@ pub struct Pool {
     pub ran_dry: bool,
     /// When each queued job was due, or `None` for a queue that never runs dry.
     pub arrived: Option<VecDeque<Duration>>,
+    /// When each is next free, if sleeps queue for them.
+    pub channels: Vec<Duration>,
     pub completed: u64,
     pub computed: Duration,
     pub millis: Vec<f64>,
@@ -58,7 +60,6 @@ pub struct Pool {
     searchers: usize,
     started: u64,
     lock_free_at: Duration,
-    mutex_free_at: Duration,
 }
 
 impl Pool {
@@ -126,9 +127,10 @@ impl Pool {
                 machine.compute(tid, time);
             }
             Some(Step::Sleep(time)) => {
-                let from = if scenario.serial { self.mutex_free_at.max(now) } else { now };
-                self.mutex_free_at = from + time + TIMER_SLACK;
-                machine.at(self.mutex_free_at, Timer::Wake(tid));
+                let mut unlimited = now;
+                let free_at = self.channels.iter_mut().min().unwrap_or(&mut unlimited);
+                *free_at = now.max(*free_at) + time + TIMER_SLACK;
+                machine.at(*free_at, Timer::Wake(tid));
                 machine.sleep(tid);
             }
             None => self.between_jobs(tid, machine, scenario),

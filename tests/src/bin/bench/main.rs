@@ -32,6 +32,7 @@ type Scenario = (&'static str, &'static [&'static str], fn(&str) -> Figures);
 
 const PWQR: &[&str] = &["pwqr"];
 const ALL: &[&str] = &["pwqr", "x1", "x2", "x4", "x8", "x16", "x32", "tokio", "rayon"];
+const WIDE: &[&str] = &["pwqr", "x16", "x32", "x64", "x128", "x256", "tokio"];
 const EXTREMES: &[&str] = &["pwqr", "x1", "x32"];
 const LARGE: &[&str] = &["pwqr", "x32", "tokio"];
 const DISPATCHERS: &[&str] = &["pwqr", "x1", "x32", "tokio", "rayon", "blocking"];
@@ -45,7 +46,10 @@ const SCENARIOS: &[Scenario] = &[
     ("fine", ALL, |pool| modelled(pool, FINE)),
     ("stall", ALL, |pool| modelled(pool, STALL)),
     ("slow", ALL, |pool| modelled(pool, SLOW)),
-    ("remote", &["pwqr", "x32", "x128", "x256", "tokio"], |pool| modelled(pool, load::REMOTE)),
+    ("remote", WIDE, |pool| modelled(pool, load::REMOTE)),
+    ("render", WIDE, |pool| modelled(pool, load::RENDER)),
+    ("misses", WIDE, |pool| modelled(pool, load::MISSES)),
+    ("tiers", WIDE, |pool| modelled(pool, load::TIERS)),
     ("web", ALL, |pool| modelled(pool, WEB)),
     ("rpc", ALL, |pool| modelled(pool, RPC)),
     ("phases", ALL, |pool| modelled(pool, PHASES)),

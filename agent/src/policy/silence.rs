@@ -1,0 +1,38 @@
+//! For how long nothing has completed at the ceiling, and how long that would be natural.
+
+use super::sample::Sample;
+use super::tuning::{MOMENT, SEVERAL, STUCK};
+use std::time::Duration;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Silence {
+    length: Duration,
+    /// The time and the completions since the queue began to stand.
+    stood: Duration,
+    completed: u64,
+    /// The mean time between those, as of the last one.
+    gap: Duration,
+}
+
+impl Silence {
+    /// Returns its length.
+    pub fn update(&mut self, elapsed: Duration, sample: &Sample, at_ceiling: bool) -> Duration {
+        self.stood += elapsed;
+        self.completed += sample.completed;
+        if sample.completed > 0 {
+            self.gap = self.stood.div_f64(self.completed as f64);
+        }
+        let lasts = sample.backlog && sample.completed == 0 && at_ceiling;
+        self.length = if lasts { self.length + elapsed } else { Duration::ZERO };
+        self.length
+    }
+
+    /// The time that a job blocks for, or until that is known, several of the gaps so far.
+    pub fn patience(&self, block_time: Option<Duration>) -> Duration {
+        block_time.unwrap_or(self.gap.mul_f64(SEVERAL)).clamp(MOMENT, STUCK)
+    }
+
+    pub fn restart(&mut self) {
+        self.length = Duration::ZERO;
+    }
+}
