@@ -7,12 +7,15 @@
 
 use super::sample::{Lately, Mean, Sample};
 use super::tuning::HEADROOM;
+use std::mem::replace;
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Blocked {
     mean: Mean,
+    /// What the last sample showed.
     was_idling: bool,
+    cpus_in_use: f64,
     /// The seconds of CPU time that jobs have used, and how many have ended.
     used: Lately,
     completed: Lately,
@@ -29,9 +32,11 @@ impl Blocked {
         flows: bool,
         idling: bool,
     ) -> f64 {
-        self.used.add(sample.census.awake().min(cpus) * elapsed.as_secs_f64(), elapsed);
+        // The time since then may have been an idle pool's, which is not sampled.
+        let in_use = replace(&mut self.cpus_in_use, sample.census.awake().min(cpus));
+        self.used.add(in_use * elapsed.as_secs_f64(), elapsed);
         self.completed.add(sample.completed as f64, elapsed);
-        let was_idling = std::mem::replace(&mut self.was_idling, idling);
+        let was_idling = replace(&mut self.was_idling, idling);
 
         let (before, wanted) = (self.mean.0, self.follow(elapsed, sample, idling));
         let generations = sample.completed as f64 / before.max(1.0);

@@ -17,12 +17,16 @@ pub(super) struct Silence {
 impl Silence {
     /// Returns its length.
     pub fn update(&mut self, elapsed: Duration, sample: &Sample, at_ceiling: bool) -> Duration {
+        if sample.ran_dry {
+            *self = Self::default();
+            return self.length;
+        }
         self.stood += elapsed;
         self.completed += sample.completed;
         if sample.completed > 0 {
             self.gap = self.stood.div_f64(self.completed as f64);
         }
-        let lasts = sample.backlog && sample.completed == 0 && at_ceiling;
+        let lasts = sample.completed == 0 && at_ceiling;
         self.length = if lasts { self.length + elapsed } else { Duration::ZERO };
         self.length
     }

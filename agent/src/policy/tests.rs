@@ -81,6 +81,23 @@ fn idle_time_widens_the_window_where_samples_miss_the_blocks() {
 }
 
 #[test]
+fn the_length_of_a_pause_does_not_matter_to_the_load_after_it() {
+    let after = |pause: Duration| {
+        let (mut controller, mut jobs) = (Controller::default(), 2);
+        let decide = |ms: u32| {
+            let running = if ms == 0 || ms > 200 { 2 } else { 0 };
+            let mut sample = standing(running, jobs - running, (ms < 10 || ms > 100).into());
+            (sample.ran_dry, sample.idle) = (ms == 0, MS / 10);
+            let decision = controller.decide(pause + MS * ms, &sample, &AUTO);
+            jobs = decision.window.min(decision.ceiling);
+            decision
+        };
+        (0..500).map(decide).collect::<Vec<_>>()
+    };
+    assert!(after(MS) == after(MS * 3_600_000));
+}
+
+#[test]
 fn a_number_binds_unless_it_covers_the_cpus_and_jobs_block_steadily() {
     let exact = |kind, completed| {
         let last = run(Limits { kind, ..AUTO }, 100, |_, _| standing(2, 5, completed))[99];
