@@ -47,6 +47,9 @@ impl Default for Doubt {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Rounds {
     round: Round,
+    /// The time and the completions of all earlier rounds.
+    elapsed: Duration,
+    completed: usize,
     latest: Option<Measure>,
     /// The round that is taken to have had no queueing.
     baseline: Option<Measure>,
@@ -74,15 +77,19 @@ impl Rounds {
         if !is_over || round.elapsed < MOMENT {
             return None;
         }
-        let latest = *self.latest.insert(std::mem::take(&mut self.round).measure());
+        let round = std::mem::take(&mut self.round);
+        let latest = *self.latest.insert(round.measure());
+        // More jobs in a queue leave its rate as it was. If that falls, the jobs have changed.
+        let expected = latest.rate * self.elapsed.as_secs_f64();
+        let changed = !cpus_busy && expected * NOTABLE < self.completed as f64;
+        self.elapsed += round.elapsed;
+        self.completed += round.completed;
         let at_floor = latest.blocked(latest).round() <= floor as f64;
         if cpus_busy && !at_floor && self.baseline.is_none() {
             return None; // These jobs may have been queueing already.
         }
 
         let baseline = self.baseline.get_or_insert(latest);
-        // More jobs in a queue leave its rate as it was. If that falls, the jobs have changed.
-        let changed = !cpus_busy && latest.rate * NOTABLE < baseline.rate;
         let faster = latest.block_time.mul_f64(NOTABLE) < baseline.block_time;
         self.doubt = match self.doubt {
             _ if at_floor => Doubt::None,
