@@ -86,7 +86,7 @@ fn the_length_of_a_pause_does_not_matter_to_the_load_after_it() {
         let (mut controller, mut jobs) = (Controller::default(), 2);
         let decide = |ms: u32| {
             let running = if ms == 0 || ms > 200 { 2 } else { 0 };
-            let mut sample = standing(running, jobs - running, (ms < 10 || ms > 100).into());
+            let mut sample = standing(running, jobs - running, (!(10..=100).contains(&ms)).into());
             (sample.ran_dry, sample.idle) = (ms == 0, MS / 10);
             let decision = controller.decide(pause + MS * ms, &sample, &AUTO);
             jobs = decision.window.min(decision.ceiling);
