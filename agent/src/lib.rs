@@ -25,6 +25,7 @@ pub mod region;
 pub mod shim;
 pub mod signal;
 pub mod stat;
+pub mod status;
 pub mod sys;
 pub mod thread;
 

@@ -60,8 +60,9 @@ impl Machine {
         let (cpus, mut text) =
             (Affinity::of(getpid()).ok()?, vec![0; LINE_BYTES * (self.cpus + 1)]);
         let len = self.stat.read(&mut text).ok()?;
-        let ticks = idle_ticks(&text[..len], |cpu| cpus.contains(cpu));
-        Some((now, cpus, ticks))
+        let ours = Ticks::parse(&text[..len]).into_iter().filter(|ticks| cpus.contains(ticks.cpu));
+        let idle = ours.map(|ticks| ticks.idle).sum();
+        Some((now, cpus, idle))
     }
 }
 
@@ -70,14 +71,31 @@ fn runnable(line: &[u8]) -> Option<usize> {
     std::str::from_utf8(line).ok()?.split(' ').nth(3)?.split_once('/')?.0.parse().ok()
 }
 
-/// A CPU's fourth and fifth numbers are idle and iowait; see proc_stat(5).
-fn idle_ticks(text: &[u8], counts: impl Fn(Cpu) -> bool) -> u64 {
-    let of_line = |line: &str| {
-        let mut fields = line.strip_prefix("cpu")?.split(' ');
-        counts(Cpu(fields.next()?.parse().ok()?)).then_some(())?;
-        fields.skip(3).take(2).map(|ticks| ticks.parse::<u64>().ok()).sum::<Option<u64>>()
-    };
-    String::from_utf8_lossy(text).lines().filter_map(of_line).sum()
+/// How a CPU has spent its clock ticks since boot.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Ticks {
+    /// Whose they are.
+    pub cpu: Cpu,
+    /// Running a thread.
+    pub busy: u64,
+    /// With none to run, whether or not one waited for I/O.
+    pub idle: u64,
+    /// Those, and the ones that interrupts and a hypervisor took.
+    pub all: u64,
+}
+
+impl Ticks {
+    /// Each CPU's, from the text of `/proc/stat`; see proc_stat(5).
+    pub fn parse(text: &[u8]) -> Vec<Self> {
+        let of_line = |line: &str| {
+            let (cpu, ticks) = line.strip_prefix("cpu")?.split_once(' ')?;
+            let ticks = Vec::<u64>::from_iter(ticks.split(' ').flat_map(str::parse));
+            let [user, nice, system, idle, iowait, irq, softirq, steal] = *ticks.first_chunk()?;
+            let (cpu, busy, idle) = (Cpu(cpu.parse().ok()?), user + nice + system, idle + iowait);
+            Some(Self { cpu, busy, idle, all: busy + idle + irq + softirq + steal })
+        };
+        String::from_utf8_lossy(text).lines().filter_map(of_line).collect()
+    }
 }
 
 #[cfg(test)]
@@ -91,9 +109,11 @@ mod tests {
     }
 
     #[test]
-    fn sums_idle_and_iowait_of_the_allowed_cpus() {
-        let text = b"cpu  9 9 9 900 90 9\ncpu0 1 1 1 100 10 1\ncpu1 1 1 1 200 20 1\n\
-            cpu12 1 1 1 400 40 1\nintr 5 5 5 5 5 5";
-        assert_eq!(idle_ticks(text, |cpu| cpu != Cpu(1)), 550);
+    fn reads_the_ticks_of_each_cpu() {
+        let text = b"cpu  9 9 9 900 90 9 9 9 9 9\ncpu0 1 2 3 100 10 4 5 6 7 8\n\
+            cpu12 1 1 1 400 40 1 1 1\ncpu13 1 1 1 4\nintr 5 5 5 5 5 5 5 5 5";
+        let first = Ticks { cpu: Cpu(0), busy: 6, idle: 110, all: 131 };
+        let second = Ticks { cpu: Cpu(12), busy: 3, idle: 440, all: 446 };
+        assert_eq!(Ticks::parse(text), [first, second]);
     }
 }

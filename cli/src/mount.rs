@@ -2,6 +2,7 @@
 
 use crate::failure::{Exit, Failure, Outcome};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use pwqr_agent::status::Status;
 use pwqr_fuse::{Audience, Mount};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -65,10 +66,7 @@ fn announce_readiness() -> std::io::Result<()> {
 }
 
 fn hangup_is_ignored() -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let ignored = Status::read("/proc/self").and_then(|status| status.signals("SigIgn"));
     ignored.is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 1)
 }
 

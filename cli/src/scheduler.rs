@@ -1,6 +1,8 @@
 //! What the kernel tells anybody about another process's use of the CPUs.
 
 use pwqr_agent::cgroup::{self, Quota};
+use pwqr_agent::machine::Ticks;
+use pwqr_agent::status::Status;
 use pwqr_core::control::{Pid, ThreadStatus};
 use std::collections::HashMap;
 use std::fs;
@@ -45,27 +47,17 @@ pub struct Tasks {
     tasks: HashMap<u32, Task>,
 }
 
-fn read(path: String) -> Option<String> {
-    fs::read(path).ok().map(|bytes| String::from_utf8_lossy(&bytes).into())
-}
-
-/// The words after `name` on its line.
-fn field<'a>(text: &'a str, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
-    text.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default().split_whitespace()
-}
-
 impl Tasks {
     pub fn read(pid: Pid) -> Self {
-        let status = read(format!("/proc/{pid}/status")).unwrap_or_default();
-        let is_nested = field(&status, "NSpid:").count() > 1;
+        let status = Status::read(format!("/proc/{pid}")).unwrap_or_default();
+        let is_nested = status.words("NSpid").count() > 1;
         let task = |entry: fs::DirEntry| {
             let tid: u32 = entry.file_name().to_str()?.parse().ok()?;
-            let file = |name| read(format!("/proc/{pid}/task/{tid}/{name}"));
             let own_id = match is_nested {
-                true => field(&file("status")?, "NSpid:").last()?.parse().ok()?,
+                true => Status::read(entry.path())?.words("NSpid").last()?.parse().ok()?,
                 false => tid,
             };
-            let times = file("schedstat").and_then(|line| {
+            let times = fs::read_to_string(entry.path().join("schedstat")).ok().and_then(|line| {
                 Vec::from_iter(line.split(' ').flat_map(str::parse)).first_chunk().copied()
             });
             Some((own_id, Task { tid, times }))
@@ -115,43 +107,30 @@ fn ratio(now: [u64; 2], before: [u64; 2]) -> f64 {
 
 impl Surroundings {
     pub fn read(pid: Pid) -> Self {
-        let status = read(format!("/proc/{pid}/status")).unwrap_or_default();
+        let status = Status::read(format!("/proc/{pid}")).unwrap_or_default();
         let range = |text: &str| {
             let (first, last) = text.split_once('-').unwrap_or((text, text));
             Some(first.parse::<u32>().ok()?..=last.parse().ok()?)
         };
-        let list = field(&status, "Cpus_allowed_list:").next().unwrap_or_default();
+        let list = status.words("Cpus_allowed_list").next().unwrap_or_default();
         let allowed = Vec::from_iter(list.split(',').filter_map(range));
-        let (mut cpus, mut busy) = (0, [0; 2]);
-        for line in read("/proc/stat".into()).unwrap_or_default().lines() {
-            let Some((cpu, ticks)) = line.strip_prefix("cpu").and_then(|it| it.split_once(' '))
-            else {
-                continue;
-            };
-            let ticks = Vec::<u64>::from_iter(ticks.split(' ').flat_map(str::parse));
-            if cpu.parse().is_ok_and(|cpu| allowed.iter().any(|range| range.contains(&cpu)))
-                && let [user, nice, system, idle, iowait, irq, softirq, steal, ..] = ticks[..]
-            {
-                cpus += 1;
-                busy[0] += user + nice + system;
-                busy[1] += user + nice + system + idle + iowait + irq + softirq + steal;
-            }
-        }
-
         let file = |path: &str| fs::read(path).unwrap_or_default();
+        let mut ticks = Ticks::parse(&file("/proc/stat"));
+        ticks.retain(|ticks| allowed.iter().any(|range| range.contains(&ticks.cpu.0)));
+
         let dirs = cgroup::directories(
             &file(&format!("/proc/{pid}/cgroup")),
             &file("/proc/self/mountinfo"),
         );
         let periods = |dir: &std::path::PathBuf| {
             let stat = fs::read_to_string(dir.join("cpu.stat")).unwrap_or_default();
-            ["nr_throttled ", "nr_periods "]
-                .map(|name| field(&stat, name).flat_map(str::parse::<u64>).sum())
+            let count = |name| stat.lines().find_map(|line| line.strip_prefix(name)?.parse().ok());
+            ["nr_throttled ", "nr_periods "].map(|name| count(name).unwrap_or(0))
         };
         Self {
-            cpus,
+            cpus: ticks.len(),
             quota: Quota::tightest(&dirs),
-            busy,
+            busy: [ticks.iter().map(|it| it.busy).sum(), ticks.iter().map(|it| it.all).sum()],
             throttled: dirs.iter().map(periods).collect(),
         }
     }

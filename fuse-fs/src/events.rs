@@ -4,6 +4,7 @@
 use crate::changes::Changes;
 use fuser::{Errno, FileHandle, PollEvents, PollNotifier};
 use pwqr_agent::lock;
+use pwqr_agent::status::Status;
 use std::sync::{Arc, Mutex};
 
 /// A reader whose signals cannot be seen is interrupted after this many waits, and reads again.
@@ -33,14 +34,9 @@ pub(crate) struct Events {
 /// Whether a thread has a signal to take. The kernel would tell us, but `fuser` does not pass that
 /// on, and then not even SIGKILL ends a read before we answer it.
 fn is_signalled(tid: u32) -> Option<bool> {
-    let status = std::fs::read(format!("/proc/{tid}/status")).ok()?;
-    let status = String::from_utf8_lossy(&status);
-    let mask = |name| {
-        status
-            .lines()
-            .find_map(|line| u128::from_str_radix(line.strip_prefix(name)?.trim(), 16).ok())
-    };
-    Some((mask("SigPnd:")? | mask("ShdPnd:")?) & !mask("SigBlk:")? != 0)
+    let status = Status::read(format!("/proc/{tid}"))?;
+    let pending = status.signals("SigPnd")? | status.signals("ShdPnd")?;
+    Some(pending & !status.signals("SigBlk")? != 0)
 }
 
 impl Events {
