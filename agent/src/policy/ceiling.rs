@@ -4,7 +4,7 @@ use super::elsewhere::{Cpus, Elsewhere};
 use super::rounds::Rounds;
 use super::sample::{Limits, Sample, fade};
 use super::silence::Silence;
-use super::tuning::{FREE_PER_CPU, HEADROOM, STUCK, STUCK_ELSEWHERE};
+use super::tuning::{FREE_PER_CPU, HEADROOM, SEVERAL, STUCK, STUCK_ELSEWHERE};
 use super::window::Wanted;
 use std::time::Duration;
 
@@ -37,7 +37,8 @@ impl Ceiling {
         let (busy, cpus_busy) = (sample.census.busy(), cpus == Cpus::Busy);
         let floor = limits.target * if cpus_busy { 1 } else { FREE_PER_CPU };
         let room = wanted.window.saturating_sub(sample.census.in_window());
-        self.usual = fade(self.usual, elapsed, STUCK);
+        // A load that comes in phases should not have to prove its need in each.
+        self.usual = fade(self.usual, elapsed, STUCK.mul_f64(SEVERAL));
         let keeps_up = sample.ran_dry || sample.queued <= busy;
         // While the pool grows, the jobs that hardly block run ahead and flatter it.
         let is_level = std::mem::replace(&mut self.held, (room > 0).then_some(busy)) == Some(busy);

@@ -134,6 +134,16 @@ fn growth_from_a_passing_stall_is_given_back() {
 }
 
 #[test]
+fn the_ceiling_outlasts_a_second_without_blocks_but_not_many() {
+    let decisions = run(AUTO, 10_000, |ms, jobs| {
+        let blocked = if ms < 1000 { jobs.min(100) } else { 0 };
+        standing(jobs - blocked, blocked, (blocked / 8).max(2) as u64)
+    });
+    let [soon, late] = [2000, 9999].map(|ms| decisions[ms].ceiling);
+    assert!(soon > 75 && late == Decision::initial(2).ceiling, "{soon}, then {late}");
+}
+
+#[test]
 fn work_done_elsewhere_adds_no_threads_however_long_it_takes() {
     for rate in [0.2, 0.02, 0.0] {
         assert!(grow(|_, _| rate, |jobs| jobs).0 <= 8, "children at {rate}");
