@@ -13,7 +13,7 @@ pub(super) const SEVERAL: f64 = 4.0;
 
 /// Runnable threads beyond the target, over the square root of blocked jobs times CPUs.
 pub(super) const SLACK: f64 = 1.25;
-/// Each such amount of idle CPU time adds one more, which fades over [`STUCK`].
+/// Each such amount of idle CPU time adds one more, which fades over twice [`STUCK`].
 pub(super) const IDLE_PER_THREAD: Duration = Duration::from_millis(5);
 
 /// Jobs in flight for each idle CPU, or overtaken on each busy one, that need no justification.

@@ -3,9 +3,7 @@
 use super::blocked::Blocked;
 use super::pacing::Pacing;
 use super::sample::{Lately, Limits, Mean, Sample, Target, fade};
-use super::tuning::{
-    FREE_PER_CPU, HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SEVERAL, SLACK, STUCK,
-};
+use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SEVERAL, SLACK, STUCK};
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
@@ -79,12 +77,10 @@ impl Window {
         // Each runnable thread more delays the others by a job's CPU time.
         let dearness = self.blocked.job_cost().div_duration_f64(LONG_JOB).max(1.0);
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
-        let faded = fade(self.extra, elapsed, STUCK);
-        // A device that is the bottleneck leaves CPUs idle however many jobs there are. So idle
-        // time may add only so much, or else what the ceiling allows without proof.
+        let faded = fade(self.extra, elapsed, 2 * STUCK);
+        // A device that is the bottleneck leaves CPUs idle however many jobs there are.
         let most = blocked + HEADROOM as f64 * share;
-        let free = FREE_PER_CPU as f64 * share - (blocked + share + slack);
-        self.extra = (faded + idle / dearness).min(most.max(free));
+        self.extra = (faded + idle / dearness).min(most);
         // Short jobs need many more of them to keep a CPU fed, and each adds little to the wait.
         let job_time = sample.job_time(elapsed, limits);
         let fed = job_time.map_or(0.0, |time| share * (LONG_JOB.div_duration_f64(time) - 2.0));
