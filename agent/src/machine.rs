@@ -60,10 +60,15 @@ impl Machine {
         let (cpus, mut text) =
             (Affinity::of(getpid()).ok()?, vec![0; LINE_BYTES * (self.cpus + 1)]);
         let len = self.stat.read(&mut text).ok()?;
-        let ours = Ticks::parse(&text[..len]).into_iter().filter(|ticks| cpus.contains(ticks.cpu));
-        let idle = ours.map(|ticks| ticks.idle).sum();
+        let idle = idle_ticks(&text[..len], &cpus);
         Some((now, cpus, idle))
     }
+}
+
+/// The sum for `cpus`, from the text of `/proc/stat`.
+fn idle_ticks(text: &[u8], cpus: &Affinity) -> u64 {
+    let ours = Ticks::parse(text).into_iter().filter(|ticks| cpus.contains(ticks.cpu));
+    ours.map(|ticks| ticks.idle).sum()
 }
 
 /// The fourth field is `runnable/total`; see proc_loadavg(5).
@@ -115,5 +120,13 @@ mod tests {
         let first = Ticks { cpu: Cpu(0), busy: 6, idle: 110, all: 131 };
         let second = Ticks { cpu: Cpu(12), busy: 3, idle: 440, all: 446 };
         assert_eq!(Ticks::parse(text), [first, second]);
+    }
+
+    #[test]
+    fn idle_time_on_a_forbidden_cpu_does_not_count() {
+        let ours = Affinity::of(getpid()).unwrap();
+        let Cpu(last) = ours.iter().last().unwrap();
+        let text = format!("cpu{last} 1 1 1 100 10 1 1 1\ncpu{} 1 1 1 400 40 1 1 1", last + 1);
+        assert_eq!(idle_ticks(text.as_bytes(), &ours), 110);
     }
 }
