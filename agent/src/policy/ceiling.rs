@@ -46,7 +46,8 @@ impl Ceiling {
             let (presumed, usual) = (busy + room.max(busy), self.usual.max(busy as f64));
             *self = Self { presumed, usual, ..Self::default() };
         } else if (is_level || cpus_busy)
-            && let Some(needed) = self.rounds.update(elapsed, sample, floor, cpus_busy)
+            && let Some(needed) =
+                self.rounds.update(elapsed, sample, limits.target, floor, cpus_busy)
         {
             (self.proven, self.presumed) = (needed, 0);
         }

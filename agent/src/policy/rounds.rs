@@ -62,6 +62,7 @@ impl Rounds {
         &mut self,
         elapsed: Duration,
         sample: &Sample,
+        target: usize,
         floor: usize,
         cpus_busy: bool,
     ) -> Option<usize> {
@@ -106,7 +107,9 @@ impl Rounds {
             *baseline = latest;
         }
         let needed = HEADROOM as f64 * latest.blocked(*baseline) + latest.awake;
-        Some(if halves { busy / HEADROOM } else { needed.round() as usize })
+        // Jobs that fill the CPUs are of use, whatever the baseline says.
+        let least = if latest.awake >= target as f64 { busy } else { 0 };
+        Some(if halves { busy / HEADROOM } else { least.max(needed.round() as usize) })
     }
 
     /// How long a job blocked for in the latest round.

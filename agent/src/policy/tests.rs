@@ -134,6 +134,20 @@ fn growth_from_a_passing_stall_is_given_back() {
 }
 
 #[test]
+fn growth_is_kept_while_it_fills_the_cpus() {
+    // The first round flatters the jobs, because the slow ones among them have not ended yet.
+    let ceiling = |running| {
+        let decisions = run(AUTO, 500, |ms, jobs| match ms {
+            0..100 => standing(0, jobs, 2),
+            100..120 => standing(0, jobs, 0),
+            _ => standing(running, jobs - running, 2),
+        });
+        decisions[499].ceiling
+    };
+    assert_eq!([1, 2].map(ceiling), [33, 64]);
+}
+
+#[test]
 fn the_ceiling_outlasts_a_second_without_blocks_but_not_many() {
     let decisions = run(AUTO, 10_000, |ms, jobs| {
         let blocked = if ms < 1000 { jobs.min(100) } else { 0 };
