@@ -4,7 +4,7 @@
 //! time that a job blocks for when it need not queue. Any more only wait for each other.
 
 use super::sample::Sample;
-use super::tuning::{HEADROOM, MOMENT, NOTABLE, SETTLED, STUCK};
+use super::tuning::{HEADROOM, MEMORY, MOMENT, NOTABLE, SETTLED, STUCK};
 use std::time::Duration;
 
 /// Sums over one round, which lasts until the jobs in flight have been replaced.
@@ -117,9 +117,13 @@ impl Rounds {
         self.latest.map(|latest| latest.block_time)
     }
 
-    /// Leaves out what has happened since the latest round.
+    /// After a silence, leaves out what has happened since the latest round.
     pub fn restart(&mut self) {
         self.round = Round::default();
+        if self.elapsed < MEMORY {
+            // The rounds so far were too short for the slow jobs to show.
+            (self.baseline, self.doubt) = (None, Doubt::default());
+        }
     }
 }
 
