@@ -2,6 +2,7 @@
 
 mod blocked;
 mod budget;
+mod bunch;
 mod cadence;
 mod ceiling;
 mod elsewhere;

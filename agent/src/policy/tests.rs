@@ -133,18 +133,35 @@ fn growth_from_a_passing_stall_is_given_back() {
     }
 }
 
+/// The ceiling 200 ms after a short silence has doubled it, with no gain in completions.
+fn ceiling_after_silence(at: u32, running: usize) -> usize {
+    let decisions = run(AUTO, at + 220, |ms, jobs| match ms.checked_sub(at) {
+        None => standing(0, jobs, 2),
+        Some(..20) => standing(0, jobs, 0),
+        Some(_) => standing(running, jobs - running, 2),
+    });
+    decisions.last().unwrap().ceiling
+}
+
 #[test]
 fn growth_is_kept_while_it_fills_the_cpus() {
-    // The first round flatters the jobs, because the slow ones among them have not ended yet.
-    let ceiling = |running| {
-        let decisions = run(AUTO, 500, |ms, jobs| match ms {
-            0..100 => standing(0, jobs, 2),
-            100..120 => standing(0, jobs, 0),
-            _ => standing(running, jobs - running, 2),
-        });
-        decisions[499].ceiling
-    };
-    assert_eq!([1, 2].map(ceiling), [33, 64]);
+    assert_eq!([1, 2].map(|running| ceiling_after_silence(300, running)), [33, 64]);
+}
+
+#[test]
+fn an_early_silence_discredits_the_first_rounds() {
+    assert!(ceiling_after_silence(80, 1) >= 64);
+}
+
+#[test]
+fn a_bunch_of_long_jobs_is_awaited_for_as_long_as_it_usually_blocks() {
+    // Each job blocks for 100 ms and computes for 10, until all block at once and none wakes.
+    let decisions = run(AUTO, 3400, |ms, jobs| match ms {
+        ..3000 => standing(jobs - jobs.min(20), jobs.min(20), (ms % 5 == 0).into()),
+        _ => standing(0, jobs, 0),
+    });
+    let [before, due, overdue] = [2999, 3100, 3399].map(|ms| decisions[ms].window);
+    assert!(due == before && overdue > 512, "{before}, {due}, {overdue}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The window: as many jobs as are blocked on average, and enough more to keep the CPUs busy.
 
 use super::blocked::Blocked;
+use super::bunch::Bunch;
 use super::pacing::Pacing;
 use super::sample::{Lately, Limits, Mean, Sample, Target, fade};
 use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SEVERAL, SLACK, STUCK};
@@ -11,6 +12,7 @@ pub(super) struct Window {
     size: usize,
     running: Mean,
     blocked: Blocked,
+    bunch: Bunch,
     blocks: Lately,
     /// Samples that saw both a new block and a completion, since the queue or the blocking stopped.
     turnover: Lately,
@@ -54,7 +56,9 @@ impl Window {
         let flows = !self.blocking.is_zero();
         let least = pacing.runnable(share, 0.0);
         let short = sample.backlog && census.running.round() < least.floor();
-        let idling = short && census.in_window() >= self.size;
+        let holds_back = short && census.in_window() >= self.size;
+        let bunched = self.bunch.update(elapsed, sample, share);
+        let idling = holds_back && !bunched;
         let blocked = self.blocked.update(elapsed, sample, share, flows, idling);
         if limits.kind == Target::Below || (limits.kind == Target::Covering && !steady) {
             self.size = limits.share;
@@ -73,18 +77,19 @@ impl Window {
         // Samples miss blocks that are shorter than a sample, and threads that pile up on one CPU.
         let has_all_cpus = limits.share == limits.target && limits.quota.is_none();
         let elastic = has_all_cpus && flows;
-        let watch_idle = elastic && !idling && !sample.ran_dry;
+        let watch_idle = elastic && !holds_back && !sample.ran_dry;
         // Each runnable thread more delays the others by a job's CPU time.
         let dearness = self.blocked.job_cost().div_duration_f64(LONG_JOB).max(1.0);
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
         let faded = fade(self.extra, elapsed, 2 * STUCK);
         // A device that is the bottleneck leaves CPUs idle however many jobs there are.
-        let most = blocked + HEADROOM as f64 * share;
-        self.extra = (faded + idle / dearness).min(most);
+        let few = HEADROOM as f64 * share;
+        self.extra = (faded + idle / dearness).min(blocked + few);
         // Short jobs need many more of them to keep a CPU fed, and each adds little to the wait.
         let job_time = sample.job_time(elapsed, limits);
         let fed = job_time.map_or(0.0, |time| share * (LONG_JOB.div_duration_f64(time) - 2.0));
-        let wide = if elastic { (slack + self.extra).max(fed.min(most)) } else { slack };
+        let fed = fed.min(blocked / 2.0 + few);
+        let wide = if elastic { (slack + self.extra).max(fed) } else { slack };
 
         let exact = blocked + pacing.runnable(share, wide);
         // Each move parks or wakes a thread, so noise must not cause one.
