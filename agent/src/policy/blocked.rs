@@ -5,7 +5,7 @@
 //! swing ever wider between idle CPUs and a crowd of runnable threads. So while jobs flow through
 //! their blocks, the jobs set its pace rather than the clock.
 
-use super::sample::{Lately, Mean, Sample};
+use super::sample::{Lately, Mean, Meanwhile, Sample};
 use super::tuning::HEADROOM;
 use std::mem::replace;
 use std::time::Duration;
@@ -15,7 +15,6 @@ pub(super) struct Blocked {
     mean: Mean,
     /// What the last sample showed.
     was_idling: bool,
-    cpus_in_use: f64,
     /// The seconds of CPU time that jobs have used, and how many have ended.
     used: Lately,
     completed: Lately,
@@ -28,13 +27,12 @@ impl Blocked {
         &mut self,
         elapsed: Duration,
         sample: &Sample,
+        meanwhile: Meanwhile,
         cpus: f64,
         flows: bool,
         idling: bool,
     ) -> f64 {
-        // The time since then may have been an idle pool's, which is not sampled.
-        let in_use = replace(&mut self.cpus_in_use, sample.census.awake().min(cpus));
-        self.used.add(in_use * elapsed.as_secs_f64(), elapsed);
+        self.used.add(meanwhile.on_cpu * elapsed.as_secs_f64(), elapsed);
         self.completed.add(sample.completed as f64, elapsed);
         let was_idling = replace(&mut self.was_idling, idling);
 

@@ -3,7 +3,7 @@
 //! Jobs that outlast a time slice take turns on the CPUs and end together, so the next ones block
 //! together. Any that are let in meanwhile join the bunch, and make the next one larger.
 
-use super::sample::Sample;
+use super::sample::{Meanwhile, Sample};
 use super::tuning::{HEADROOM, LONG_JOB, SEVERAL, STUCK};
 use std::time::Duration;
 
@@ -14,22 +14,24 @@ pub(super) struct Bunch {
     blocked_for: Duration,
     ran_for: Duration,
     completed: f64,
-    /// How many jobs the last sample saw blocked, and on a CPU.
-    last: (f64, f64),
     /// For how much longer the blocked jobs can be expected to wake.
     due: Duration,
 }
 
 impl Bunch {
     /// Returns whether so many jobs are about to wake that they will fill the CPUs.
-    pub fn update(&mut self, elapsed: Duration, sample: &Sample, cpus: f64) -> bool {
+    pub fn update(
+        &mut self,
+        elapsed: Duration,
+        sample: &Sample,
+        meanwhile: Meanwhile,
+        cpus: f64,
+    ) -> bool {
         let (census, completed) = (&sample.census, sample.completed as f64);
-        let now = (census.blocked, census.awake().min(cpus));
-        let (blocked, running) = std::mem::replace(&mut self.last, now);
         let generations = completed / (census.in_window() as f64 + completed).max(1.0);
         let kept = (-generations / SEVERAL).exp();
-        self.blocked_for = self.blocked_for.mul_f64(kept) + elapsed.mul_f64(blocked);
-        self.ran_for = self.ran_for.mul_f64(kept) + elapsed.mul_f64(running);
+        self.blocked_for = self.blocked_for.mul_f64(kept) + elapsed.mul_f64(meanwhile.blocked);
+        self.ran_for = self.ran_for.mul_f64(kept) + elapsed.mul_f64(meanwhile.on_cpu);
         self.completed = self.completed * kept + completed;
         self.due = match sample.completed {
             0 => self.due.saturating_sub(elapsed),

@@ -3,7 +3,7 @@
 use super::blocked::Blocked;
 use super::bunch::Bunch;
 use super::pacing::Pacing;
-use super::sample::{Lately, Limits, Mean, Sample, Target, fade};
+use super::sample::{Lately, Limits, Mean, Meanwhile, Sample, Target, fade};
 use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SEVERAL, SLACK, STUCK};
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use std::time::Duration;
 pub(super) struct Window {
     size: usize,
     running: Mean,
+    meanwhile: Meanwhile,
     blocked: Blocked,
     bunch: Bunch,
     blocks: Lately,
@@ -57,9 +58,11 @@ impl Window {
         let least = pacing.runnable(share, 0.0);
         let short = sample.backlog && census.running.round() < least.floor();
         let holds_back = short && census.in_window() >= self.size;
-        let bunched = self.bunch.update(elapsed, sample, share);
+        let now = Meanwhile { blocked: census.blocked, on_cpu: census.awake().min(share) };
+        let meanwhile = std::mem::replace(&mut self.meanwhile, now);
+        let bunched = self.bunch.update(elapsed, sample, meanwhile, share);
         let idling = holds_back && !bunched;
-        let blocked = self.blocked.update(elapsed, sample, share, flows, idling);
+        let blocked = self.blocked.update(elapsed, sample, meanwhile, share, flows, idling);
         if limits.kind == Target::Below || (limits.kind == Target::Covering && !steady) {
             self.size = limits.share;
             let (starved, excuse_after) = (!sample.ran_dry && running < share, Duration::ZERO);
