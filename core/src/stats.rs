@@ -66,7 +66,7 @@ gauges! {
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
     oldest_job_ms: u64, "oldest-job-ms", Level, "How long the oldest running job has run, or a regulator's thread since it last waited.";
     window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken, hinted or long blocked.";
-    ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while the pool keeps up, while more threads complete more jobs, or while none complete.";
+    ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while the pool keeps up, while more threads complete more jobs, or while none complete. It falls while fewer complete as many.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
     queued: usize, "queued", Level, "Jobs that are due and not yet started.";
     delayed: usize, "delayed", Level, "Jobs accepted and not yet due.";

@@ -111,6 +111,17 @@ fn a_convoy_is_named_and_not_advised_to_grow() {
 }
 
 #[test]
+fn a_convoy_is_still_named_once_the_pool_has_shrunk_to_fit_it() {
+    for pool in ["p", "p,concurrency=1"] {
+        let app = running(pool, "convoy=1000");
+        let gauge = |name: &str| app.ctl("status --json").json()[name].as_u64().unwrap();
+        eventually(|| gauge("ceiling") < 8 * gauge("concurrency"));
+        let (text, _) = diagnosed(&app, "convoy");
+        assert!(text.contains("threads wait on one lock"), "{text}");
+    }
+}
+
+#[test]
 fn refusals_are_no_idleness() {
     let app = running("p,fixed=1,max-queued=2", "flood");
     assert!(diagnosed(&app, "rejecting").0.contains("refused in the last second"));

@@ -5,7 +5,7 @@
 //! swing ever wider between idle CPUs and a crowd of runnable threads. So while jobs flow through
 //! their blocks, the jobs set its pace rather than the clock.
 
-use super::sample::{Lately, Mean, Meanwhile, Sample};
+use super::sample::{Mean, Sample};
 use super::tuning::HEADROOM;
 use std::mem::replace;
 use std::time::Duration;
@@ -15,31 +15,24 @@ pub(super) struct Blocked {
     mean: Mean,
     /// What the last sample showed.
     was_idling: bool,
-    /// The seconds of CPU time that jobs have used, and how many have ended.
-    used: Lately,
-    completed: Lately,
 }
 
 impl Blocked {
-    /// `flows` says that jobs keep blocking and ending, and `idling` that the window keeps one
-    /// from a CPU.
+    /// `could_have_run` is how many jobs the CPUs had time for since the last sample. `flows` says
+    /// that jobs keep blocking and ending, and `idling` that the window keeps one from a CPU.
     pub fn update(
         &mut self,
         elapsed: Duration,
         sample: &Sample,
-        meanwhile: Meanwhile,
-        cpus: f64,
+        could_have_run: f64,
         flows: bool,
         idling: bool,
     ) -> f64 {
-        self.used.add(meanwhile.on_cpu * elapsed.as_secs_f64(), elapsed);
-        self.completed.add(sample.completed as f64, elapsed);
         let was_idling = replace(&mut self.was_idling, idling);
 
         let (before, wanted) = (self.mean.0, self.follow(elapsed, sample, idling));
         let generations = sample.completed as f64 / before.max(1.0);
         let step = (sample.census.blocked - before).abs() * generations / HEADROOM as f64;
-        let could_have_run = cpus * elapsed.div_duration_f64(self.job_cost());
         let has_stopped = sample.ran_dry || (sample.census.blocked == 0.0 && sample.completed > 0);
         self.mean.0 = match (flows && !has_stopped, idling, was_idling) {
             (true, false, _) => wanted.clamp(before - step, before + step),
@@ -48,11 +41,6 @@ impl Blocked {
             (true, true, false) | (false, ..) => wanted,
         };
         self.mean.0
-    }
-
-    /// The CPU time that a job takes.
-    pub fn job_cost(&self) -> Duration {
-        Duration::from_secs_f64(self.used.get() / self.completed.get().max(1.0))
     }
 
     /// The mean evens out noise, but does not lag behind a change that cannot be noise.

@@ -1,26 +1,24 @@
 //! The ceiling, for when blocked jobs queue for something that more threads cannot speed up.
 
 use super::elsewhere::{Cpus, Elsewhere};
-use super::rounds::Rounds;
 use super::sample::{Limits, Sample, fade};
+use super::search::{Position, Search};
 use super::silence::Silence;
-use super::tuning::{FREE_PER_CPU, HEADROOM, SEVERAL, STUCK, STUCK_ELSEWHERE};
+use super::tuning::{FREE_PER_CPU, LONG_MEMORY, STUCK, STUCK_ELSEWHERE};
 use super::window::Wanted;
 use std::time::Duration;
 
 /// What is learnt while a queue stands, and forgotten when the pool catches up.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Ceiling {
-    rounds: Rounds,
+    search: Search,
     silence: Silence,
-    /// Room above what was in flight when the pool last kept up, and the most that it lately had.
+    /// Room above what was in flight when the pool last did well, and the most that it lately had.
     presumed: usize,
     usual: f64,
-    /// Room above what completions, or the lack of any, have shown to be needed.
-    proven: usize,
     /// Silence has raised the ceiling although the CPUs were busy.
     probed: bool,
-    /// The jobs in flight at the last sample, if the window had room for more.
+    /// The jobs in flight at the last sample, unless it was the window that limited them.
     held: Option<usize>,
 }
 
@@ -34,48 +32,60 @@ impl Ceiling {
         cpus: Cpus,
         elsewhere: &mut Elsewhere,
     ) -> usize {
-        let (busy, cpus_busy) = (sample.census.busy(), cpus == Cpus::Busy);
-        let floor = limits.target * if cpus_busy { 1 } else { FREE_PER_CPU };
-        let room = wanted.window.saturating_sub(sample.census.in_window());
-        // A load that comes in phases should not have to prove its need in each.
-        self.usual = fade(self.usual, elapsed, STUCK.mul_f64(SEVERAL));
-        let keeps_up = sample.ran_dry || sample.queued <= busy;
-        // While the pool grows, the jobs that hardly block run ahead and flatter it.
-        let is_level = std::mem::replace(&mut self.held, (room > 0).then_some(busy)) == Some(busy);
-        if (keeps_up || !wanted.starved) && !cpus_busy {
-            let (presumed, usual) = (busy + room.max(busy), self.usual.max(busy as f64));
-            *self = Self { presumed, usual, ..Self::default() };
-        } else if (is_level || cpus_busy)
-            && let Some(needed) =
-                self.rounds.update(elapsed, sample, limits.target, floor, cpus_busy)
-        {
-            (self.proven, self.presumed) = (needed, 0);
-        }
-        if cpus_busy && self.proven >= FREE_PER_CPU * limits.target {
+        let (busy, target, cpus_busy) = (sample.census.busy(), limits.target, cpus == Cpus::Busy);
+        let at = Position { busy, target, cpus_busy };
+        self.learn(elapsed, sample, wanted, at);
+        if cpus_busy && self.search.level() >= Some(FREE_PER_CPU * target) {
             elsewhere.presume_unrelated(); // More threads have helped, again and again.
         }
-        let presumed = if cpus_busy { 0 } else { self.presumed.max(self.usual as usize) };
-        let ceiling = floor.max(self.proven).max(presumed);
 
-        // The blocked jobs may be waiting for queued ones.
-        let silence = self.silence.update(elapsed, sample, busy >= ceiling);
         let patience = match (cpus_busy, self.probed && elsewhere.followed_growth()) {
-            (false, _) => self.silence.patience(self.rounds.block_time()),
+            (false, _) => self.silence.patience(&self.search),
             (true, false) => STUCK,
             (true, true) => STUCK_ELSEWHERE,
         };
-        if silence >= patience {
-            self.proven = HEADROOM * busy;
+        if self.silence.update(elapsed, sample, busy >= self.height(at)) >= patience {
+            self.search.break_silence(at);
             self.silence.restart();
             if cpus_busy {
                 // If the added jobs add runnable threads, the CPUs will still be seen as theirs.
                 elsewhere.presume_unrelated();
                 self.probed = true;
-            } else {
-                self.rounds.restart();
             }
         }
-        let wait_and_see = (cpus == Cpus::Suspect).then_some(busy.max(limits.target));
-        ceiling.min(wait_and_see.unwrap_or(usize::MAX)).max(self.proven)
+        match cpus == Cpus::Suspect && self.search.level().is_none() {
+            true => self.height(at).min(busy.max(target)), // Wait and see.
+            false => self.height(at),
+        }
+    }
+
+    fn learn(&mut self, elapsed: Duration, sample: &Sample, wanted: &Wanted, at: Position) {
+        // A load that comes in phases should not have to prove its need in each.
+        self.usual = fade(self.usual, elapsed, LONG_MEMORY);
+        self.search.age(elapsed);
+
+        let room = wanted.window.saturating_sub(sample.census.in_window());
+        let binds = self.search.level().is_some_and(|level| at.busy >= level);
+        // While the pool grows, the jobs that hardly block run ahead and flatter it.
+        let held = (room > 0 || binds).then_some(at.busy);
+        let is_level = std::mem::replace(&mut self.held, held) == Some(at.busy);
+        if !at.cpus_busy && (sample.keeps_up() || !(wanted.starved || binds)) {
+            *self = Self {
+                search: if sample.keeps_up() { Search::default() } else { self.search.successor() },
+                presumed: at.busy + room.max(at.busy),
+                usual: self.usual.max(at.busy as f64),
+                ..Self::default()
+            };
+        } else if (is_level || at.cpus_busy) && at.busy <= self.height(at) {
+            self.search.measure(elapsed, sample, at);
+        }
+    }
+
+    fn height(&self, at: Position) -> usize {
+        match self.search.level() {
+            Some(level) => level.max(at.target),
+            None if at.cpus_busy => at.free(),
+            None => at.free().max(self.presumed).max(self.usual as usize),
+        }
     }
 }

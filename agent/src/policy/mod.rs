@@ -5,12 +5,15 @@ mod budget;
 mod bunch;
 mod cadence;
 mod ceiling;
+mod cost;
 mod elsewhere;
 mod imbalance;
 mod overtaking;
 mod pacing;
-mod rounds;
+mod pause;
+mod round;
 mod sample;
+mod search;
 mod silence;
 #[cfg(test)]
 mod tests;

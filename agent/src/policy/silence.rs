@@ -1,7 +1,8 @@
 //! For how long nothing has completed at the ceiling, and how long that would be natural.
 
 use super::sample::Sample;
-use super::tuning::{MOMENT, SEVERAL, STUCK};
+use super::search::Search;
+use super::tuning::{HEADROOM, SEVERAL, STUCK};
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
@@ -31,9 +32,11 @@ impl Silence {
         self.length
     }
 
-    /// The time that a job blocks for, or until that is known, several of the gaps so far.
-    pub fn patience(&self, block_time: Option<Duration>) -> Duration {
-        block_time.unwrap_or(self.gap.mul_f64(SEVERAL)).clamp(MOMENT, STUCK)
+    /// Well over the time that a job takes, or until that is known, several of the gaps so far.
+    pub fn patience(&self, search: &Search) -> Duration {
+        let gaps = self.gap.mul_f64(SEVERAL);
+        let natural = search.job_time().map_or(gaps, |time| time * HEADROOM as u32);
+        natural.clamp(search.shortest_round(), STUCK)
     }
 
     pub fn restart(&mut self) {

@@ -133,30 +133,72 @@ fn growth_from_a_passing_stall_is_given_back() {
     }
 }
 
-/// The ceiling 200 ms after a short silence has doubled it, with no gain in completions.
-fn ceiling_after_silence(at: u32, running: usize) -> usize {
-    let decisions = run(AUTO, at + 220, |ms, jobs| match ms.checked_sub(at) {
-        None => standing(0, jobs, 2),
-        Some(..20) => standing(0, jobs, 0),
-        Some(_) => standing(running, jobs - running, 2),
+#[test]
+fn a_bottleneck_keeps_few_more_jobs_than_it_can_serve() {
+    for places in [1, 3, 12] {
+        let (_, usual) = grow(|jobs, _| jobs.min(places) as f64, |_| 0);
+        assert!((places..=(2 * places).max(4)).contains(&usual), "{usual} for {places}");
+    }
+}
+
+#[test]
+fn recurring_stalls_at_a_bottleneck_soon_stop_adding_jobs() {
+    let decisions = run(AUTO, 10_000, |ms, jobs| standing(0, jobs, (ms % 500 < 450).into()));
+    let most = decisions[5000..].iter().map(|decision| decision.ceiling).max();
+    assert!(most <= Some(32), "{most:?}");
+}
+
+#[test]
+fn growth_resumes_when_a_bottleneck_gives_way_to_long_waits() {
+    let rate = |jobs, ms| if ms < 2000 { 1.0 } else { jobs as f64 / 50.0 };
+    assert_eq!(grow(rate, |_| 0).1, 512);
+}
+
+#[test]
+fn no_smaller_ceiling_is_tried_while_the_cpus_are_the_bottleneck() {
+    let decisions = run(AUTO, 2000, |ms, jobs| {
+        let blocked = jobs.min(if ms < 40 { 32 } else { 29 });
+        standing(jobs - blocked, blocked, 2)
     });
-    decisions.last().unwrap().ceiling
+    assert!(decisions[40..].iter().all(|decision| decision.ceiling >= 32));
+}
+
+/// The most jobs in flight in each 100 ms, if the last 20 of them hold up every job. That ends early
+/// once `enough` are in flight.
+fn pauses(queued: usize, enough: usize) -> Vec<usize> {
+    let (mut most, mut released) = (vec![0; 50], false);
+    run(AUTO, 5000, |ms, jobs| {
+        most[ms as usize / 100] = most[ms as usize / 100].max(jobs);
+        released = ms % 100 < 80 || (released && ms % 100 > 80) || jobs >= enough;
+        let flowing = standing(jobs - jobs.min(2), jobs.min(2), 10);
+        Sample { queued, ..if released { flowing } else { standing(0, jobs, 0) } }
+    });
+    most
 }
 
 #[test]
-fn growth_is_kept_while_it_fills_the_cpus() {
-    assert_eq!([1, 2].map(|running| ceiling_after_silence(300, running)), [33, 64]);
+fn one_pause_draws_jobs_in_but_the_next_ones_do_not() {
+    let most = pauses(usize::MAX, usize::MAX);
+    assert!(most[0] >= 32 && most[2..].iter().all(|&jobs| jobs <= 10), "{most:?}");
 }
 
 #[test]
-fn an_early_silence_discredits_the_first_rounds() {
-    assert!(ceiling_after_silence(80, 1) >= 64);
+fn a_pool_that_keeps_up_takes_no_surge_for_a_pause() {
+    let most = pauses(1, usize::MAX);
+    assert!(most.iter().all(|&jobs| jobs >= 32), "{most:?}");
 }
 
 #[test]
-fn a_bunch_of_long_jobs_is_awaited_for_as_long_as_it_usually_blocks() {
-    // Each job blocks for 100 ms and computes for 10, until all block at once and none wakes.
+fn jobs_that_wait_for_queued_ones_are_not_kept_waiting_ever_longer() {
+    let most = pauses(usize::MAX, 24);
+    assert!(most.iter().all(|&jobs| jobs >= 24), "{most:?}");
+}
+
+#[test]
+fn a_bunch_of_jobs_is_awaited_for_as_long_as_it_usually_blocks() {
+    // Each job blocks for 100 ms and computes for 10. Then all run at once, and block for good.
     let decisions = run(AUTO, 3400, |ms, jobs| match ms {
+        2998 => standing(jobs, 0, 0),
         ..3000 => standing(jobs - jobs.min(20), jobs.min(20), (ms % 5 == 0).into()),
         _ => standing(0, jobs, 0),
     });

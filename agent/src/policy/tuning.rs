@@ -6,6 +6,8 @@ use std::time::Duration;
 pub(super) const SMOOTHING: Duration = Duration::from_millis(25);
 /// The time constant of whatever happened "lately".
 pub(super) const MEMORY: Duration = Duration::from_millis(100);
+/// The time constant of lessons that are costly to learn again.
+pub(super) const LONG_MEMORY: Duration = Duration::from_secs(3);
 /// Two measurements differ by less than this factor by chance.
 pub(super) const NOTABLE: f64 = 1.5;
 /// So many events, or so many missed in a row, are not chance.
@@ -20,8 +22,6 @@ pub(super) const IDLE_PER_THREAD: Duration = Duration::from_millis(5);
 pub(super) const FREE_PER_CPU: usize = 8;
 /// The ceiling is this many times what is known to be useful, so that more can prove useful.
 pub(super) const HEADROOM: usize = 2;
-/// A pool has settled after this many rounds with the same number of jobs in flight.
-pub(super) const SETTLED: usize = 6;
 /// A pause that a caller would notice, and one that means that something is stuck.
 pub(super) const MOMENT: Duration = Duration::from_millis(10);
 pub(super) const STUCK: Duration = Duration::from_millis(750);

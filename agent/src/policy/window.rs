@@ -2,7 +2,9 @@
 
 use super::blocked::Blocked;
 use super::bunch::Bunch;
+use super::cost::Cost;
 use super::pacing::Pacing;
+use super::pause::Pause;
 use super::sample::{Lately, Limits, Mean, Meanwhile, Sample, Target, fade};
 use super::tuning::{HEADROOM, IDLE_PER_THREAD, LONG_JOB, MEMORY, SEVERAL, SLACK, STUCK};
 use std::time::Duration;
@@ -12,8 +14,10 @@ pub(super) struct Window {
     size: usize,
     running: Mean,
     meanwhile: Meanwhile,
+    cost: Cost,
     blocked: Blocked,
     bunch: Bunch,
+    pause: Pause,
     blocks: Lately,
     /// Samples that saw both a new block and a completion, since the queue or the blocking stopped.
     turnover: Lately,
@@ -32,6 +36,11 @@ pub(super) struct Wanted {
     pub starved: bool,
     /// No sample would show it if a CPU idled for want of a wider window.
     pub watch_idle: bool,
+}
+
+/// The runnable jobs beyond `cpus` that cover the randomness of `blocked` others.
+pub(super) fn staffing(blocked: f64, cpus: f64) -> f64 {
+    SLACK * (blocked * cpus).sqrt()
 }
 
 impl Window {
@@ -59,10 +68,12 @@ impl Window {
         let short = sample.backlog && census.running.round() < least.floor();
         let holds_back = short && census.in_window() >= self.size;
         let now = Meanwhile { blocked: census.blocked, on_cpu: census.awake().min(share) };
-        let meanwhile = std::mem::replace(&mut self.meanwhile, now);
-        let bunched = self.bunch.update(elapsed, sample, meanwhile, share);
-        let idling = holds_back && !bunched;
-        let blocked = self.blocked.update(elapsed, sample, meanwhile, share, flows, idling);
+        self.cost.update(elapsed, sample, std::mem::replace(&mut self.meanwhile, now));
+        let bunched = self.bunch.update(elapsed, sample, &self.cost, share);
+        let paused = self.pause.update(elapsed, sample, short);
+        let idling = holds_back && !bunched && !paused;
+        let could_have_run = share * elapsed.div_duration_f64(self.cost.cpu_time());
+        let blocked = self.blocked.update(elapsed, sample, could_have_run, flows, idling);
         if limits.kind == Target::Below || (limits.kind == Target::Covering && !steady) {
             self.size = limits.share;
             let (starved, excuse_after) = (!sample.ran_dry && running < share, Duration::ZERO);
@@ -76,13 +87,13 @@ impl Window {
         }
 
         // Jobs that stay blocked need no slack: it is for those that are about to block.
-        let slack = (SLACK * (blocked * share).sqrt()).min(blocks.floor());
+        let slack = staffing(blocked, share).min(blocks.floor());
         // Samples miss blocks that are shorter than a sample, and threads that pile up on one CPU.
         let has_all_cpus = limits.share == limits.target && limits.quota.is_none();
         let elastic = has_all_cpus && flows;
         let watch_idle = elastic && !holds_back && !sample.ran_dry;
         // Each runnable thread more delays the others by a job's CPU time.
-        let dearness = self.blocked.job_cost().div_duration_f64(LONG_JOB).max(1.0);
+        let dearness = self.cost.cpu_time().div_duration_f64(LONG_JOB).max(1.0);
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
         let faded = fade(self.extra, elapsed, 2 * STUCK);
         // A device that is the bottleneck leaves CPUs idle however many jobs there are.
@@ -98,6 +109,9 @@ impl Window {
         // Each move parks or wakes a thread, so noise must not cause one.
         if (exact - self.size as f64).abs() > 0.75 {
             self.size = exact.round() as usize;
+        }
+        if paused {
+            self.size = self.size.min(census.in_window().max(least.ceil() as usize));
         }
         if idling && (!flows || sample.ran_dry) {
             self.size = self.size.max((census.blocked + least).round() as usize);

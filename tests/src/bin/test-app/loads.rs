@@ -84,7 +84,7 @@ pub fn start(load: &str, pool: PoolHandle) {
         "compute" => keep_up(&pool, how, 200, || compute(MS)),
         "io" => keep_up(&pool, how, 400, || (sleep(5 * MS), compute(MS)).1),
         "nap" => keep_up(&pool, how, 1, || sleep(20 * MS)),
-        "convoy" => keep_up(&pool, how, 16, convoy),
+        "convoy" => keep_up(&pool, how, argument.parse().unwrap_or(16), convoy),
         "deadlock" => (0..2).for_each(|first| once(Box::new(move || deadlock(first)))),
         "spin" => once(Box::new(|| compute(FOR_EVER))),
         "sleep" => once(Box::new(|| sleep(FOR_EVER))),
