@@ -1,7 +1,9 @@
 //! The policy on simulated machines. Their time is exact, so these are not speeds.
 
 use pwqr_tests::load::{self, Load, Step};
-use pwqr_tests::sim::{MAX_THREADS, SCENARIOS, Scenario, mean, range, simulate};
+use pwqr_tests::sim::{
+    Limit, MAX_THREADS, Period, SCENARIOS, Scenario, mean, p99, range, rate, simulate,
+};
 use std::time::Duration;
 
 fn converges(cpus: usize) {
@@ -10,7 +12,7 @@ fn converges(cpus: usize) {
         let (used, runnable) =
             (range(settled, |period| period.utilisation), range(settled, |period| period.runnable));
         let context = format!("{} on {cpus} CPUs: {settled:?}", scenario.name);
-        if scenario.channels.is_some() {
+        if scenario.limit != Limit::None {
             assert!(settled[9].threads <= 16 + 16 * cpus, "{context}");
         } else {
             assert!(used.0 > 0.88, "{context}");
@@ -53,9 +55,30 @@ fn quick_jobs_do_not_hide_how_many_threads_the_slow_ones_need() {
 fn a_lock_that_is_held_for_long_does_not_pass_for_a_deadlock() {
     let steps = |_| vec![Step::Sleep(Duration::from_millis(20))];
     let load = Load { cpu: Duration::ZERO, steps };
-    let convoy = Scenario { channels: Some(1), ..Scenario::saturated("", load) };
+    let convoy = Scenario { limit: Limit::Channels(1), ..Scenario::saturated("", load) };
     let threads = simulate(2, None, convoy, 100)[99].threads;
     assert!(threads <= 128, "{threads}");
+}
+
+#[test]
+fn a_set_of_connections_is_kept_full_with_a_short_queue() {
+    let scenario = Scenario { limit: Limit::Channels(4), ..Scenario::saturated("", load::WEB) };
+    let [ours, fitting] = [None, Some(8)].map(|size| simulate(2, size, scenario, 80).split_off(30));
+    assert!(rate(&ours) > 0.95 * rate(&fitting), "{} {}", rate(&ours), rate(&fitting));
+    assert!(p99(&ours) < 1.5 * p99(&fitting), "{} {}", p99(&ours), p99(&fitting));
+}
+
+#[test]
+fn a_disk_that_runs_out_of_its_allowance_draws_no_crowd() {
+    const CPU: Duration = Duration::from_micros(150);
+    let steps = |job| vec![Step::Sleep(CPU.mul_f64(0.3 + load::uniform(job))), Step::Compute(CPU)];
+    let reads = Scenario::saturated("", Load { cpu: CPU, steps });
+    let scenario = Scenario { limit: Limit::Allowance(1000), ..reads };
+    let settled = &simulate(2, None, scenario, 50)[10..];
+    let held_up = |period: &Period| period.millis.iter().filter(|&&ms| ms > 10.0).count() as f64;
+    // Those in flight when the disk stops cannot be spared.
+    let (least, most) = range(settled, held_up);
+    assert!(least > 0.0 && most <= 16.0, "{least} to {most}");
 }
 
 #[test]

@@ -1,20 +1,14 @@
 //! Prints the simulator's results from two seconds after a cold start: pwqr beside the best
 //! fixed pool.
 
-use pwqr_tests::sim::{MAX_THREADS, Period, SCENARIOS, mean, rate, simulate};
-
-/// The mean of each period's.
-fn p99(periods: &[Period]) -> f64 {
-    let known: Vec<_> = periods.iter().filter_map(|period| period.p99).collect();
-    known.iter().sum::<f64>() / known.len() as f64
-}
+use pwqr_tests::sim::{Limit, MAX_THREADS, SCENARIOS, mean, p99, rate, simulate};
 
 fn main() {
     println!(
         "| simulated load | CPUs | throughput | p99 | best size | threads | locks/job | lock busy |"
     );
     println!("|---|---|---|---|---|---|---|---|");
-    for scenario in SCENARIOS.into_iter().filter(|scenario| scenario.channels.is_none()) {
+    for scenario in SCENARIOS.into_iter().filter(|scenario| scenario.limit == Limit::None) {
         // A second, or the time of a few hundred jobs in a row.
         let periods = (3 * scenario.load.cpu.as_millis() as usize).max(10);
         for cpus in [8, 64, 256] {

@@ -4,11 +4,16 @@
 //! its throughput is from the measured one.
 
 mod agent;
+mod device;
 mod machine;
+pub mod mixes;
 mod pool;
+
+pub use device::Limit;
 
 use crate::load::{self, Load, Step, quantile};
 use agent::Agent;
+use device::Device;
 use machine::{Machine, Notice};
 use pool::{Pool, SWITCH_COST, Timer};
 use pwqr_agent::policy::Decision;
@@ -21,19 +26,49 @@ const PERIOD: Duration = Duration::from_millis(100);
 const SPAWN_COST: Duration = Duration::from_micros(100);
 pub const MAX_THREADS: usize = 4096;
 
+/// One part of a simulated job.
 #[derive(Clone, Copy, Debug)]
-pub struct Scenario {
+pub enum Action {
+    Compute(Duration),
+    Sleep(Duration),
+    /// Waits for the scenario's device, which takes this long unless its [`Limit`] holds it up.
+    Ask(Duration),
+}
+
+impl Action {
+    fn time(self) -> Duration {
+        let (Self::Compute(time) | Self::Sleep(time) | Self::Ask(time)) = self;
+        time
+    }
+}
+
+pub trait Jobs {
+    fn actions(&self, job: u64) -> Vec<Action>;
+}
+
+impl Jobs for Load {
+    fn actions(&self, job: u64) -> Vec<Action> {
+        let action = |step| match step {
+            Step::Compute(time) => Action::Compute(time),
+            Step::Sleep(time) => Action::Ask(time),
+        };
+        (self.steps)(job).into_iter().map(action).collect()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Scenario<J = Load> {
     pub name: &'static str,
-    pub load: Load,
-    /// How many sleeps can be under way at once, as under one lock or on one device.
-    pub channels: Option<usize>,
+    pub load: J,
+    pub limit: Limit,
+    pub max_threads: usize,
     /// Jobs a second for each CPU, or `None` for a queue that never runs dry.
     pub arrivals: Option<f64>,
 }
 
-impl Scenario {
-    pub const fn saturated(name: &'static str, load: Load) -> Self {
-        Self { name, load, channels: None, arrivals: None }
+impl<J> Scenario<J> {
+    pub const fn saturated(name: &'static str, load: J) -> Self {
+        Self { name, load, limit: Limit::None, max_threads: MAX_THREADS, arrivals: None }
     }
 }
 
@@ -51,7 +86,7 @@ pub const SCENARIOS: [Scenario; 11] = [
     Scenario::saturated("io", load::IO),
     Scenario::saturated("stall", load::STALL),
     Scenario::saturated("all sleep", ALL_SLEEP),
-    Scenario { channels: Some(1), ..Scenario::saturated("one lock", ONE_LOCK) },
+    Scenario { limit: Limit::Channels(1), ..Scenario::saturated("one lock", ONE_LOCK) },
     Scenario::saturated("fine", load::FINE),
     Scenario::saturated("web", load::WEB),
     Scenario::saturated("rpc", load::RPC),
@@ -69,7 +104,8 @@ pub struct Period {
     pub runnable: f64,
     pub threads: usize,
     pub completed: u64,
-    pub p99: Option<f64>,
+    /// The latency of each job that ended.
+    pub millis: Vec<f64>,
     /// How often the regulator's lock was taken, and for what share of the time.
     pub locks: u64,
     pub lock_busy: f64,
@@ -79,7 +115,7 @@ pub struct Period {
 pub fn simulate(
     cpus: usize,
     fixed: Option<usize>,
-    scenario: Scenario,
+    scenario: Scenario<impl Jobs>,
     periods: usize,
 ) -> Vec<Period> {
     let (mut machine, mut agent) = (Machine::new(cpus), Agent::default());
@@ -87,7 +123,7 @@ pub fn simulate(
     let mut pool = Pool::default();
     (pool.window, pool.ceiling) = fixed.map_or((initial.window, initial.ceiling), |n| (n, n));
     pool.eager = fixed.is_some();
-    pool.channels = vec![Duration::ZERO; scenario.channels.unwrap_or(0)];
+    (pool.device, pool.max_threads) = (Device::new(scenario.limit), scenario.max_threads);
     pool.workers.push(Default::default());
     (0..fixed.unwrap_or(1)).for_each(|_| pool.add_worker(&mut machine));
     let mut arrivals = scenario.arrivals.map(|rate| load::arrivals(rate * cpus as f64));
@@ -105,7 +141,9 @@ pub fn simulate(
         let now = machine.now;
         runnable += (now - before).as_secs_f64() * were_runnable as f64;
         match notice {
-            Notice::Computed(tid) if tid != agent_tid => pool.step(tid, &mut machine, &scenario),
+            Notice::Computed(tid) if tid != agent_tid => {
+                pool.step(tid, &mut machine, &scenario.load)
+            }
             Notice::Computed(_) if now >= sample_due => {
                 watching = pool.is_held_back();
                 let (cost, pause) = agent.tick(&mut pool, &machine, cpus);
@@ -131,8 +169,7 @@ pub fn simulate(
                     runnable: take(&mut runnable) / cpu_time.as_secs_f64(),
                     threads: pool.threads(),
                     completed: pool.completed - std::mem::replace(&mut counted, pool.completed),
-                    p99: Some(quantile(&mut take(&mut pool.millis), 0.99))
-                        .filter(|ms| !ms.is_nan()),
+                    millis: take(&mut pool.millis),
                     locks: take(&mut pool.locks),
                     lock_busy: take(&mut pool.lock_held).div_duration_f64(PERIOD),
                 });
@@ -156,6 +193,11 @@ pub fn simulate(
 /// Jobs a second over some periods.
 pub fn rate(periods: &[Period]) -> f64 {
     mean(periods, |period| period.completed as f64) / PERIOD.as_secs_f64()
+}
+
+/// The p99 of all their jobs, in ms.
+pub fn p99(periods: &[Period]) -> f64 {
+    quantile(&mut Vec::from_iter(periods.iter().flat_map(|period| period.millis.clone())), 0.99)
 }
 
 /// The mean of a figure over some periods.

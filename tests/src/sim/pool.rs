@@ -1,9 +1,9 @@
 //! A model of a pool's workers: the job loop, the searchers, and the regulator's lock.
 
 use super::agent::Sighting;
+use super::device::Device;
 use super::machine::{Machine, Tid};
-use super::{MAX_THREADS, Scenario};
-use crate::load::Step;
+use super::{Action, Jobs};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -34,7 +34,7 @@ pub struct Worker {
     pub state: State,
     pub seen: Sighting,
     /// When its job's latency began, and what is left of the job.
-    job: Option<(Option<Duration>, std::vec::IntoIter<Step>)>,
+    job: Option<(Option<Duration>, std::vec::IntoIter<Action>)>,
 }
 
 #[derive(Default)]
@@ -49,8 +49,8 @@ pub struct Pool {
     pub ran_dry: bool,
     /// When each queued job was due, or `None` for a queue that never runs dry.
     pub arrived: Option<VecDeque<Duration>>,
-    /// When each is next free, if sleeps queue for them.
-    pub channels: Vec<Duration>,
+    pub device: Device,
+    pub max_threads: usize,
     pub completed: u64,
     pub computed: Duration,
     pub millis: Vec<f64>,
@@ -97,7 +97,7 @@ impl Pool {
     }
 
     pub fn wants_thread(&self) -> bool {
-        self.wants_searcher() && self.idle.is_empty() && self.threads() < MAX_THREADS
+        self.wants_searcher() && self.idle.is_empty() && self.threads() < self.max_threads
     }
 
     pub fn is_held_back(&self) -> bool {
@@ -119,25 +119,26 @@ impl Pool {
     }
 
     /// A worker that is on a CPU takes its next step.
-    pub fn step(&mut self, tid: Tid, machine: &mut Machine<Timer>, scenario: &Scenario) {
+    pub fn step(&mut self, tid: Tid, machine: &mut Machine<Timer>, jobs: &impl Jobs) {
         let now = machine.now;
         match self.workers[tid.0].job.as_mut().and_then(|(_, steps)| steps.next()) {
-            Some(Step::Compute(time)) => {
+            Some(Action::Compute(time)) => {
                 self.computed += time;
                 machine.compute(tid, time);
             }
-            Some(Step::Sleep(time)) => {
-                let mut unlimited = now;
-                let free_at = self.channels.iter_mut().min().unwrap_or(&mut unlimited);
-                *free_at = now.max(*free_at) + time + TIMER_SLACK;
-                machine.at(*free_at, Timer::Wake(tid));
+            Some(Action::Sleep(time)) => {
+                machine.at(now + time + TIMER_SLACK, Timer::Wake(tid));
                 machine.sleep(tid);
             }
-            None => self.between_jobs(tid, machine, scenario),
+            Some(Action::Ask(time)) => {
+                machine.at(self.device.serve(now, time + TIMER_SLACK), Timer::Wake(tid));
+                machine.sleep(tid);
+            }
+            None => self.between_jobs(tid, machine, jobs),
         }
     }
 
-    fn between_jobs(&mut self, tid: Tid, machine: &mut Machine<Timer>, scenario: &Scenario) {
+    fn between_jobs(&mut self, tid: Tid, machine: &mut Machine<Timer>, jobs: &impl Jobs) {
         let (now, worker) = (machine.now, &mut self.workers[tid.0]);
         let searched = worker.job.is_none();
         if let Some((began, _)) = worker.job.take() {
@@ -159,14 +160,14 @@ impl Pool {
             return machine.sleep(tid);
         }
         self.started += 1;
-        let steps = (scenario.load.steps)(self.started);
+        let steps = jobs.actions(self.started);
         // As in the benchmark, only requests that sleep are timed under arrivals.
-        let sleeps = steps.iter().any(|step| matches!(step, Step::Sleep(_)));
+        let sleeps = steps.iter().any(|step| !matches!(step, Action::Compute(_)));
         let began =
             self.arrived.as_mut().map_or(Some(now), |due| due.pop_front().filter(|_| sleeps));
         let worker = &mut self.workers[tid.0];
         (worker.state, worker.job) = (State::Running, Some((began, steps.into_iter())));
         self.in_window += 1;
-        self.step(tid, machine, scenario);
+        self.step(tid, machine, jobs);
     }
 }
