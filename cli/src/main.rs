@@ -10,6 +10,7 @@ mod failure;
 mod manual;
 mod metrics;
 mod mount;
+mod plural;
 mod scheduler;
 mod show;
 mod table;

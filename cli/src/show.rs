@@ -3,6 +3,7 @@
 use crate::args::{Format, Selection, Target};
 use crate::census::{Census, Found};
 use crate::failure::Outcome;
+use crate::plural::counted;
 use crate::table;
 use pwqr_core::Histogram;
 use pwqr_core::control::{GAUGES, printable};
@@ -43,7 +44,7 @@ pub fn list(format: Format, out: &mut dyn Write) -> Outcome {
 fn quantiles(times: &Histogram) -> String {
     match times.quantile(0.5).zip(times.quantile(0.99)) {
         Some((p50, p99)) => {
-            format!("p50 <= {p50:.0?}, p99 <= {p99:.0?} ({} jobs timed)", times.count())
+            format!("p50 <= {p50:.0?}, p99 <= {p99:.0?} ({} timed)", counted(times.count(), "job"))
         }
         None => "no job timed".into(),
     }

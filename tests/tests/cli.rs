@@ -211,7 +211,9 @@ fn a_pool_stuck_at_max_threads_is_diagnosed_and_freed_live() {
 fn suspend_holds_jobs_until_resume() {
     let mut app = App::start(&["img"]);
     app.ctl("suspend").ok();
-    app.ask("block 2");
+    app.ask("block 1");
+    assert!(app.ctl("doctor").ok().contains("suspended, with 1 job queued"));
+    app.ask("block 1");
     steadily(|| app.ask("arrived") == "0");
     assert!(app.ctl("doctor").ok().contains("suspended, with 2 jobs queued"));
     app.ctl("resume").ok();

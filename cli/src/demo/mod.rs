@@ -4,6 +4,7 @@ mod files;
 mod load;
 
 use crate::failure::{Exit, Failure, Outcome};
+use crate::plural::counted;
 use crate::table;
 use files::Files;
 use load::{CPU, IO, RPC, Trial};
@@ -68,7 +69,8 @@ pub fn compare(out: &mut dyn Write) -> Outcome {
     ];
     writeln!(
         out,
-        "Three loads on {cpus} CPUs, each on three fixed pools and on pwqr, for {LENGTH:?} a pool.\n"
+        "Three loads on {}, each on three fixed pools and on pwqr, for {LENGTH:?} a pool.\n",
+        counted(cpus, "CPU")
     )?;
     table::write(
         out,

@@ -2,6 +2,7 @@
 
 use super::finding::{Finding, Kind};
 use super::watch::{Case, Look};
+use crate::plural::{agreeing, counted};
 use crate::scheduler::Worker;
 use crate::threads::{group, span, stack_command, waiters};
 use pwqr_core::control::{ThreadStatus, Wait, WaitKind};
@@ -113,10 +114,12 @@ pub(super) fn stuck(case: &Case, convoy: Option<&Wait>) -> Option<Finding> {
         false => "",
     };
     let text = format!(
-        "stuck: {}. {} of {busy} busy workers are stuck{cause}, and {} jobs are queued{}",
+        "stuck: {}. {} of {} {} stuck{cause}, with {}{}",
         Vec::from_iter(alike.iter().map(describe)).join("; "),
         stuck.len(),
-        case.now().gauge("queued"),
+        counted(busy, "busy worker"),
+        agreeing(stuck.len(), "is", "are"),
+        case.queued(),
         stack(first)
     );
     Some(Finding::problem(Kind::Stuck, text).about(first.status.job.clone()))
@@ -140,13 +143,13 @@ pub(super) fn runaway(case: &Case) -> Option<Finding> {
     let oldest = runaways.first().filter(|_| case.has_backlog())?;
     let others = match runaways.len() - 1 {
         0 => String::new(),
-        more => format!(", as have {more} more"),
+        more => format!(", as {} {more} more", agreeing(more, "has", "have")),
     };
     let text = format!(
-        "runaway: {} has computed for {}{others}, while {} jobs are queued{}",
+        "runaway: {} has computed for {}{others}, with {}{}",
         culprit(&oldest.status),
         age(oldest),
-        case.now().gauge("queued"),
+        case.queued(),
         stack(oldest)
     );
     Some(Finding::problem(Kind::Runaway, text).about(oldest.status.job.clone()))

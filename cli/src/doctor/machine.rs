@@ -1,6 +1,7 @@
 //! What this machine and user give a pwqr application.
 
 use super::finding::{Finding, Kind};
+use crate::plural::counted;
 use nix::unistd::{AccessFlags, access, geteuid};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::probe::Probe;
@@ -52,11 +53,11 @@ fn fuse() -> Result<String, String> {
 fn quota() -> String {
     let capacity = Capacity::current();
     let quota = capacity.quota.map_or("no cgroup quota".into(), |quota| {
-        format!("a cgroup quota of {} CPUs", quota.cpus())
+        format!("a cgroup quota of {}", counted(quota.cpus(), "CPU"))
     });
     format!(
-        "{} CPUs and {quota}, so automatic concurrency is {}",
-        capacity.cpus,
+        "{} and {quota}, so automatic concurrency is {}",
+        counted(capacity.cpus, "CPU"),
         capacity.threads()
     )
 }

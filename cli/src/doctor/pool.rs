@@ -3,6 +3,7 @@
 use super::finding::{Finding, Kind};
 use super::jobs::{self, culprit, is_at_lock};
 use super::watch::{Case, Cpus};
+use crate::plural::{agreeing, counted};
 use crate::threads::{span, waiters};
 
 /// Of CPUs or threads, this much of what there is counts as all of it.
@@ -33,7 +34,8 @@ pub(super) fn examine(case: &Case) -> Vec<Finding> {
     let degraded = |reason| Finding::problem(Kind::Degraded, format!("degraded: {reason}"));
     findings.extend(pool.degraded.iter().map(degraded));
     if let count @ 1.. = pool.gauge("panicked") {
-        findings.push(Finding::problem(Kind::Panicked, format!("{count} jobs have panicked")));
+        let text = format!("{count} {} panicked", agreeing(count, "job has", "jobs have"));
+        findings.push(Finding::problem(Kind::Panicked, text));
     }
     findings.extend(pool.ignored.iter().map(|setting| Finding {
         healthy: !setting.suspect,
@@ -43,8 +45,7 @@ pub(super) fn examine(case: &Case) -> Vec<Finding> {
 }
 
 fn suspended(case: &Case) -> Option<Finding> {
-    let queued = case.now().gauge("queued");
-    let text = format!("suspended, with {queued} jobs queued; {}", case.how_to_resume());
+    let text = format!("suspended, with {}; {}", case.queued(), case.how_to_resume());
     (case.now().value("suspended")? == "on").then(|| Finding::problem(Kind::Suspended, text))
 }
 
@@ -55,9 +56,9 @@ fn throttled(case: &Case) -> Option<Finding> {
     let is_paced = quota < allowed && case.has_backlog() && process >= FULL * quota;
     let text = format!(
         "throttled: the process uses {process:.2} CPUs of its cgroup's quota of {quota}, and was stopped in \
-         {:.0}% of the periods, with {} jobs queued; only a larger quota will help",
+         {:.0}% of the periods, with {}; only a larger quota will help",
         100.0 * throttled,
-        case.now().gauge("queued")
+        case.queued()
     );
     let is_stopped = throttled >= NOTABLE && case.mean("busy") > 0.0;
     (is_paced || is_stopped).then(|| Finding::problem(Kind::Throttled, text))
@@ -70,13 +71,15 @@ fn crowded(case: &Case) -> Option<Finding> {
     let others = busy - pools;
     let text = if others >= NOTABLE * allowed && share.waiting >= NOTABLE.max(share.running / 2.0) {
         format!(
-            "crowded: other threads use {others:.1} of the {allowed} CPUs, so workers wait for a CPU {:.0}% of the time \
+            "crowded: other threads use {others:.1} of the {}, so workers wait for a CPU {:.0}% of the time \
              that they could run; move the other work, or give this process a cgroup with more weight",
+            counted(allowed, "CPU"),
             100.0 * share.waiting / (share.waiting + share.running)
         )
     } else if target > capacity && running > 2.0 * capacity as f64 {
         format!(
-            "crowded: {running:.0} threads share {capacity} CPUs, so each job runs slowly; {}",
+            "crowded: {running:.0} threads share {}, so each job runs slowly; {}",
+            counted(capacity, "CPU"),
             case.how_to_set(case.target_tunable(), capacity)
         )
     } else {
@@ -113,8 +116,7 @@ fn at_limit(case: &Case) -> Option<Finding> {
     if !(is_full && case.has_backlog() && is_short_of_running(case)) {
         return None;
     }
-    let [running, blocked, busy, queued] =
-        ["running", "blocked", "busy", "queued"].map(|it| case.now().gauge(it));
+    let [running, blocked, busy] = ["running", "blocked", "busy"].map(|it| case.now().gauge(it));
     let who =
         if running == 0 { "every worker".into() } else { format!("{blocked} of {busy} workers") };
     let at_locks = case.workers.iter().filter(|it| is_at_lock(&it.status)).count() as u64;
@@ -123,7 +125,7 @@ fn at_limit(case: &Case) -> Option<Finding> {
         false => case.how_to_set(limit, max.saturating_mul(2)),
     };
     let (place, job) = commonest_wait(case);
-    let text = format!("at {limit} with {who} blocked{place}, and {queued} jobs queued; {remedy}");
+    let text = format!("at {limit} with {who} blocked{place}, and {}; {remedy}", case.queued());
     Some(Finding::problem(Kind::AtLimit, text).about(job))
 }
 
@@ -132,9 +134,10 @@ fn bottleneck(case: &Case) -> Option<Finding> {
     let cpus_idle = case.cpus.busy < case.cpus.allowed / 2.0 && is_short_of_running(case);
     let has_grown = case.now().gauge("ceiling") > 2 * case.looks[0].pool.gauge("ceiling");
     let (place, job) = commonest_wait(case);
+    let blocked = case.now().gauge("blocked");
     let text = format!(
-        "{} workers are blocked{place}, and more threads have not completed more jobs: look for a shared lock or a saturated device",
-        case.now().gauge("blocked")
+        "{blocked} {} blocked{place}, and more threads have not completed more jobs: look for a shared lock or a saturated device",
+        agreeing(blocked, "worker is", "workers are")
     );
     let holds =
         is_held && cpus_idle && !has_grown && case.has_backlog() && case.rise("completed") > 0;
@@ -142,16 +145,14 @@ fn bottleneck(case: &Case) -> Option<Finding> {
 }
 
 fn low_concurrency(case: &Case) -> Option<Finding> {
-    let [target, capacity, queued] =
-        ["concurrency", "capacity", "queued"].map(|it| case.now().gauge(it));
+    let [target, capacity] = ["concurrency", "capacity"].map(|it| case.now().gauge(it));
     let limit = case.target_tunable();
     let mut remedy = case.how_to_set(limit, capacity);
     if case.now().mode == "regulated" && case.number("max-threads") < Some(capacity) {
         remedy = format!("{remedy}; and {}", case.how_to_set("max-threads", capacity));
     }
-    let text = format!(
-        "{limit} {target} is below the {capacity} CPUs, with {queued} jobs queued; {remedy}"
-    );
+    let text =
+        format!("{limit} {target} is below the {capacity} CPUs, with {}; {remedy}", case.queued());
     let holds =
         target < capacity && case.has_backlog() && !is_short_of_running(case) && !case.is_serial();
     holds.then(|| Finding::problem(Kind::LowConcurrency, text))
@@ -165,12 +166,14 @@ fn rejecting(case: &Case) -> Option<Finding> {
     let ever = share(pool.gauge("rejected"), pool.gauge("submitted"));
     let how_many = match () {
         () if now >= REFUSED_NOW => {
-            format!("{refused} jobs were refused in the last second, {:.0}% of all", 100.0 * now)
+            let jobs = agreeing(refused, "job was", "jobs were");
+            format!("{refused} {jobs} refused in the last second, {:.0}% of all", 100.0 * now)
         }
         () if ever >= REFUSED_EVER => {
             format!(
-                "{} jobs have been refused since the start, {:.0}% of all",
+                "{} {} been refused since the start, {:.0}% of all",
                 pool.gauge("rejected"),
+                agreeing(pool.gauge("rejected"), "job has", "jobs have"),
                 100.0 * ever
             )
         }
@@ -202,17 +205,18 @@ fn healthy(case: &Case) -> Finding {
         } else {
             "more threads would not help"
         };
-        (Kind::CpuBound, format!("CPU-bound: {running} running with {queued} jobs queued; {why}"))
+        (Kind::CpuBound, format!("CPU-bound: {running} running with {}; {why}", case.queued()))
     } else if ended == 0 && running == 0 && blocked > 0 {
         let (place, _) = commonest_wait(case);
+        let are = agreeing(blocked, "is", "are");
         (
             Kind::Waiting,
-            format!("no job ended in the last second, and {blocked} are blocked{place}"),
+            format!("no job ended in the last second, and {blocked} {are} blocked{place}"),
         )
     } else {
         let counts =
             format!("{running} running and {blocked} blocked against a target of {target}");
-        (Kind::KeepingUp, format!("keeping up: {counts}, with {queued} jobs queued"))
+        (Kind::KeepingUp, format!("keeping up: {counts}, with {}", case.queued()))
     };
     match case
         .busy()

@@ -1,5 +1,6 @@
 //! Watching a process for a second.
 
+use crate::plural::counted;
 use crate::scheduler::{Share, Surroundings, Tasks, Worker};
 use pwqr_agent::cgroup::Quota;
 use pwqr_core::control::{ControlError, Pid, PoolId, PoolStatus, Process, ThreadStatus};
@@ -84,6 +85,11 @@ impl Case {
     /// Whether this held at every look but one.
     pub fn mostly(&self, holds: impl Fn(&Look) -> bool) -> bool {
         self.looks.iter().filter(|look| holds(look)).count() >= (self.looks.len() - 1).max(1)
+    }
+
+    /// The queue's length, in words.
+    pub fn queued(&self) -> String {
+        format!("{} queued", counted(self.now().gauge("queued"), "job"))
     }
 
     pub fn has_backlog(&self) -> bool {

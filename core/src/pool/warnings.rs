@@ -53,7 +53,7 @@ impl Warnings {
             let workers = engine.workers().expected() as u64;
             (depth > OVERLOAD * workers).then(|| {
                 format!(
-                    "pool {pool:?} is overloaded: {depth} jobs are queued for {workers} workers"
+                    "pool {pool:?} is overloaded: {depth} jobs are queued, over {OVERLOAD} a worker"
                 )
             })
         });
@@ -65,7 +65,7 @@ impl Warnings {
         self.full.warn(|| {
             let queued = engine.backlog.counters.queued();
             Some(format!(
-                "pool {pool:?} has no free worker and its queue is full, with {queued} jobs: \
+                "pool {pool:?} has no free worker and its queue is full, at a length of {queued}: \
                  a submitter is waiting for room"
             ))
         });
