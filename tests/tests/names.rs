@@ -47,7 +47,8 @@ fn counts_are_exact_and_times_go_to_the_right_name() {
     }
     let [computes, sleeps, tiny] = &jobs(&pool)[..] else { panic!() };
     assert_eq!([computes, sleeps, tiny].map(|job| job.count), [30, 30, 30_000]);
-    assert!(computes.cpu_ms >= 140 && computes.blocked_ms == 0, "{computes:?}");
+    // A page fault can put any job to sleep.
+    assert!(computes.cpu_ms >= 140 && computes.blocked_ms < sleeps.blocked_ms / 2, "{computes:?}");
     assert!(sleeps.blocked_ms >= 280 && sleeps.cpu_ms < computes.cpu_ms, "{sleeps:?}");
 }
 

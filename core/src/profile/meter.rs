@@ -157,6 +157,40 @@ impl Meter {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::sync::atomic::AtomicBool;
+
+    /// The time blocked of a job that was kept from its CPU, unless the kernel also put it to sleep,
+    /// as it may for a page fault.
+    fn blocked_when_preempted() -> Option<Duration> {
+        let profile = Arc::new(Profile::new());
+        profile.set_timing(true);
+        let (meter, slept) = (Meter::new(profile.clone()), sleeps());
+        meter.start(NameId(1));
+        let (cpu, wall) = (clock::own_cpu_time(), clock::now());
+        while clock::now() - wall < clock::own_cpu_time() - cpu + BUDGET {
+            std::thread::yield_now();
+        }
+        meter.stop();
+        (sleeps() == slept).then(|| profile.totals[1].read().1)
+    }
+
+    #[test]
+    fn waiting_for_a_cpu_is_not_time_blocked() {
+        let done = AtomicBool::new(false);
+        let blocked = std::thread::scope(|scope| {
+            for _ in 0..2 * std::thread::available_parallelism().unwrap().get() {
+                scope.spawn(|| {
+                    while !done.load(Relaxed) {
+                        std::hint::spin_loop()
+                    }
+                });
+            }
+            let blocked = (0..100).find_map(|_| blocked_when_preempted());
+            done.store(true, Relaxed);
+            blocked
+        });
+        assert_eq!(blocked, Some(Duration::ZERO));
+    }
 
     #[test]
     fn every_job_is_stood_for_however_often_workers_retire() {
