@@ -12,7 +12,7 @@ pub enum Limit {
     None,
     /// It serves so many at once.
     Channels(usize),
-    /// It starts so many in each [`RENEWAL`].
+    /// It starts so many in each tenth of a second.
     Allowance(u32),
     /// It ends none in the last `length` of each `period`.
     Pauses { period: Duration, length: Duration },
