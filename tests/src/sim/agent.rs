@@ -14,6 +14,8 @@ const SAMPLE_COST: Duration = Duration::from_micros(50);
 const READ_COST: Duration = Duration::from_micros(12);
 const SCAN_COST: Duration = Duration::from_nanos(50);
 const INTERVAL: Duration = Duration::from_micros(250);
+/// The agent's clock counts from boot, so a new pool starts with its credit for samples saved up.
+const UPTIME: Duration = Duration::from_secs(60);
 
 /// What samples have shown of a worker's job.
 #[derive(Clone, Copy, Default)]
@@ -93,6 +95,6 @@ impl Agent {
         let cost = SAMPLE_COST
             + READ_COST * reads as u32
             + pool.lock(machine.now, SCAN_COST * pool.in_window as u32);
-        (cost, self.cadence.next(machine.now, INTERVAL, decision.urgency, cost))
+        (cost, self.cadence.next(UPTIME + machine.now, INTERVAL, decision.urgency, cost))
     }
 }
