@@ -2,7 +2,7 @@
 
 use super::sample::Streak;
 use super::tuning::{
-    COST_DIVISOR, IDLE_COST_DIVISOR, MAX_STRETCH, MEMORY, READS_PER_SAMPLE, SMOOTHING, STUCK,
+    COST_DIVISOR, IDLE_COST_DIVISOR, MAX_STRETCH, MEMORY, READS_PER_SAMPLE, SMOOTHING,
 };
 use std::time::Duration;
 
@@ -24,7 +24,8 @@ pub struct Urgency {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cadence {
     quiet: Streak,
-    /// When the samples so far will have been paid for. Up to [`STUCK`] of credit is saved up.
+    /// When the samples so far will have been paid for. A little credit is saved up, so that a
+    /// change can be followed closely.
     paid_up: Duration,
 }
 
@@ -48,7 +49,7 @@ impl Cadence {
         // A costly sample may take half as much again, so that the means keep up with the load.
         let price = (cost * COST_DIVISOR).min(SMOOTHING.max(cost * COST_DIVISOR * 2 / 3));
         // Samples that were asked for in between must not put the next one off for ever.
-        self.paid_up = self.paid_up.clamp(now.saturating_sub(STUCK), now) + price;
+        self.paid_up = self.paid_up.clamp(now.saturating_sub(2 * MEMORY), now) + price;
         pause.max(self.paid_up.saturating_sub(now))
     }
 }

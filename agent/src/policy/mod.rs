@@ -95,9 +95,11 @@ impl Controller {
         let opens = (wanted.idling || wanted.starved)
             && window > census.in_window()
             && ceiling > census.busy();
+        // A pool that is too small leaves CPU time unused, even if this sample did not catch that.
+        let may_grow = wanted.starved && ceiling > census.busy();
         // On a busy host, the pool's own share of the CPUs goes unused while all its jobs sleep.
-        let has_time =
-            self.elsewhere.has_free_cpu(sample, limits) || (opens && self.elsewhere.only_sleeps());
+        let sleeps = opens && self.elsewhere.only_sleeps();
+        let has_time = may_grow || sleeps || self.elsewhere.has_free_cpu(sample, limits);
         Decision {
             window,
             ceiling,

@@ -155,6 +155,17 @@ fn growth_resumes_when_a_bottleneck_gives_way_to_long_waits() {
 }
 
 #[test]
+fn samples_count_as_free_while_a_pool_is_too_small_and_may_grow() {
+    // Every sample finds both CPUs in use.
+    let is_free = |running, blocked: fn(u32, usize) -> usize| {
+        let decisions = run(AUTO, 200, |ms, jobs| standing(running, blocked(ms, jobs), 2));
+        decisions[199].urgency.idle_cpu
+    };
+    let (few, at_ceiling) = (|ms, _| 8 + ms as usize % 2, |_, jobs| jobs - 2);
+    assert!(is_free(2, few) && !is_free(12, few) && !is_free(2, at_ceiling));
+}
+
+#[test]
 fn no_smaller_ceiling_is_tried_while_the_cpus_are_the_bottleneck() {
     let decisions = run(AUTO, 2000, |ms, jobs| {
         let blocked = jobs.min(if ms < 40 { 32 } else { 29 });
@@ -363,4 +374,11 @@ fn sampling_slows_without_news_and_stays_within_its_budget() {
     assert_eq!(next(true, false, Duration::ZERO), 1);
     assert_eq!((0..50).map(|_| next(true, false, MS)).last(), Some(66));
     assert_eq!(next(true, true, MS), 4);
+}
+
+#[test]
+fn a_long_rest_pays_for_only_a_few_samples() {
+    let (mut cadence, urgency) = (Cadence::default(), Urgency { news: true, idle_cpu: false });
+    let pauses = (0..100).map(|_| cadence.next(10_000 * MS, MS, urgency, MS / 10));
+    assert_eq!(pauses.take_while(|&pause| pause == MS).count(), 20);
 }
