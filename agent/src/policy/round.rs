@@ -1,6 +1,7 @@
 //! Measuring a pool, one round at a time.
 
 use super::sample::Sample;
+use super::tuning::NOTABLE;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,7 +28,15 @@ impl Round {
     }
 
     /// Starts the next round, once this one has lasted `time` and more than `jobs` have ended in it.
-    pub fn finish(&mut self, time: Duration, jobs: usize) -> Option<Measure> {
+    /// Fewer will do once they are so late that the rate must be notably below the `expected` one.
+    pub fn finish(
+        &mut self,
+        time: Duration,
+        jobs: usize,
+        expected: Option<f64>,
+    ) -> Option<Measure> {
+        let due = expected.map_or(0.0, |rate| rate * self.elapsed.as_secs_f64());
+        let jobs = if due > NOTABLE * jobs as f64 { 0 } else { jobs };
         let is_over = self.elapsed >= time && self.completed > jobs;
         let round = is_over.then(|| std::mem::take(self))?;
         Some(Measure {

@@ -83,8 +83,9 @@ impl Search {
     /// Takes a sample throughout which the pool could have had no more jobs in flight.
     pub fn measure(&mut self, elapsed: Duration, sample: &Sample, at: Position) {
         self.round.add(elapsed, sample);
+        let expected = self.rate.filter(|_| !at.cpus_busy);
         let Some(Measure { rate, awake }) =
-            self.round.finish(self.shortest_round(), self.round_size(at))
+            self.round.finish(self.shortest_round(), self.round_size(at), expected)
         else {
             return;
         };
@@ -131,6 +132,8 @@ impl Search {
         match self.phase {
             // Jobs that share busy CPUs end in bunches, which one round would mistake for a rate.
             _ if at.cpus_busy => HEADROOM * at.busy,
+            // With no rate to compare, the level will double whatever this round shows.
+            Phase::Climb if self.rate.is_none() => FEWEST,
             // CPUs idle for want of an answer, so a rough one will do.
             Phase::Climb => (at.busy / HEADROOM).max(FEWEST),
             Phase::Hold(_) | Phase::Descend => (at.busy / HEADROOM).max(HEADROOM * FEWEST),

@@ -155,6 +155,28 @@ fn growth_resumes_when_a_bottleneck_gives_way_to_long_waits() {
 }
 
 #[test]
+fn a_rate_that_has_fallen_does_not_have_to_fill_a_round() {
+    // The rate falls to an eighth as soon as the ceiling has doubled, but nothing goes silent.
+    let completes = |ms: u32, jobs| jobs <= 16 || ms.is_multiple_of(8);
+    let decisions = run(AUTO, 200, |ms, jobs| standing(0, jobs, completes(ms, jobs).into()));
+    let reaches = |ceiling| decisions.iter().position(|it| it.ceiling >= ceiling).unwrap();
+    assert!(reaches(64) - reaches(32) < 40, "{decisions:?}");
+}
+
+#[test]
+fn the_first_rate_after_a_silence_takes_as_few_jobs_in_a_large_pool_as_in_a_small_one() {
+    for size in [32, 256] {
+        let (mut most, mut completed) = (0, 0);
+        run(AUTO, 500, |_, jobs| {
+            most = jobs.max(most);
+            completed += u64::from(most == size);
+            standing(0, jobs, (most >= size).into())
+        });
+        assert!((16..20).contains(&completed), "{completed} of {size}");
+    }
+}
+
+#[test]
 fn samples_count_as_free_while_a_pool_is_too_small_and_may_grow() {
     // Every sample finds both CPUs in use.
     let is_free = |running, blocked: fn(u32, usize) -> usize| {
