@@ -77,7 +77,7 @@ fn one_unlucky_estimate_does_not_close_the_window() {
 fn idle_time_widens_the_window_where_samples_miss_the_blocks() {
     let window =
         |idle| run(AUTO, 2000, |_, jobs| Sample { idle, ..standing(jobs - 1, 1, 2) })[1999].window;
-    assert_eq!([Duration::ZERO, MS / 100, MS].map(window), [5, 7, 10]);
+    assert_eq!([Duration::ZERO, MS / 100, MS].map(window), [5, 7, 14]);
 }
 
 #[test]

@@ -95,14 +95,14 @@ impl Window {
         // Each runnable thread more delays the others by a job's CPU time.
         let dearness = self.cost.cpu_time().div_duration_f64(LONG_JOB).max(1.0);
         let idle = if watch_idle { sample.idle.div_duration_f64(IDLE_PER_THREAD) } else { 0.0 };
-        let faded = fade(self.extra, elapsed, 2 * STUCK);
+        // Idle time that turns out to be a pause's is no reason for slack.
+        let faded = if paused { 0.0 } else { fade(self.extra, elapsed, 2 * STUCK) };
         // A device that is the bottleneck leaves CPUs idle however many jobs there are.
-        let few = HEADROOM as f64 * share;
-        self.extra = (faded + idle / dearness).min(blocked + few);
+        self.extra = (faded + idle / dearness).min(blocked + SEVERAL * share);
         // Short jobs need many more of them to keep a CPU fed, and each adds little to the wait.
         let job_time = sample.job_time(elapsed, limits);
         let fed = job_time.map_or(0.0, |time| share * (LONG_JOB.div_duration_f64(time) - 2.0));
-        let fed = fed.min(blocked / 2.0 + few);
+        let fed = fed.min(blocked / 2.0 + HEADROOM as f64 * share);
         let wide = if elastic { (slack + self.extra).max(fed) } else { slack };
 
         let exact = blocked + pacing.runnable(share, wide);
