@@ -97,7 +97,7 @@ tunables! {
     SampleInterval "sample-interval", Both, live: true, Kind::Time(us(100), s(1)), Value::Time(us(250)),
         "The time between timed samples of the scheduler. It stretches up to 32 times while \
          samples find nothing, and further if sampling would take over 2% of a busy CPU, or a quarter \
-         of one that idles while jobs wait.";
+         of one while a CPU idles or the pool is growing.";
     Turn "turn", Both, live: true, Kind::Time(ms(1), s(1)), Value::Time(ms(10)),
         "How often threads stopped in the middle of a job trade places with running ones.";
     OvercommitDelay "overcommit-delay", Regulator, live: true, Kind::Time(s(0), s(60)), Value::Time(ms(2)),
