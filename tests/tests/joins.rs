@@ -69,7 +69,12 @@ fn memory_and_the_bound_follow_the_live_jobs_of_a_tree() {
     isolated(|| {
         for pool in shapes().map(|builder| leak(builder.max_queued(20_000))) {
             let root = pool.spawn(move || fibonacci(pool, 27));
-            eventually(|| pool.try_execute(|| ()).map(|()| root.is_finished()).unwrap());
+            eventually(|| {
+                // Where the root holds the only thread these pile up, but never to half the bound.
+                std::thread::sleep(DEADLINE / 10_000);
+                pool.try_execute(|| ()).unwrap();
+                root.is_finished()
+            });
             assert_eq!(root.join().unwrap(), 196_418);
         }
         assert!(peak_megabytes() < 32, "{} MB", peak_megabytes());
