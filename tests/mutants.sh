@@ -52,4 +52,7 @@ mutant $counters 's/word & CLOSED == 0 && //' a_job_racing
 mutant $counters 's/flush.later -= 1/flush.later += 0/' a_flush
 mutant core/src/pool/promise.rs 's/swap(DONE, Ordering::Release)/swap(DONE, Ordering::Relaxed)/' a_promise_runs
 mutant core/src/pool/promise.rs 's/== AWAITED {/== PENDING {/' a_promise_runs
+mutant core/src/pool/roster.rs "/The adder's fence/d" a_kind_with_a_job
+mutant core/src/pool/roster.rs "/The striker's fence/d" a_kind_with_a_job
+mutant core/src/kinds/places.rs 's/entered + elsewhere </entered + 0 * elsewhere </' a_place_has
 exit $survivors

@@ -2,7 +2,11 @@
 # Builds the test application and pwqrctl as they were released, and uses each with today's other.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-released=${1:-2e79ca1}
+if [ $# = 0 ]; then
+    for released in 2e79ca1 b58b67d; do tests/released.sh $released; done
+    exit
+fi
+released=$1
 old=$PWD/target/released/$released
 mkdir -p "$old"
 git archive "$released" | tar -x -C "$old"

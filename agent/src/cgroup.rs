@@ -1,9 +1,10 @@
-//! The CPU quota of a cgroup and its ancestors, in v1 and v2.
+//! The CPU quota of a cgroup and its ancestors, and where their use of it is counted, in v1 and v2.
 
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
 
 /// A share of CPU time, in thousandths of a CPU.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -29,36 +30,87 @@ impl Quota {
 
     /// The tightest limit set on any of these cgroup directories.
     pub fn tightest(dirs: &[PathBuf]) -> Option<Self> {
-        let of = |dir: &PathBuf| {
-            let read = |file| fs::read_to_string(dir.join(file)).ok();
-            let v1 =
-                || Some(format!("{} {}", read("cpu.cfs_quota_us")?, read("cpu.cfs_period_us")?));
-            Self::parse(&read("cpu.max").or_else(v1)?)
-        };
-        dirs.iter().filter_map(of).min()
+        dirs.iter().filter_map(|dir| Self::of(dir)).min()
+    }
+
+    /// The limit set on one.
+    pub fn of(dir: &Path) -> Option<Self> {
+        let read = |file| fs::read_to_string(dir.join(file)).ok();
+        let v1 = || Some(format!("{} {}", read("cpu.cfs_quota_us")?, read("cpu.cfs_period_us")?));
+        Self::parse(&read("cpu.max").or_else(v1)?)
     }
 }
 
-/// The directories whose quota binds this process, given its `cgroup` and `mountinfo` files: its own
-/// cgroup and each ancestor that is mounted.
+/// The CPU time that a cgroup has used, from the text of v2's `cpu.stat` or v1's `cpuacct.usage`.
+pub fn parse_usage(text: &[u8]) -> Option<Duration> {
+    let first = std::str::from_utf8(text.split(|&byte| byte == b'\n').next()?).ok()?;
+    match first.strip_prefix("usage_usec ") {
+        Some(micros) => micros.parse().ok().map(Duration::from_micros),
+        None => first.parse().ok().map(Duration::from_nanos),
+    }
+}
+
+/// The process's cgroup, or one of its ancestors.
+#[derive(Clone, Debug)]
+pub struct Level {
+    /// Where its quota is.
+    pub dir: PathBuf,
+    /// The file that counts its CPU time. In v1 another controller does that, which may be missing
+    /// or may group processes differently.
+    pub usage: Option<PathBuf>,
+}
+
+/// The cgroups whose quota binds this process, given its `cgroup` and `mountinfo` files: its own and
+/// each ancestor that is mounted.
+pub fn levels(cgroup: &[u8], mountinfo: &[u8]) -> Vec<Level> {
+    let accounts = mounted("cpuacct", cgroup, mountinfo);
+    let level = |Mounted { dir, name, version }| {
+        let is_twin = |it: &&Mounted| it.name == name && (version == Version::One || it.dir == dir);
+        let usage = accounts.iter().find(is_twin).map(|it| match it.version {
+            Version::One => it.dir.join("cpuacct.usage"),
+            Version::Two => it.dir.join("cpu.stat"),
+        });
+        Level { dir, usage }
+    };
+    mounted("cpu", cgroup, mountinfo).into_iter().map(level).collect()
+}
+
+/// The directories of those.
 pub fn directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
-    let mut dirs = Vec::new();
+    mounted("cpu", cgroup, mountinfo).into_iter().map(|it| it.dir).collect()
+}
+
+/// A cgroup's directory, and its path within its hierarchy.
+struct Mounted {
+    dir: PathBuf,
+    name: PathBuf,
+    version: Version,
+}
+
+/// The process's cgroup and its ancestors, in each hierarchy that may have this controller.
+fn mounted(controller: &str, cgroup: &[u8], mountinfo: &[u8]) -> Vec<Mounted> {
+    let mut found = Vec::new();
     for line in cgroup.split(|&byte| byte == b'\n') {
         let mut fields = line.splitn(3, |&byte| byte == b':').skip(1);
         let (Some(controllers), Some(path)) = (fields.next(), fields.next()) else { continue };
         let version = match controllers {
             b"" => Version::Two,
-            list if lists_cpu(list) => Version::One,
+            list if lists(list, controller) => Version::One,
             _ => continue,
         };
-        let mounts = mountinfo.split(|&byte| byte == b'\n').filter_map(Mount::parse);
+        let (path, lines) =
+            (Path::new(OsStr::from_bytes(path)), mountinfo.split(|&byte| byte == b'\n'));
+        let mounts = lines.filter_map(|line| Mount::parse(line, controller));
         for mount in mounts.filter(|mount| mount.version == version) {
-            if let Some(below) = mount.locate(Path::new(OsStr::from_bytes(path))) {
-                dirs.extend(below.ancestors().map(|dir| mount.point.join(dir)));
-            }
+            let Some(below) = mount.locate(path) else { continue };
+            // Above the root of a cgroup namespace, the path has no names left.
+            let names =
+                path.ancestors().map(PathBuf::from).chain((1..).map(|up| "../".repeat(up).into()));
+            let describe = |(dir, name)| Mounted { dir: mount.point.join(dir), name, version };
+            found.extend(below.ancestors().zip(names).map(describe));
         }
     }
-    dirs
+    found
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -67,7 +119,7 @@ enum Version {
     Two,
 }
 
-/// A mounted hierarchy that may hold the CPU controller.
+/// A mounted hierarchy that may hold some controller.
 struct Mount {
     version: Version,
     root: PathBuf,
@@ -105,21 +157,21 @@ impl Mount {
         dirs.find_map(|dir| self.search(&from.join(dir.file_name()), levels, rest))
     }
 
-    fn parse(line: &[u8]) -> Option<Self> {
+    fn parse(line: &[u8], controller: &str) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ').skip(3);
         let (root, point) = (fields.next()?, fields.next()?);
         let mut fields = fields.skip_while(|field| field != b"-").skip(1);
         let version = match (fields.next()?, fields.nth(1)?) {
             (b"cgroup2", _) => Version::Two,
-            (b"cgroup", options) if lists_cpu(options) => Version::One,
+            (b"cgroup", options) if lists(options, controller) => Version::One,
             _ => return None,
         };
         Some(Self { version, root: unescape(root), point: unescape(point) })
     }
 }
 
-fn lists_cpu(list: &[u8]) -> bool {
-    list.split(|&byte| byte == b',').any(|name| name == b"cpu")
+fn lists(list: &[u8], controller: &str) -> bool {
+    list.split(|&byte| byte == b',').any(|name| name == controller.as_bytes())
 }
 
 /// Undoes the `\040` escapes of a path in `mountinfo`.
@@ -152,6 +204,19 @@ mod tests {
         let expected = ["/cg/c pu/a:b", "/cg/c pu", "/cg/v2/s/t", "/cg/v2/s", "/cg/v2"];
         assert_eq!(found, expected.map(PathBuf::from));
         assert!(directories(b"0::/../outside\n2:cpu:/elsewhere\n", MOUNTS).is_empty());
+    }
+
+    #[test]
+    fn use_is_counted_by_the_cgroup_of_the_same_name_if_there_is_one() {
+        let usage = |cgroup: &[u8], mounts: &[u8]| levels(cgroup, mounts).swap_remove(0).usage;
+        let apart =
+            b"1 0 0:1 / /cpu rw - cgroup cgroup cpu\n2 0 0:2 / /acct rw - cgroup cgroup cpuacct";
+        assert_eq!(usage(b"2:cpu,cpuacct:/pod/a", MOUNTS), Some("/cg/c pu/a/cpuacct.usage".into()));
+        assert_eq!(usage(b"0::/s", MOUNTS), Some("/cg/v2/s/cpu.stat".into()));
+        assert_eq!(usage(b"2:cpu:/a\n1:cpuacct:/a", apart), Some("/acct/a/cpuacct.usage".into()));
+        assert_eq!(usage(b"2:cpu:/a\n1:cpuacct:/", apart), None);
+        let times = [&b"usage_usec 7\nuser_usec 5\n"[..], b"7000\n"].map(parse_usage);
+        assert_eq!(times, [Some(Duration::from_micros(7)); 2]);
     }
 
     #[test]

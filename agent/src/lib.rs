@@ -1,10 +1,10 @@
-//! The half of pwqr that watches and decides. It knows threads and CPUs, and nothing of jobs.
+//! The half of pwqr that watches and decides. It knows threads and CPUs, and jobs only as counts.
 //!
 //! This crate is the inside of `pwqr-core`, which pins its exact version. Applications depend on
 //! `pwqr-core` alone.
 //!
-//! - Watching: [`probe`] reads a thread's scheduler state, [`machine`] the run queues and idle time,
-//!   and [`capacity`] counts the CPUs.
+//! - Watching: [`probe`] reads a thread's scheduler state, [`machine`] the idle time and
+//!   [`children`] the child processes, and [`capacity`] counts the CPUs.
 //! - Deciding: [`policy`] is a pure function of samples and time.
 //! - Acting: the park [`flag`], the real-time [`signal`] and the preemptible [`region`].
 //! - [`thread`] is the one thread per process that drives all of it.
@@ -15,6 +15,7 @@ compile_error!("pwqr reads the Linux scheduler's state and builds for Linux only
 pub mod budget;
 pub mod capacity;
 pub mod cgroup;
+pub mod children;
 pub mod flag;
 pub mod held;
 pub mod machine;

@@ -1,6 +1,5 @@
-//! What the rest of the machine is doing: how many threads are runnable, and whether CPUs idle.
+//! Whether the process's CPUs idle.
 
-use crate::policy::RunQueues;
 use crate::probe::ProcFile;
 use crate::sys::affinity::Affinity;
 use crate::sys::clock;
@@ -9,34 +8,34 @@ use nix::unistd::{SysconfVar, getpid, sysconf};
 use std::time::Duration;
 
 /// The kernel shows idle time in hundredths of a second, so reading it more often gains nothing.
-const IDLE_SPACING: Duration = Duration::from_millis(20);
+const IDLE_SPACING: Duration = Duration::from_millis(10);
 /// Enough for a CPU's line in `/proc/stat`.
 const LINE_BYTES: usize = 256;
 
-/// A reader of `/proc/loadavg` and `/proc/stat`. What cannot be read counts as zero.
+/// Where `/proc/stat` is hidden or is not kept up, no CPU ever seems idle.
 #[derive(Debug)]
 pub struct Machine {
-    loadavg: ProcFile,
     stat: ProcFile,
     cpus: usize,
     /// The latest reading of idle ticks: its time, the CPUs that it covers, and their sum.
     idle: Option<(Duration, Affinity, u64)>,
+    is_blind: bool,
 }
 
 impl Default for Machine {
     fn default() -> Self {
-        let [loadavg, stat] =
-            ["/proc/loadavg", "/proc/stat"].map(|at| ProcFile::new(Some(at.into())));
-        Self { loadavg, stat, cpus: sched::online_cpus(), idle: None }
+        let (stat, cpus) = (ProcFile::new(Some("/proc/stat".into())), sched::online_cpus());
+        let mut machine = Self { stat, cpus, idle: None, is_blind: false };
+        machine.read();
+        machine
     }
 }
 
 impl Machine {
-    /// The run queues now.
-    pub fn run_queues(&self) -> RunQueues {
-        let mut line = [0; LINE_BYTES];
-        let runnable = self.loadavg.read(&mut line).ok().and_then(|len| runnable(&line[..len]));
-        RunQueues { runnable: runnable.unwrap_or(0).saturating_sub(1), cpus: self.cpus }
+    /// Whether idle time is kept from this process. systemd's `ProcSubset=pid` hides the file, and
+    /// gVisor fills it with zeros.
+    pub fn is_blind(&self) -> bool {
+        self.is_blind
     }
 
     /// The idle time on the process's CPUs that has shown since the last call, counting only while
@@ -56,24 +55,28 @@ impl Machine {
         }
     }
 
-    fn read_idle(&self, now: Duration) -> Option<(Duration, Affinity, u64)> {
-        let (cpus, mut text) =
-            (Affinity::of(getpid()).ok()?, vec![0; LINE_BYTES * (self.cpus + 1)]);
-        let len = self.stat.read(&mut text).ok()?;
-        let idle = idle_ticks(&text[..len], &cpus);
+    fn read_idle(&mut self, now: Duration) -> Option<(Duration, Affinity, u64)> {
+        let cpus = Affinity::of(getpid()).ok()?;
+        let idle = idle_ticks(&self.read()?, &cpus);
         Some((now, cpus, idle))
+    }
+
+    fn read(&mut self) -> Option<Vec<Ticks>> {
+        let mut text = vec![0; LINE_BYTES * (self.cpus + 1)];
+        let ticks = self.stat.read(&mut text).map(|len| Ticks::parse(&text[..len]));
+        self.is_blind = match &ticks {
+            Ok(ticks) => ticks.iter().all(|ticks| ticks.all == 0),
+            // A shortage of descriptors may pass, and the sampler reports it.
+            Err(error) => !matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)),
+        };
+        ticks.ok()
     }
 }
 
-/// The sum for `cpus`, from the text of `/proc/stat`.
-fn idle_ticks(text: &[u8], cpus: &Affinity) -> u64 {
-    let ours = Ticks::parse(text).into_iter().filter(|ticks| cpus.contains(ticks.cpu));
+/// The sum for `cpus`.
+fn idle_ticks(all: &[Ticks], cpus: &Affinity) -> u64 {
+    let ours = all.iter().filter(|ticks| cpus.contains(ticks.cpu));
     ours.map(|ticks| ticks.idle).sum()
-}
-
-/// The fourth field is `runnable/total`; see proc_loadavg(5).
-fn runnable(line: &[u8]) -> Option<usize> {
-    std::str::from_utf8(line).ok()?.split(' ').nth(3)?.split_once('/')?.0.parse().ok()
 }
 
 /// How a CPU has spent its clock ticks since boot.
@@ -108,12 +111,6 @@ mod tests {
     use super::*;
 
     #[test]
-    fn reads_the_runnable_count() {
-        assert_eq!(runnable(b"0.52 0.19 0.07 13/118 2588\n"), Some(13));
-        assert_eq!(runnable(b"0.52 0.19 0.07 13"), None);
-    }
-
-    #[test]
     fn reads_the_ticks_of_each_cpu() {
         let text = b"cpu  9 9 9 900 90 9 9 9 9 9\ncpu0 1 2 3 100 10 4 5 6 7 8\n\
             cpu12 1 1 1 400 40 1 1 1\ncpu13 1 1 1 4\nintr 5 5 5 5 5 5 5 5 5";
@@ -127,6 +124,6 @@ mod tests {
         let ours = Affinity::of(getpid()).unwrap();
         let Cpu(last) = ours.iter().last().unwrap();
         let text = format!("cpu{last} 1 1 1 100 10 1 1 1\ncpu{} 1 1 1 400 40 1 1 1", last + 1);
-        assert_eq!(idle_ticks(text.as_bytes(), &ours), 110);
+        assert_eq!(idle_ticks(&Ticks::parse(text.as_bytes()), &ours), 110);
     }
 }

@@ -90,14 +90,14 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Show the count, CPU time, time blocked and oldest of the jobs of each name
+    /// Show each kind of job: its limit, queue and rate, and the time that its jobs have taken
     Jobs {
         #[command(flatten)]
         target: Target,
         #[command(flatten)]
         format: Format,
     },
-    /// Print one gauge or tunable, or degraded, name or mode
+    /// Print one gauge or tunable, limit.KIND, or degraded, name or mode
     Get {
         #[command(flatten)]
         target: Target,
@@ -110,7 +110,7 @@ pub enum Command {
     Set {
         #[command(flatten)]
         target: Target,
-        /// The tunable
+        /// The tunable, or limit.KIND
         key: String,
         /// Its new value, such as 8, 50%, 250us or off
         #[arg(allow_negative_numbers = true)]
@@ -123,6 +123,18 @@ pub enum Command {
         #[command(flatten)]
         target: Target,
         /// A number, a share of the CPUs such as 50%, or auto
+        #[arg(allow_negative_numbers = true)]
+        n: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Set how many jobs of one kind may be in flight
+    SetLimit {
+        #[command(flatten)]
+        target: Target,
+        /// The kind, as `pwqrctl jobs` shows it
+        kind: String,
+        /// A number, or auto
         #[arg(allow_negative_numbers = true)]
         n: String,
         #[command(flatten)]
@@ -212,7 +224,7 @@ pub enum Command {
         /// Where it is mounted
         dir: PathBuf,
     },
-    /// Compare pwqr with three fixed pools on three loads, in about twenty seconds
+    /// Compare pwqr with three fixed pools on four loads, in about half a minute
     Demo {
         /// Keep a loaded pool running instead, to try the other commands on
         #[arg(long)]

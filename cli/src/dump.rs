@@ -3,7 +3,7 @@
 use crate::args::{Format, Selection};
 use crate::census::Census;
 use crate::failure::Outcome;
-use pwqr_core::control::{Pid, printable};
+use pwqr_core::control::{Pid, limited_kind, printable};
 use std::io::Write;
 
 /// A TOML basic string.
@@ -44,10 +44,12 @@ pub fn run(pid: Pid, pool: Option<String>, format: Format, out: &mut dyn Write) 
             // start to be suspended because this run was.
             let comment =
                 if setting.source == "default" || name == "suspended" { "# " } else { "" };
+            let name =
+                limited_kind(name).map_or_else(|| key(name), |kind| format!("limit.{}", key(kind)));
             writeln!(
                 out,
                 "{:<32} # {}",
-                format!("{comment}{} = {value}", key(name)),
+                format!("{comment}{name} = {value}"),
                 printable(&setting.source)
             )?;
         }

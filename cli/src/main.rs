@@ -7,6 +7,7 @@ mod demo;
 mod doctor;
 mod dump;
 mod failure;
+mod jobs;
 mod manual;
 mod metrics;
 mod mount;
@@ -31,13 +32,16 @@ fn run(command: Command, out: &mut dyn Write) -> Outcome {
         Command::List { format } => show::list(format, out),
         Command::Status { target, format } => show::status(&target, format, out),
         Command::Threads { target, format } => threads::threads(&target, format, out),
-        Command::Jobs { target, format } => threads::jobs(&target, format, out),
+        Command::Jobs { target, format } => jobs::run(&target, format, out),
         Command::Get { target, key, format } => tune::get(&target, &key, format, out),
         Command::Set { target, key, value, format } => {
             tune::set(&target, &key, &value, format, out)
         }
         Command::SetConcurrency { target, n, format } => {
             tune::set(&target, "concurrency", &n, format, out)
+        }
+        Command::SetLimit { target, kind, n, format } => {
+            tune::set(&target, &format!("limit.{kind}"), &n, format, out)
         }
         Command::Tunables { selection, format } => tune::tunables(selection, format, out),
         Command::Suspend { target } => tune::set(&target, "suspended", "on", text, out),

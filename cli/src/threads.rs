@@ -1,10 +1,10 @@
-//! `threads` and `jobs`: what each worker is doing, and what the jobs of each name have cost.
+//! `threads`: what each worker is doing.
 
 use crate::args::{Format, Target};
 use crate::failure::Outcome;
 use crate::scheduler::{Tasks, Worker};
 use crate::table;
-use pwqr_core::control::{JobStatus, ThreadStatus, Wait, WaitKind, printable};
+use pwqr_core::control::{ThreadStatus, Wait, WaitKind, printable};
 use serde_json::json;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -16,7 +16,6 @@ const WATCH: Duration = Duration::from_millis(250);
 
 pub const THREAD_COLUMNS: [&str; 9] =
     ["tid", "name", "state", "cpu", "in job", "%cpu", "%runq", "job", "waits on"];
-pub const JOB_COLUMNS: [&str; 6] = ["count", "running", "oldest", "cpu time", "blocked", "job"];
 
 /// A time, as precisely as anybody cares.
 pub fn span(millis: u64) -> String {
@@ -29,7 +28,7 @@ pub fn span(millis: u64) -> String {
     }
 }
 
-fn or_dash(cell: Option<impl ToString>) -> String {
+pub fn or_dash(cell: Option<impl ToString>) -> String {
     cell.map_or("-".into(), |cell| cell.to_string())
 }
 
@@ -46,12 +45,6 @@ pub fn thread_cells(Worker { status, tid, share }: &Worker) -> [String; 9] {
         or_dash(status.job.as_ref()),
         or_dash(status.wait()),
     ]
-}
-
-pub fn job_cells(job: &JobStatus) -> [String; 6] {
-    let (count, running) = (job.count.to_string(), job.running.to_string());
-    let oldest = or_dash(job.oldest_ms.map(span));
-    [count, running, oldest, span(job.cpu_ms), span(job.blocked_ms), job.name.clone()]
 }
 
 /// What threads wait on and how many do, the most first.
@@ -110,17 +103,4 @@ pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome 
         }
     }
     Ok(writeln!(out, "The oldest job's stack, which pauses its thread: {}", stack_command(oldest))?)
-}
-
-pub fn jobs(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
-    let (_, pool) = target.open()?;
-    let mut jobs = pool.jobs;
-    jobs.sort_by_key(|job| Reverse(job.cpu_ms.saturating_add(job.blocked_ms)));
-    if format.json {
-        return Ok(writeln!(out, "{:#}", json!(jobs))?);
-    }
-    if jobs.is_empty() && pool.gauges.get("completed") > Some(&0) {
-        crate::complain("the application does not name its jobs; a newer pwqr-core would");
-    }
-    Ok(table::write(out, &JOB_COLUMNS, jobs.iter().map(|job| job_cells(job).into()))?)
 }

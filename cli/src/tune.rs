@@ -9,6 +9,9 @@ use std::io::{self, Write};
 
 pub fn get(target: &Target, key: &str, format: Format, out: &mut dyn Write) -> Outcome {
     let (_, pool) = target.open()?;
+    if let Some(kind) = pwqr_core::control::limited_kind(key) {
+        return get_limit(&pool, kind, format, out);
+    }
     let key = &key.trim().to_lowercase();
     let described = match &**key {
         "degraded" => Some((pool.degraded.join("; "), json!(pool.degraded))),
@@ -38,6 +41,27 @@ pub fn get(target: &Target, key: &str, format: Format, out: &mut dyn Write) -> O
     let value = value.parse::<u64>().map_or_else(|_| json!(value), |number| json!(number));
     let source = pool.tunables.get(name).map(|setting| &setting.source);
     Ok(writeln!(out, "{}", json!({ "key": name, "value": value, "source": source }))?)
+}
+
+/// The number in force, whether it is named or automatic.
+fn get_limit(pool: &PoolStatus, kind: &str, format: Format, out: &mut dyn Write) -> Outcome {
+    let unknown = || {
+        let message = format!(
+            "{:?} has no kind of job called {kind:?}; `pwqrctl jobs` lists them",
+            pool.name
+        );
+        Failure::new(Exit::Usage, message)
+    };
+    let job = pool.jobs.iter().find(|job| job.name == kind).ok_or_else(unknown)?;
+    if !format.json {
+        return Ok(writeln!(out, "{}", job.limit.map_or("none".into(), |it| it.to_string()))?);
+    }
+    let source = pool.tunables.get(&job.limit_key()).map_or("default", |setting| &setting.source);
+    Ok(writeln!(
+        out,
+        "{}",
+        json!({ "key": job.limit_key(), "value": job.limit, "source": source })
+    )?)
 }
 
 pub fn set(
@@ -118,5 +142,8 @@ pub fn tunables(selection: Selection, format: Format, out: &mut dyn Write) -> Ou
         }
         writeln!(out, "{line}")?;
     }
-    Ok(())
+    Ok(writeln!(
+        out,
+        "limit.KIND = auto  (pools, live)\n    How many jobs of one kind may be in flight. Takes a whole number, or auto."
+    )?)
 }

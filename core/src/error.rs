@@ -48,6 +48,9 @@ pub enum SettingError {
     /// No tunable has this name.
     #[error("unknown key {key:?}; did you mean {nearest:?}?")]
     UnknownKey { key: String, nearest: &'static str },
+    /// The pool has had no job of this kind, so an operator has probably mistyped it.
+    #[error("the pool has no kind of job called {kind:?}{}", suggestion(nearest))]
+    UnknownKind { kind: String, nearest: Option<String> },
     /// The value is malformed or out of range.
     #[error("{key} cannot be {value:?}: expected {allowed}")]
     Invalid { key: &'static str, value: String, allowed: String },
@@ -57,6 +60,10 @@ pub enum SettingError {
     /// The application does not let operators make this change.
     #[error("{key} cannot be set to {value:?}: {reason}")]
     Forbidden { key: &'static str, value: String, reason: String },
+}
+
+fn suggestion(nearest: &Option<String>) -> String {
+    nearest.as_ref().map(|name| format!("; did you mean {name:?}?")).unwrap_or_default()
 }
 
 /// A job was not accepted, and will not run.

@@ -1,6 +1,7 @@
 //! A thread pool for Linux that keeps a target number of threads *runnable*, whether or not its
 //! jobs block. It grows while CPUs would idle and shrinks while too many threads run, so it needs
-//! no sizing, and jobs need no annotations.
+//! no sizing, and jobs need no annotations. Each kind of job gets a [limit](Builder::limit) of its
+//! own, so a slow back end is not drowned and holds up no other work.
 //!
 //! ```
 //! use pwqr_core::Pool;
@@ -27,9 +28,9 @@ pub mod control;
 mod error;
 mod histogram;
 mod job_loop;
+mod kinds;
 mod lock;
 mod pool;
-mod profile;
 mod regulator;
 mod service;
 mod settings;
@@ -47,7 +48,7 @@ pub use job_loop::{Pace, Pacer, Registration, Regulator, SignalDelivery};
 pub use pool::{Dispatch, JoinHandle, Pool, PoolHandle, Priority, Scope, ScopedJoinHandle};
 pub use regulator::{RegisterError, Wakeup, blocking, checkpoint, preemptible};
 pub use settings::Access;
-pub use stats::Stats;
+pub use stats::{KindStats, Stats};
 
 /// Entry points for the fuzz targets.
 #[cfg(fuzzing)]

@@ -1,8 +1,9 @@
 //! A regulator in service: known to the agent and to operators from its start until its close.
 
 use crate::control::Listing;
+use crate::kinds::Kinds;
 use crate::regulator::{Inspect, Setup, Supervised};
-use crate::settings::{Access, Key, Settings, Source, Tunable, Value};
+use crate::settings::{Access, Key, Knob, Settings, Source, Value};
 use crate::{BuildError, Builder, SettingError, Stats};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::signal::{Choice, Delivery, Signal, SignalError};
@@ -54,7 +55,7 @@ impl<R: Supervised> Service<R> {
             capacity,
             locking: priority.locking(),
             signal,
-            profile: None,
+            kinds: None,
         });
         let (inspector, (supervisor, alert)) = (regulator.inspector(), regulator.supervisor());
         let attachment = Attachment::new(supervisor, alert).map_err(BuildError::Thread)?;
@@ -80,23 +81,24 @@ impl<R: Supervised> Service<R> {
         self.inspector.label()
     }
 
-    /// Sets a tunable from its text.
+    /// Sets a tunable or a limit from its text.
     pub fn set(&self, key: &str, text: &str) -> Result<(), SettingError> {
-        let row = Tunable::find(key)?;
-        self.edit(row.key, row.parse(text)).map(drop)
+        let knob = Knob::find(key)?;
+        self.edit(&knob, knob.parse(text)).map(drop)
     }
 
     /// Sets a count, and returns the old target.
     pub fn set_count(&self, key: Key, count: usize) -> Result<usize, SettingError> {
-        self.edit(key, key.row().check(Value::Count(count as u64)))
+        let knob = Knob::from(key);
+        self.edit(&knob, knob.check(Value::Count(count as u64)))
     }
 
-    fn edit(&self, key: Key, value: Result<Value, SettingError>) -> Result<usize, SettingError> {
+    fn edit(&self, knob: &Knob, value: Result<Value, SettingError>) -> Result<usize, SettingError> {
         if self.origin.is_inherited() {
             let reason = "it was inherited through fork";
-            return Err(SettingError::Unavailable { key: key.row().name, reason });
+            return Err(SettingError::Unavailable { key: knob.title(), reason });
         }
-        Ok(self.inspector.set(key, value?, Source::Application)?.1)
+        Ok(self.inspector.set(knob, value?, Source::Application)?.1)
     }
 
     pub fn concurrency(&self) -> usize {
@@ -111,6 +113,8 @@ impl<R: Supervised> Service<R> {
         let trouble = is_published.then(Listing::trouble).flatten();
         let mut stats = self.inspector.stats();
         stats.degraded.extend(trouble);
+        let kinds = self.inspector.kinds().into_iter().flat_map(Kinds::stats);
+        stats.kinds = kinds.map(|(_, kind)| kind).collect();
         stats
     }
 }

@@ -26,6 +26,26 @@ pub struct Gauge {
     pub(crate) read: fn(&Stats) -> u64,
 }
 
+/// A snapshot of one kind of job: those with one label, or from one closure and call.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct KindStats {
+    /// The label, or the closure's type and the place where it was submitted.
+    pub name: String,
+    /// How many of its jobs may be in flight now. A kind that never blocks may have no limit.
+    pub limit: Option<usize>,
+    /// Whether the application or an operator has set that limit. Otherwise it is automatic.
+    pub is_named: bool,
+    /// How many have started and not ended. One that runs in its joiner's place is not counted.
+    pub in_flight: usize,
+    /// How many are due and have not started.
+    pub queued: usize,
+    /// How many have started.
+    pub started: u64,
+    /// How many ended each second, over about the last one.
+    pub rate: f64,
+}
+
 macro_rules! gauges {
     ($($field:ident: $type:ty, $name:literal, $kind:ident, $meaning:literal;)*) => {
         /// A snapshot of a pool or regulator. A regulator has no jobs, so its job counts are zero.
@@ -37,6 +57,8 @@ macro_rules! gauges {
             pub queue_wait: Histogram,
             /// How long sampled jobs ran.
             pub run_time: Histogram,
+            /// Each kind of job, in the order in which they first came.
+            pub kinds: Vec<KindStats>,
             /// The real-time signal in use, if any.
             pub signal: Option<i32>,
             /// Each reason for which regulation or publishing works less well than it should.
@@ -66,9 +88,9 @@ gauges! {
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
     oldest_job_ms: u64, "oldest-job-ms", Level, "How long the oldest running job has run, or a regulator's thread since it last waited.";
     window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken, hinted or long blocked.";
-    ceiling: usize, "ceiling", Level, "The most threads that may be busy now. It rises towards max-threads while the pool keeps up, while more threads complete more jobs, or while none complete. It falls while fewer complete as many.";
+    ceiling: usize, "ceiling", Level, "The most threads that may be busy now: the sum of the limits of the kinds that have jobs, or max-threads if that is less or one of them has no limit.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
-    queued: usize, "queued", Level, "Jobs that are due and not yet started.";
+    queued: usize, "queued", Level, "Jobs that are due and not yet started, those that wait for their kind's limit included.";
     delayed: usize, "delayed", Level, "Jobs accepted and not yet due.";
     peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs, or 512 for each CPU where jobs submit jobs.";
     submitted: u64, "submitted", Counter, "Jobs accepted.";

@@ -51,7 +51,7 @@ impl Handle {
         changes: &OpenChanges,
     ) -> Result<Self, Errno> {
         // The mode bits do not stop root.
-        if mode != OpenAccMode::O_RDONLY && !file.is_writable() {
+        if mode != OpenAccMode::O_RDONLY && file.key().is_none() {
             return Err(Errno::EACCES);
         }
         if file.item == Item::Events {
@@ -91,7 +91,7 @@ impl Handle {
     /// soon continues one that did not end in white space, the two are one value.
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), Errno> {
         let Self::File(file, snapshot) = self else { return Err(Errno::EBADF) };
-        let Item::Value(key) = file.item else { return Err(Errno::EBADF) };
+        let key = file.key().ok_or(Errno::EBADF)?;
         let mut snapshot = lock(snapshot);
         let continues = |it: &Written| it.end == offset && Instant::now() < it.expires;
         let earlier = snapshot.written.take().filter(continues);
@@ -102,7 +102,7 @@ impl Handle {
         check_owner(file)?;
         let (start, first) = earlier.map(|written| (written.text, written.first)).unzip();
         let text = [&start.unwrap_or_default(), data].concat();
-        let set = |value: &str| file.process.set(file.pool.id, key, value).map_err(crate::errno);
+        let set = |value: &str| file.process.set(file.pool.id, &key, value).map_err(crate::errno);
         let change = std::str::from_utf8(&text).map_err(|_| Errno::EINVAL).and_then(set);
         // A refused value changes nothing, so its first part must not stay.
         let undo = |first| file.process.undo(file.pool.id, first);

@@ -1,4 +1,9 @@
-//! A pool's name as a file name.
+//! A pool's or a kind's name as a file name.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+/// The bytes that [`abridge`] keeps.
+const KEPT: usize = 200;
 
 /// Percent-encodes whatever could leave the directory, hide in it or disturb a terminal. Distinct names stay
 /// distinct.
@@ -16,6 +21,21 @@ pub(crate) fn escape(name: &str) -> String {
         }
     }
     escaped
+}
+
+pub(crate) fn is_file_name(escaped: &str) -> bool {
+    (1..=nix::libc::NAME_MAX as usize).contains(&escaped.len())
+}
+
+/// Like [`escape`], but a name that is empty or too long becomes its start, `%~` and a hash.
+pub(crate) fn abridge(name: &str) -> String {
+    let escaped = escape(name);
+    if is_file_name(&escaped) {
+        return escaped;
+    }
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(name);
+    let start = escaped.char_indices().take_while(|&(index, _)| index < KEPT).map(|(_, c)| c);
+    format!("{}%~{hash:016x}", String::from_iter(start))
 }
 
 #[test]

@@ -1,12 +1,14 @@
 //! What is where in the tree, and what each file holds.
 
-use crate::names::escape;
+use crate::names::{abridge, escape, is_file_name};
 use crate::processes::{Incarnation, Processes};
 use fuser::Errno;
 use pwqr_core::control::{
-    ControlError, GAUGES, Pid, PoolId, PoolStatus, Process, TUNABLES, ThreadStatus, printable,
+    ControlError, GAUGES, JobStatus, Pid, PoolId, PoolStatus, Process, TUNABLES, ThreadStatus,
+    printable,
 };
-use std::sync::Arc;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, LazyLock};
 
 /// A file under `threads/<tid>/`, and how to fill it.
 type ThreadFile = (&'static str, fn(&ThreadStatus) -> String);
@@ -21,6 +23,32 @@ const THREAD_FILES: &[ThreadFile] = &[
     ("waits-on", |thread| printable(&thread.wait().map(|it| it.to_string()).unwrap_or_default())),
 ];
 
+/// A file under `kinds/<name>/`, and how to fill it. The first can be written.
+type KindFile = (&'static str, fn(&JobStatus) -> String);
+
+const KIND_FILES: &[KindFile] = &[
+    ("limit", |kind| kind.limit.map_or("none".into(), |limit| limit.to_string())),
+    ("named", |kind| if kind.named { "on" } else { "off" }.into()),
+    ("in-flight", |kind| kind.in_flight.unwrap_or(0).to_string()),
+    ("queued", |kind| kind.queued.unwrap_or(0).to_string()),
+    ("rate", |kind| kind.rate.unwrap_or(0.0).to_string()),
+];
+
+/// Stands for a kind's name, which may be too long to keep in each node.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub(crate) struct KindKey(u64);
+
+impl KindKey {
+    fn of(kind: &JobStatus) -> Self {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(HASHER.hash_one(&kind.name))
+    }
+
+    fn find(self, pool: &PoolStatus) -> Option<&JobStatus> {
+        pool.jobs.iter().find(|kind| Self::of(kind) == self)
+    }
+}
+
 /// A file or directory that belongs to one pool.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub(crate) enum Item {
@@ -28,6 +56,8 @@ pub(crate) enum Item {
     Pools,
     Threads,
     Thread(u32),
+    Kinds,
+    Kind(KindKey),
     /// A gauge or a tunable.
     Value(&'static str),
     Name,
@@ -36,6 +66,8 @@ pub(crate) enum Item {
     Events,
     /// A thread, and an index into `THREAD_FILES`.
     ThreadFile(u32, usize),
+    /// A kind, and an index into `KIND_FILES`.
+    KindFile(KindKey, usize),
 }
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -47,7 +79,15 @@ pub(crate) enum Node {
 
 impl Item {
     fn is_dir(self) -> bool {
-        matches!(self, Self::Home | Self::Pools | Self::Threads | Self::Thread(_))
+        matches!(
+            self,
+            Self::Home
+                | Self::Pools
+                | Self::Threads
+                | Self::Thread(_)
+                | Self::Kinds
+                | Self::Kind(_)
+        )
     }
 }
 
@@ -77,15 +117,23 @@ pub(crate) struct Located {
 }
 
 impl Located {
-    pub fn is_writable(&self) -> bool {
+    /// The key that a write sets, if the file may be written.
+    pub fn key(&self) -> Option<String> {
         let live = |name| TUNABLES.iter().any(|row| row.name == name && row.live);
-        matches!(self.item, Item::Value(name) if live(name) && self.pool.tunables.contains_key(name) && !self.pool.read_only)
+        match self.item {
+            _ if self.pool.read_only => None,
+            Item::Value(name) if live(name) && self.pool.tunables.contains_key(name) => {
+                Some(name.into())
+            }
+            Item::KindFile(kind, 0) => kind.find(&self.pool).map(JobStatus::limit_key),
+            _ => None,
+        }
     }
 
     pub fn permissions(&self) -> Permissions {
         let mode = match () {
             () if self.item.is_dir() => 0o500,
-            () if self.is_writable() => 0o600,
+            () if self.key().is_some() => 0o600,
             () => 0o400,
         };
         Permissions { owner: self.owner, mode }
@@ -112,6 +160,9 @@ impl Located {
                 THREAD_FILES[file].1(
                     threads.iter().find(|thread| thread.tid == tid).ok_or(Errno::ENOENT)?,
                 )
+            }
+            Item::KindFile(kind, file) => {
+                KIND_FILES[file].1(kind.find(&status()?).ok_or(Errno::ENOENT)?)
             }
             _ => return Err(Errno::EISDIR),
         };
@@ -219,6 +270,7 @@ impl Tree {
                 let items =
                     gauges.chain(tunables).map(|name| (name, Item::Value(name))).chain(others);
                 items
+                    .chain((pool.mode != "regulator").then_some(("kinds", Item::Kinds)))
                     .chain(id.is_none().then_some(("pools", Item::Pools)))
                     .map(|(name, item)| child(name, item))
                     .collect()
@@ -229,10 +281,19 @@ impl Tree {
                 let named = pools.into_iter().map(|pool| {
                     (escape(&pool.name), Node::In(incarnation, Some(pool.id), Item::Home))
                 });
-                named
-                    .filter(|(name, _)| (1..=nix::libc::NAME_MAX as usize).contains(&name.len()))
-                    .collect()
+                named.filter(|(name, _)| is_file_name(name)).collect()
             }
+            Item::Kinds => {
+                let fresh =
+                    (ask == Ask::IfNeeded).then(|| process.pool_by_id(pool.id).ok()).flatten();
+                // An older application names its jobs, but has no limits.
+                let kinds =
+                    fresh.unwrap_or(pool).jobs.into_iter().filter(|kind| kind.in_flight.is_some());
+                kinds.map(|it| child(&abridge(&it.name), Item::Kind(KindKey::of(&it)))).collect()
+            }
+            Item::Kind(kind) => (0..KIND_FILES.len())
+                .map(|file| child(KIND_FILES[file].0, Item::KindFile(kind, file)))
+                .collect(),
             Item::Threads => {
                 let threads = process.threads(pool.id).map_err(crate::errno)?;
                 threads

@@ -8,15 +8,18 @@ pub struct Cgroup {
     home: PathBuf,
     outer: PathBuf,
     inner: PathBuf,
+    /// Where v1 counts CPU time in a hierarchy of its own, the same cgroups there.
+    accounts: Option<Box<Self>>,
 }
 
 impl Cgroup {
     /// Moves this process into new cgroups below its own, until the value is dropped.
     pub fn enter() -> io::Result<Self> {
-        let dirs = pwqr_agent::cgroup::directories(
+        let levels = pwqr_agent::cgroup::levels(
             &fs::read("/proc/self/cgroup")?,
             &fs::read("/proc/self/mountinfo")?,
         );
+        let dirs = Vec::from_iter(levels.iter().map(|level| level.dir.clone()));
         let delegates = |dir: &Path| {
             fs::read_to_string(dir.join("cgroup.subtree_control"))
                 .is_ok_and(|on| on.split_whitespace().any(|name| name == "cpu"))
@@ -25,8 +28,19 @@ impl Cgroup {
             dirs.iter().find(|dir| dir.join("cpu.cfs_quota_us").exists() || delegates(dir));
         let parent = parent.ok_or_else(|| io::Error::other("no cgroup has the CPU controller"))?;
         let home = dirs.iter().find(|dir| dir.starts_with(parent)).unwrap_or(parent).clone();
+        let counting = |dir: &Path| {
+            let usage = levels.iter().find(|level| level.dir == dir)?.usage.as_ref()?;
+            usage.parent().filter(|counts| *counts != dir).map(Path::to_owned)
+        };
+        let accounts = counting(parent).zip(counting(&home));
+        let accounts =
+            accounts.map(|(parent, home)| Self::below(&parent, home, None)).transpose()?;
+        Self::below(parent, home, accounts.map(Box::new))
+    }
+
+    fn below(parent: &Path, home: PathBuf, accounts: Option<Box<Self>>) -> io::Result<Self> {
         let outer = parent.join(format!("pwqr-test-{}", std::process::id()));
-        let cgroup = Self { home, inner: outer.join("inner"), outer };
+        let cgroup = Self { home, inner: outer.join("inner"), outer, accounts };
         fs::create_dir_all(&cgroup.inner)?;
         fs::write(cgroup.inner.join("cgroup.procs"), std::process::id().to_string())?;
         Ok(cgroup)
@@ -53,6 +67,7 @@ impl Cgroup {
 
 impl Drop for Cgroup {
     fn drop(&mut self) {
+        self.accounts.take();
         let _ = fs::write(self.home.join("cgroup.procs"), std::process::id().to_string());
         let _ = (fs::remove_dir(&self.inner), fs::remove_dir(&self.outer));
     }

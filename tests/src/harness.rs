@@ -130,8 +130,12 @@ pub struct Overlap {
 impl Overlap {
     /// A job that computes for a millisecond.
     pub fn compute(&self) {
+        self.during(|| crate::load::compute(MS));
+    }
+
+    pub fn during(&self, job: impl FnOnce()) {
         self.peak.fetch_max(self.now.fetch_add(1, SeqCst) + 1, SeqCst);
-        crate::load::compute(MS);
+        job();
         self.now.fetch_sub(1, SeqCst);
     }
 

@@ -186,7 +186,9 @@ fn a_pool_stuck_at_max_threads_is_diagnosed_and_freed_live() {
     assert!(app.ctl("doctor").ok().contains("idle"));
     app.ask("block 7");
     eventually(|| {
-        app.ctl("doctor").ok().contains("at max-threads with every worker blocked (4 in ")
+        let text = app.ctl("doctor").ok();
+        text.contains("at max-threads with every worker blocked (3 in ")
+            && text.contains("1 thread kept for other kinds")
     });
     eventually(|| {
         app.ctl("threads --json")
@@ -197,13 +199,13 @@ fn a_pool_stuck_at_max_threads_is_diagnosed_and_freed_live() {
             .all(|thread| thread["job-ms"].as_u64() > Some(50))
     });
     let threads = app.ctl("threads --json").json();
-    let tid = &threads[3]["tid"];
+    let tid = &threads[2]["tid"];
     assert_eq!(
         std::fs::read_to_string(format!("/proc/{}/task/{tid}/comm", app.pid)).unwrap().trim(),
-        threads[3]["name"]
+        threads[2]["name"]
     );
-    assert_eq!(threads[3]["state"], "blocked");
-    app.ctl("set max-threads 8").ok();
+    assert_eq!(threads[2]["state"], "blocked");
+    app.ctl("set max-threads 9").ok();
     eventually(|| app.ask("arrived") == "7");
 }
 

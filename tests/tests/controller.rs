@@ -167,7 +167,7 @@ fn endless_jobs_in_other_pools_do_not_keep_a_pool_from_its_own() {
 
 #[test]
 fn jobs_that_wait_for_busy_children_do_not_multiply() {
-    // The run queues are the whole machine's, so a load from outside can spoil any one attempt.
+    // Beside a load from outside, more children do get more done, which can spoil any one attempt.
     isolated(|| {
         let child = || {
             let script = "i=0; while [ $i -lt 20000 ]; do i=$((i + 1)); done";

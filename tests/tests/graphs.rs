@@ -13,7 +13,7 @@ use std::time::Duration;
 /// What a job, or the test's own thread, does next.
 #[derive(Clone, Debug)]
 enum Step {
-    Execute(Dispatch, Job),
+    Execute(Box<Dispatch>, Job),
     Spawn(Job, Then),
     Scope(Vec<Job>),
     Nap,
@@ -38,6 +38,8 @@ enum Meddle {
     Concurrency(usize),
     MaxThreads(usize),
     MaxQueued(usize),
+    /// Of the kind that jobs without a handle have. Zero is automatic.
+    Limit(usize),
     WaitIdle,
     WaitDispatched,
 }
@@ -82,7 +84,9 @@ impl Node {
         let mut handles = Vec::new();
         for (step, children) in &self.steps {
             match step {
-                Step::Execute(how, _) => pool.execute_with(*how, children[0].job(pool)).unwrap(),
+                Step::Execute(how, _) => {
+                    pool.execute_with(how.label("detached"), children[0].job(pool)).unwrap()
+                }
                 Step::Spawn(_, then) => {
                     handles.push((pool.spawn(children[0].job(pool)), &children[0], then))
                 }
@@ -148,6 +152,8 @@ fn meddle(pool: &Pool, how: Meddle) {
         Meddle::Concurrency(count) => _ = pool.set_concurrency(count),
         Meddle::MaxThreads(count) => _ = pool.set_max_threads(count),
         Meddle::MaxQueued(count) => pool.set("max-queued", count).unwrap(),
+        Meddle::Limit(0) => pool.set("limit.detached", "auto").unwrap(),
+        Meddle::Limit(count) => pool.set("limit.detached", count).unwrap(),
         Meddle::WaitIdle => pool.wait_idle(),
         Meddle::WaitDispatched => pool.wait_dispatched().unwrap(),
     }
@@ -169,7 +175,7 @@ fn jobs() -> impl Strategy<Value = Job> {
         let then =
             vec![Then::Detach, Then::Join, Then::JoinHinted, Then::JoinPreemptible, Then::Cancel];
         let step = prop_oneof![
-            2 => (select(how), job.clone()).prop_map(|(how, job)| Step::Execute(how, job)),
+            2 => (select(how), job.clone()).prop_map(|(how, job)| Step::Execute(how.into(), job)),
             4 => (job.clone(), select(then)).prop_map(|(job, then)| Step::Spawn(job, then)),
             2 => vec(job, 0..4).prop_map(Step::Scope),
             1 => Just(Step::Nap),
@@ -195,6 +201,7 @@ fn meddling() -> impl Strategy<Value = Vec<Meddle>> {
         (0..5usize).prop_map(Meddle::Concurrency),
         (1..9usize).prop_map(Meddle::MaxThreads),
         (1..9usize).prop_map(Meddle::MaxQueued),
+        (0..3usize).prop_map(Meddle::Limit),
         Just(Meddle::WaitIdle),
         Just(Meddle::WaitDispatched),
     ];
@@ -214,6 +221,8 @@ fn run(builder: Builder<Pool>, roots: &[Job], meddling: &[Meddle]) {
     assert_eq!([stats.completed, stats.panicked, stats.cancelled], counts);
     assert_eq!(stats.submitted, stats.completed + stats.cancelled);
     assert_eq!((stats.queued, stats.busy, stats.rejected), (0, 0, 0));
+    eventually(|| pool.stats().kinds.iter().all(|kind| kind.in_flight + kind.queued == 0));
+    assert_eq!(pool.stats().kinds.iter().map(|kind| kind.started).sum::<u64>(), stats.completed);
 }
 
 #[test]

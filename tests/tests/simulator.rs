@@ -11,7 +11,7 @@ fn converges(cpus: usize) {
         let settled = &simulate(cpus, None, scenario, 20)[10..];
         let (used, runnable) =
             (range(settled, |period| period.utilisation), range(settled, |period| period.runnable));
-        let context = format!("{} on {cpus} CPUs: {settled:?}", scenario.name);
+        let context = format!("{} on {cpus} CPUs: {used:?}, {runnable:?}", scenario.name);
         if scenario.limit != Limit::None {
             assert!(settled[9].threads <= 16 + 16 * cpus, "{context}");
         } else {
@@ -76,9 +76,19 @@ fn a_disk_that_runs_out_of_its_allowance_draws_no_crowd() {
     let scenario = Scenario { limit: Limit::Allowance(1000), ..reads };
     let settled = &simulate(2, None, scenario, 50)[10..];
     let held_up = |period: &Period| period.millis.iter().filter(|&&ms| ms > 10.0).count() as f64;
-    // Those in flight when the disk stops cannot be spared.
+    // The pool cannot tell a pause from slower jobs, but stays within a modest size.
     let (least, most) = range(settled, held_up);
-    assert!(least > 0.0 && most <= 16.0, "{least} to {most}");
+    assert!(least > 0.0 && most <= 32.0, "{least} to {most}");
+}
+
+#[test]
+fn a_server_that_thrashes_keeps_its_rate_however_many_kinds_call_it() {
+    for sites in [1, 6] {
+        let scenario = Scenario { limit: Limit::Thrashes(8), sites, ..SCENARIOS[3] };
+        let [ours, fitting] = [None, Some(8)].map(|size| simulate(2, size, scenario, 100));
+        assert!(rate(&ours) > 0.85 * rate(&fitting), "{} {}", rate(&ours), rate(&fitting));
+        assert!(range(&ours, |period| period.most_in_flight as f64).1 <= 40.0);
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pwqr_agent::sys::sched::{self, Cpu};
 use pwqr_core::control::{Pid, Process};
 use pwqr_core::{BuildError, Pool};
-use pwqr_tests::app::App;
+use pwqr_tests::app::{App, Running};
 use pwqr_tests::cgroup::Cgroup;
 use pwqr_tests::harness::*;
 use pwqr_tests::{seccomp, tasks};
@@ -109,6 +109,59 @@ fn with_no_proc() {
 #[test]
 fn with_the_proc_of_an_unrelated_pid_namespace() {
     without_usable_proc("unshare --pid --fork mount -t proc proc /proc");
+}
+
+#[test]
+fn with_a_proc_that_shows_only_processes() {
+    if is_root() {
+        isolated_under(&["unshare", "--mount"], || {
+            let mount = ["-t", "proc", "-o", "subset=pid", "proc", "/proc"];
+            assert!(Command::new("mount").args(mount).status().unwrap().success());
+            let pool = Pool::new().unwrap();
+            is_degraded(&pool, "no idle time");
+            regulates(&pool);
+
+            let script = "i=0; while [ $i -lt 20000 ]; do i=$((i + 1)); done";
+            let child = move || _ = Command::new("sh").args(["-c", script]).status().unwrap();
+            // Beside a load from outside, more children do get more done.
+            eventually(|| {
+                let pool = Pool::new().unwrap();
+                (0..20 * pool.concurrency()).for_each(|_| pool.execute(child).unwrap());
+                pool.wait_idle();
+                pool.stats().peak_busy <= 4 * pool.concurrency()
+            });
+        });
+    }
+}
+
+#[test]
+fn jobs_that_wait_for_queued_ones_finish_beside_children_that_fill_the_cpus() {
+    isolated(|| {
+        let pool = Pool::new().unwrap();
+        let hog =
+            |_| Running(Command::new("sh").args(["-c", "while :; do :; done"]).spawn().unwrap());
+        let _hogs = Vec::from_iter((0..2 * pool.concurrency()).map(hog));
+        regulates(&pool);
+    });
+}
+
+#[test]
+fn jobs_start_while_another_process_spends_the_whole_quota() {
+    if is_root() {
+        isolated(|| {
+            let cgroup = Cgroup::enter().unwrap();
+            cgroup.limit(Some(0.5));
+            let _hog =
+                Running(Command::new("sh").args(["-c", "while :; do :; done"]).spawn().unwrap());
+            let (pool, ran) = (Pool::new().unwrap(), Count::default());
+            let job = |ran: Count| move || (pwqr_tests::load::compute(MS), ran.add()).1;
+            (0..300).for_each(|_| pool.execute(job(ran.clone())).unwrap());
+            eventually(|| {
+                assert!(pool.stats().window >= 1);
+                ran.get() == 300
+            });
+        });
+    }
 }
 
 #[test]

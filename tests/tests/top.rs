@@ -88,6 +88,16 @@ fn threads_and_jobs_are_shown_in_the_chosen_order() {
 }
 
 #[test]
+fn a_kinds_limit_and_queue_are_shown() {
+    let mut app = App::start(&["img,limit.db=13"]);
+    app.ask("block-as db 50");
+    let Some(top) = Top::start(&[&app.pid.to_string()]) else { return };
+    top.press(&["t", "t"]);
+    let is_row = |line: &str| line.split_whitespace().take(4).eq(["│13", "13", "37", "0"]);
+    eventually(|| top.screen().lines().any(is_row));
+}
+
+#[test]
 fn a_key_reaches_no_pool_but_the_chosen_one() {
     let name = format!("top{}", std::process::id());
     let mut apps = [App::start(&[&name]), App::start(&[&name])];

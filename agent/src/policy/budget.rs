@@ -1,8 +1,10 @@
 //! Dividing the CPUs among a process's pools.
 
-use super::tuning::ROUND;
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+/// Pools that must take turns each get one within this time.
+const ROUND: Duration = Duration::from_millis(40);
 
 /// What a pool wants of the CPUs.
 #[derive(Clone, Copy, Debug, PartialEq)]

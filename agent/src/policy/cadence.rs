@@ -1,12 +1,20 @@
 //! When to sample.
 
-use super::sample::Streak;
-use super::tuning::{
-    COST_DIVISOR, IDLE_COST_DIVISOR, MAX_STRETCH, MEMORY, READS_PER_SAMPLE, SMOOTHING,
-};
+use super::mean::{SMOOTHING, Streak};
 use std::time::Duration;
 
-/// The most threads of one kind that a pool's sample reads. More are read in rotation.
+/// See [`reads_per_sample`].
+const READS_PER_SAMPLE: usize = 16;
+/// Sampling may use one part in this many of a CPU, and of one that would otherwise idle.
+const COST_DIVISOR: u32 = 100;
+const IDLE_COST_DIVISOR: u32 = 4;
+/// Without news, the time between samples stretches up to this many times, within [`CALMING`].
+const MAX_STRETCH: u32 = 32;
+const CALMING: Duration = Duration::from_millis(100);
+/// The most time without samples that may pay for later ones.
+const CREDIT: Duration = Duration::from_millis(200);
+
+/// The most threads of one stratum that a pool's sample reads. More are read in rotation.
 pub fn reads_per_sample(target: usize) -> usize {
     READS_PER_SAMPLE.max(target / 4)
 }
@@ -39,7 +47,7 @@ impl Cadence {
         cost: Duration,
     ) -> Duration {
         let quiet = self.quiet.update(!urgency.news, now).unwrap_or_default();
-        let stretch = quiet.div_duration_f64(MEMORY).min(1.0) * f64::from(MAX_STRETCH);
+        let stretch = quiet.div_duration_f64(CALMING).min(1.0) * f64::from(MAX_STRETCH);
         let pause = interval.mul_f64(stretch.max(1.0));
         if urgency.idle_cpu {
             // Such time is still paid for in power, so without news even that share is not used.
@@ -49,7 +57,7 @@ impl Cadence {
         // A costly sample may take half as much again, so that the means keep up with the load.
         let price = (cost * COST_DIVISOR).min(SMOOTHING.max(cost * COST_DIVISOR * 2 / 3));
         // Samples that were asked for in between must not put the next one off for ever.
-        self.paid_up = self.paid_up.clamp(now.saturating_sub(2 * MEMORY), now) + price;
+        self.paid_up = self.paid_up.clamp(now.saturating_sub(CREDIT), now) + price;
         pause.max(self.paid_up.saturating_sub(now))
     }
 }

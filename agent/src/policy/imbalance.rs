@@ -1,6 +1,6 @@
 //! The whole policy for the application's own threads: act on an imbalance once it has lasted.
 
-use super::sample::Streak;
+use super::mean::Streak;
 use std::time::Duration;
 
 /// How long an imbalance must last.

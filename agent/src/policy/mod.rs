@@ -1,40 +1,41 @@
 #![doc = include_str!("README.md")]
 
-mod blocked;
+mod back_end;
 mod budget;
-mod bunch;
 mod cadence;
-mod ceiling;
-mod cost;
-mod elsewhere;
 mod imbalance;
+mod mean;
 mod overtaking;
 mod pacing;
-mod pause;
-mod round;
+mod rivals;
 mod sample;
-mod search;
-mod silence;
 #[cfg(test)]
 mod tests;
-mod tuning;
 mod window;
 
 pub use budget::{Budget, Demand};
 pub use cadence::{Cadence, Urgency, reads_per_sample};
 pub use imbalance::{Delays, Imbalance};
-pub use sample::{Census, Limits, RunQueues, Sample, Target};
-pub use tuning::LONG_JOB;
+pub use overtaking::LONG_JOB;
+pub use sample::{Census, Children, KindId, KindSample, Limits, Sample, Target};
 
 use std::time::Duration;
 
+/// If a CPU ends a job more often than this, waking a worker or counting a place for each is a burden.
+const BRIEF_JOB: Duration = Duration::from_micros(50);
+
+/// Near enough: a job may just have ended, with the next yet to start.
+fn is_at_limit(in_flight: usize, limit: usize) -> bool {
+    10 * in_flight >= 9 * limit
+}
+
 /// What a pool may do until the next sample.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct Decision {
     /// How many jobs may be in flight, not counting those that are excused.
     pub window: usize,
-    /// How many may be in flight in all.
-    pub ceiling: usize,
+    /// How many of each kind may be, in the order of their ids.
+    pub limits: Vec<Option<usize>>,
     /// A job of this age that is seen blocked is excused.
     pub excuse_after: Duration,
     /// How many of the long jobs in the window to excuse.
@@ -44,8 +45,10 @@ pub struct Decision {
     /// Whether each queued job should wake a worker at once. Otherwise each worker wakes the next,
     /// which is cheaper, but makes their waits for a CPU add up.
     pub eager: bool,
-    /// Whether idle time from now on means that the window is too small.
+    /// Whether the next sample needs the CPUs' idle time.
     pub watch_idle: bool,
+    /// Whether it needs the number of the process's children.
+    pub count_children: bool,
     /// How soon the next sample should come.
     pub urgency: Urgency,
 }
@@ -53,17 +56,7 @@ pub struct Decision {
 impl Decision {
     /// What holds before any sample.
     pub fn initial(target: usize) -> Self {
-        let ceiling = tuning::FREE_PER_CPU * target;
-        Self {
-            window: target,
-            ceiling,
-            excuse_after: Duration::ZERO,
-            overtake: 0,
-            admit_urgent: false,
-            eager: false,
-            watch_idle: false,
-            urgency: Urgency::default(),
-        }
+        Self { window: target, ..Self::default() }
     }
 }
 
@@ -72,10 +65,12 @@ impl Decision {
 pub struct Controller {
     sampled: Duration,
     window: window::Window,
-    elsewhere: elsewhere::Elsewhere,
-    ceiling: ceiling::Ceiling,
+    back_ends: back_end::BackEnds,
     overtaking: overtaking::Overtaking,
+    rivals: rivals::Rivals,
     pacing: pacing::Pacing,
+    /// The jobs that are on a CPU or waiting for one.
+    awake: mean::Mean,
 }
 
 impl Controller {
@@ -83,43 +78,42 @@ impl Controller {
     pub fn decide(&mut self, now: Duration, sample: &Sample, limits: &Limits) -> Decision {
         let elapsed = now - std::mem::replace(&mut self.sampled, now);
         self.pacing.update(elapsed, sample, limits);
-        let mut wanted = self.window.update(elapsed, sample, limits, &self.pacing);
+        let wanted = self.window.update(elapsed, sample, limits, &self.pacing);
+        let mut most = self.back_ends.update(now, elapsed, sample, limits);
         let passing = self.overtaking.update(elapsed, sample, limits);
-        wanted.window +=
-            passing.room * self.pacing.runnable(limits.share as f64, 0.0).round() as usize;
-        let cpus = self.elsewhere.update(elapsed, sample, limits);
-        let ceiling =
-            self.ceiling.update(elapsed, sample, limits, &wanted, cpus, &mut self.elsewhere);
+        let spare = self.rivals.update((now, elapsed), sample, limits, wanted.window, &mut most);
+        let room = passing.room * self.pacing.runnable(limits.share as f64, 0.0).round() as usize;
+        let (window, census) = (wanted.window + room.max(spare.into()), &sample.census);
 
-        let (window, census) = (wanted.window, &sample.census);
-        let opens = (wanted.idling || wanted.starved)
-            && window > census.in_window()
-            && ceiling > census.busy();
-        // A pool that is too small leaves CPU time unused, even if this sample did not catch that.
-        let may_grow = wanted.starved && ceiling > census.busy();
-        // On a busy host, the pool's own share of the CPUs goes unused while all its jobs sleep.
-        let sleeps = opens && self.elsewhere.only_sleeps();
-        let has_time = may_grow || sleeps || self.elsewhere.has_free_cpu(sample, limits);
+        let awake = self.awake.add(census.awake(), elapsed).min(census.awake()).round() as usize;
+        let opens = (wanted.is_short || wanted.is_starved) && window > census.in_window();
+        let climbs = awake < limits.target && self.back_ends.is_climbing();
+        let is_brief =
+            elapsed * (limits.target as u32) < BRIEF_JOB.mul_f64(sample.completed as f64);
+        let may_wait_for_children = sample.children != Children::None && census.asleep() > 0.0;
         Decision {
             window,
-            ceiling,
+            limits: most,
             excuse_after: wanted.excuse_after,
             overtake: passing.overtake,
             admit_urgent: passing.urgent && census.in_window() < window + limits.target,
-            eager: window > limits.target && sample.job_time(elapsed, limits).is_some(),
-            watch_idle: wanted.watch_idle && ceiling >= window + census.excused,
+            eager: window > limits.target && !is_brief,
+            watch_idle: wanted.watch_idle || may_wait_for_children,
+            count_children: may_wait_for_children && self.back_ends.is_stalled(),
             urgency: Urgency {
-                news: opens || sample.urgent || cpus == elsewhere::Cpus::Suspect,
-                idle_cpu: has_time && limits.quota.is_none(),
+                news: opens || climbs || sample.urgent,
+                // A pool that is too small leaves CPU time unused, even if this sample missed that.
+                idle_cpu: (wanted.is_starved || awake < limits.cpus) && limits.quota.is_none(),
             },
         }
     }
 
     /// What the pool asks of the process's [`Budget`].
     pub fn demand(&self, sample: &Sample) -> Demand {
-        match sample.backlog && !self.elsewhere.only_sleeps() {
+        let only_sleeps = sample.census.asleep() >= 1.0 && self.awake.0.round() == 0.0;
+        match sample.backlog && !only_sleeps {
             true => Demand::All,
-            false => Demand::Using(sample.census.running + sample.census.overtaken as f64),
+            false => Demand::Using(sample.census.awake()),
         }
     }
 }

@@ -1,8 +1,20 @@
-//! Letting queued jobs pass long ones.
+//! Letting queued jobs pass long ones, so that a short job does not wait for one to end.
 
 use super::sample::{Limits, Sample};
-use super::tuning::{FREE_PER_CPU, MEMORY, STUCK};
 use std::time::Duration;
+
+/// A job that has used this much CPU time is a long one.
+pub const LONG_JOB: Duration = Duration::from_micros(1500);
+/// The most long jobs that are overtaken at once, for each CPU.
+const MOST_PER_CPU: usize = 8;
+/// A queue that has not been empty for this long is a backlog.
+const BACKLOG: Duration = Duration::from_millis(100);
+/// So is one with this many jobs for each CPU.
+const BACKLOG_PER_CPU: usize = 64;
+/// After a long job, another is expected for this long.
+const EXPECTED: Duration = Duration::from_millis(750);
+/// If no job has ended for this long, the long ones may be spinning until a queued one has run.
+const SPINNING: Duration = Duration::from_millis(750);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Overtaking {
@@ -19,6 +31,7 @@ pub(super) struct Overtaking {
 
 #[derive(Default)]
 pub(super) struct Passing {
+    /// How many long jobs to take out of the window.
     pub overtake: usize,
     /// Places to add to the window, for each CPU that the pool may use.
     pub room: usize,
@@ -28,34 +41,35 @@ pub(super) struct Passing {
 
 impl Overtaking {
     pub fn update(&mut self, elapsed: Duration, sample: &Sample, limits: &Limits) -> Passing {
-        let (census, most) = (&sample.census, FREE_PER_CPU * limits.target);
-        // A long job is among the completed too, sooner or later.
-        let votes = sample.completed as i64 - 2 * census.new_long as i64;
+        let (census, most) = (&sample.census, MOST_PER_CPU * limits.target);
+        // A long job is among the completed too, sooner or later. Samples miss many while a queue
+        // stands, so only a pool that keeps up gets to count the others as short.
+        let short = if sample.ran_dry { sample.completed as i64 } else { 0 };
+        let votes = short - 2 * census.new_long as i64;
         self.majority = (self.majority + votes).clamp(-(most as i64), most as i64);
         let lasted = |time, holds| if holds { time + elapsed } else { Duration::ZERO };
         let waiting = sample.backlog && !sample.ran_dry;
         self.standing = lasted(self.standing, waiting);
         self.silence = lasted(self.silence, waiting && sample.completed == 0);
         self.expecting =
-            if census.new_long > 0 { STUCK } else { self.expecting.saturating_sub(elapsed) };
+            if census.new_long > 0 { EXPECTED } else { self.expecting.saturating_sub(elapsed) };
         if !limits.overtaking {
             return Passing::default();
         }
 
         // Where most jobs are long, or the queue stands anyway, overtaking only slows all of them.
-        let pays =
-            self.majority > 0 && self.standing < MEMORY && sample.queued <= FREE_PER_CPU * most;
-        // The long jobs may be spinning for a queued one. Each wrong guess doubles the patience.
+        let keeps_up = self.standing < BACKLOG && sample.queued <= BACKLOG_PER_CPU * limits.target;
+        let pays = self.majority > 0 && keeps_up;
+        // Each wrong guess that the long jobs are spinning doubles the patience.
         let guesses = (census.overtaken / limits.target) as i32;
-        let stuck = self.silence.div_duration_f64(STUCK) >= 2f64.powi(guesses);
+        let stuck = self.silence.div_duration_f64(SPINNING) >= 2f64.powi(guesses);
         let overtake = match (stuck, pays) {
             (true, _) => census.long,
             (_, true) => census.long.min(most.saturating_sub(census.overtaken)),
             _ => 0,
         };
         // It takes two samples to tell that a job is long, and short ones should not wait for that.
-        let expects_more = pays && !self.expecting.is_zero();
-        let room = if expects_more { FREE_PER_CPU / 2 } else { 0 };
+        let room = if pays && !self.expecting.is_zero() { MOST_PER_CPU / 2 } else { 0 };
         Passing { overtake, room, urgent: sample.urgent && census.long > 0 }
     }
 }

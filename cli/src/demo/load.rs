@@ -3,7 +3,7 @@
 #![allow(dead_code, reason = "the demo runs only some of the loads")]
 
 use nix::time::{ClockId, clock_gettime};
-use std::sync::Mutex;
+use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 /// One part of a job.
@@ -40,12 +40,16 @@ const fn work(micros: u64) -> Step {
     Step::Compute(us(micros))
 }
 
-/// A sleep of 0.5 to 1.5 times `mean` microseconds.
-fn nap(seed: u64, mean: u64) -> Step {
-    Step::Sleep(us(mean).mul_f64(0.5 + uniform(2 * seed + 1)))
+/// From 0.5 to 1.5 times `mean`.
+pub fn jittered(seed: u64, mean: Duration) -> Duration {
+    mean.mul_f64(0.5 + uniform(2 * seed + 1))
 }
 
-fn is_among(job: u64, share: f64) -> bool {
+fn nap(seed: u64, mean_micros: u64) -> Step {
+    Step::Sleep(jittered(seed, us(mean_micros)))
+}
+
+pub fn is_among(job: u64, share: f64) -> bool {
     uniform(2 * job) < share
 }
 
@@ -133,6 +137,35 @@ pub fn quantile(values: &mut [f64], q: f64) -> f64 {
         .get((values.len().saturating_sub(1) as f64 * q).round() as usize)
         .copied()
         .unwrap_or(f64::NAN)
+}
+
+/// A back end that serves so many callers at once, as a pool of connections does.
+pub struct Slots {
+    free: Mutex<usize>,
+    freed: Condvar,
+}
+
+impl Slots {
+    pub const fn new(count: usize) -> Self {
+        Self { free: Mutex::new(count), freed: Condvar::new() }
+    }
+
+    pub fn with(&self, call: impl FnOnce()) {
+        self.within(Duration::MAX, call);
+    }
+
+    /// Gives up if no slot comes free in time.
+    pub fn within(&self, patience: Duration, call: impl FnOnce()) -> Option<()> {
+        let lock = || self.free.lock().expect("no holder panics");
+        let waited = self.freed.wait_timeout_while(lock(), patience, |free| *free == 0);
+        let (mut free, _) = waited.expect("no holder panics");
+        *free = free.checked_sub(1)?;
+        drop(free);
+        call();
+        *lock() += 1;
+        self.freed.notify_one();
+        Some(())
+    }
 }
 
 /// A measurement of fixed length over a queue that never runs dry.

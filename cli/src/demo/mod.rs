@@ -1,5 +1,6 @@
 //! `demo`: the case for pwqr, measured on the spot.
 
+mod dependency;
 mod files;
 mod load;
 
@@ -7,8 +8,8 @@ use crate::failure::{Exit, Failure, Outcome};
 use crate::plural::counted;
 use crate::table;
 use files::Files;
-use load::{CPU, IO, RPC, Trial};
-use pwqr_core::{Access, Builder, Pool};
+use load::{CPU, IO, RPC, Slots, Trial, jittered};
+use pwqr_core::{Access, Builder, Dispatch, Pool, PoolHandle, SubmitError};
 use std::io::{self, Write};
 use std::sync::OnceLock;
 use std::thread;
@@ -19,6 +20,8 @@ const LENGTH: Duration = Duration::from_millis(1500);
 const SIZES: [usize; 3] = [1, 4, 16];
 /// A fixed pool with this share of the best throughput is as good, if its p99 is lower.
 const GOOD_ENOUGH: f64 = 0.95;
+/// How many jobs of each kind `--serve` keeps queued or running.
+const SERVED_BACKLOG: u64 = 500;
 
 type Job<'a> = &'a (dyn Fn(u64) + Sync);
 
@@ -35,7 +38,7 @@ fn build(builder: Builder<Pool>) -> Result<Pool, Failure> {
 
 /// `cpu` is the least CPU time that a job takes.
 fn measure(builder: Builder<Pool>, cpus: usize, cpu: Duration, job: Job) -> Result<Score, Failure> {
-    let (pool, trial) = (build(builder.access(Access::Hidden))?, &Trial::start(LENGTH));
+    let (pool, trial) = (build(builder)?, &Trial::start(LENGTH));
     pool.scope(|scope| {
         for index in 0..trial.backlog(cpu, cpus) {
             scope.spawn(move || trial.time(|| job(index)));
@@ -46,6 +49,12 @@ fn measure(builder: Builder<Pool>, cpus: usize, cpu: Duration, job: Job) -> Resu
     let _ = write!(io::stderr(), ".");
     let (rate, p99) = trial.result();
     Ok(Score { rate, p99 })
+}
+
+/// The fixed pools, and then pwqr.
+fn contenders(cpus: usize) -> impl Iterator<Item = Builder<Pool>> {
+    let fixed = SIZES.map(|size| Pool::builder().fixed(size * cpus));
+    fixed.into_iter().chain([Pool::builder()]).map(|builder| builder.access(Access::Hidden))
 }
 
 /// The index of the pool that an expert would choose.
@@ -81,10 +90,8 @@ pub fn compare(out: &mut dyn Write) -> Outcome {
 
     let mut rows = Vec::new();
     for (name, _, cpu, job) in loads {
-        let builders = SIZES.map(|size| Pool::builder().fixed(size * cpus));
-        let scores = builders.into_iter().chain([Pool::builder()]);
         let scores: Vec<_> =
-            scores.map(|pool| measure(pool, cpus, cpu, job)).collect::<Result<_, _>>()?;
+            contenders(cpus).map(|pool| measure(pool, cpus, cpu, job)).collect::<Result<_, _>>()?;
         let (best, pwqr) = (best(&scores[..SIZES.len()]), scores[SIZES.len()]);
         let cells = scores.iter().enumerate().map(|(index, Score { rate, p99 })| {
             format!("{rate:.0} / {p99:.1}{}", if index == best { " *" } else { "" })
@@ -100,11 +107,25 @@ pub fn compare(out: &mut dyn Write) -> Outcome {
     let [small, middling, large] = SIZES.map(|size| format!("{} threads", size * cpus));
     writeln!(out, "\nJobs a second / p99 of a job's time in ms. * marks the best fixed size.\n")?;
     table::write(out, &["load", &small, &middling, &large, "pwqr", "pwqr over *"], rows)?;
+
+    writeln!(out, "\nNow a slow dependency beside healthy work.\n{}\n", dependency::DESCRIPTION)?;
+    out.flush()?;
+    let measure = |pool| Ok(dependency::measure(&build(pool)?, LENGTH));
+    let reports = contenders(cpus).map(measure).collect::<Result<Vec<_>, Failure>>()?;
+    let row = |title: &str, cell: fn(&dependency::Report) -> String| {
+        [title.into()].into_iter().chain(reports.iter().map(cell)).collect()
+    };
+    let rows = [
+        row("healthy requests' p99 in ms", |it| format!("{:.1}", it.healthy_p99)),
+        row("queries a second", |it| format!("{:.0}", it.queries_a_second)),
+        row("threads at the database", |it| it.callers.to_string()),
+    ];
+    table::write(out, &["", &small, &middling, &large, "pwqr"], rows)?;
     Ok(writeln!(out, "\nNext: `pwqrctl demo --serve` keeps a pool running for you to retune.")?)
 }
 
 pub fn serve(out: &mut dyn Write) -> Outcome {
-    let pool = build(Pool::builder().max_queued(1000))?;
+    let pool = build(Pool::builder())?;
     let pid = std::process::id();
     // Someone who came through `cargo run` has no pwqrctl on their PATH.
     let program = std::env::args().next().unwrap_or("pwqrctl".into());
@@ -117,6 +138,8 @@ pub fn serve(out: &mut dyn Write) -> Outcome {
         format!("status {pid}"),
         format!("top {pid}"),
         format!("set-concurrency {pid} 8"),
+        format!("jobs {pid}"),
+        format!("set-limit {pid} query 2"),
         format!("doctor {pid}"),
         "mount /tmp/pwqr &".into(),
     ] {
@@ -126,7 +149,29 @@ pub fn serve(out: &mut dyn Write) -> Outcome {
         out,
         "    cat /tmp/pwqr/{pid}/parked\n    echo 1 > /tmp/pwqr/{pid}/concurrency\n\nCtrl-C ends it."
     )?;
-    (0..)
-        .try_for_each(|index| pool.execute(move || IO.run(index)))
-        .map_err(|error| Failure::new(Exit::Failure, error))
+    static DATABASE: Slots = Slots::new(4);
+    let query = |index| DATABASE.with(|| thread::sleep(jittered(index, Duration::from_millis(10))));
+    (0..SERVED_BACKLOG)
+        .try_for_each(|index| {
+            keep_up(&pool.handle(), "query", index, query)?;
+            keep_up(&pool.handle(), "render", index, |index| IO.run(index))
+        })
+        .map_err(|error| Failure::new(Exit::Failure, error))?;
+    loop {
+        thread::park();
+    }
+}
+
+/// Submits a job that is followed by another of its kind when it ends, for ever.
+fn keep_up(
+    pool: &PoolHandle,
+    kind: &'static str,
+    index: u64,
+    job: fn(u64),
+) -> Result<(), SubmitError> {
+    let again = pool.clone();
+    Ok(pool.execute_with(Dispatch::new().label(kind), move || {
+        job(index);
+        let _ = keep_up(&again, kind, index + SERVED_BACKLOG, job);
+    })?)
 }

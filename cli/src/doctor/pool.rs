@@ -109,10 +109,19 @@ fn commonest_wait(case: &Case) -> (String, Option<String>) {
     clause.unwrap_or_default()
 }
 
+/// Whether every kind with a queue has a named limit. That says nothing of what more threads would do.
+fn is_chosen(case: &Case) -> bool {
+    case.now().jobs.iter().filter(|it| it.queued != Some(0)).map(|it| it.named).min() == Some(true)
+}
+
 fn at_limit(case: &Case) -> Option<Finding> {
     let limit = if case.now().mode == "fixed" { "concurrency" } else { "max-threads" };
     let max = case.number(limit)?;
-    let is_full = case.mostly(|look| look.pool.gauge("busy") >= max);
+    let is_full = case.mostly(|look| {
+        let [busy, ceiling] = ["busy", "ceiling"].map(|it| look.pool.gauge(it));
+        // The policy keeps a fifth of the threads for kinds that may be yet to come.
+        busy >= max || (busy >= ceiling && busy >= max - max.div_ceil(5) && !is_chosen(case))
+    });
     if !(is_full && case.has_backlog() && is_short_of_running(case)) {
         return None;
     }
@@ -125,7 +134,12 @@ fn at_limit(case: &Case) -> Option<Finding> {
         false => case.how_to_set(limit, max.saturating_mul(2)),
     };
     let (place, job) = commonest_wait(case);
-    let text = format!("at {limit} with {who} blocked{place}, and {}; {remedy}", case.queued());
+    let spare = match max.saturating_sub(busy) {
+        0 => String::new(),
+        spare => format!(", {} kept for other kinds of job", counted(spare, "thread")),
+    };
+    let text =
+        format!("at {limit} with {who} blocked{place}{spare}, and {}; {remedy}", case.queued());
     Some(Finding::problem(Kind::AtLimit, text).about(job))
 }
 
@@ -139,8 +153,12 @@ fn bottleneck(case: &Case) -> Option<Finding> {
         "{blocked} {} blocked{place}, and more threads have not completed more jobs: look for a shared lock or a saturated device",
         agreeing(blocked, "worker is", "workers are")
     );
-    let holds =
-        is_held && cpus_idle && !has_grown && case.has_backlog() && case.rise("completed") > 0;
+    let holds = !is_chosen(case)
+        && is_held
+        && cpus_idle
+        && !has_grown
+        && case.has_backlog()
+        && case.rise("completed") > 0;
     holds.then(|| Finding::problem(Kind::Bottleneck, text).about(job))
 }
 

@@ -2,7 +2,7 @@
 
 use crate::census::{Census, Found};
 use pwqr_core::Histogram;
-use pwqr_core::control::{GAUGES, GaugeKind, PoolStatus, TUNABLES, printable};
+use pwqr_core::control::{GAUGES, GaugeKind, JobStatus, PoolStatus, TUNABLES, printable};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
@@ -71,11 +71,34 @@ impl Exposition<'_> {
         help: &str,
         read: impl Fn(&PoolStatus) -> Option<f64>,
     ) -> io::Result<()> {
-        let samples: Vec<_> = self
-            .pools
-            .iter()
-            .filter_map(|found| Some((labels(found), read(&found.pool)?)))
-            .collect();
+        let samples =
+            self.pools.iter().filter_map(|found| Some((labels(found), read(&found.pool)?)));
+        self.samples(name, kind, help, samples.collect())
+    }
+
+    /// A family with a series for each kind of job.
+    fn by_kind(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        read: fn(&JobStatus) -> Option<f64>,
+    ) -> io::Result<()> {
+        let jobs =
+            self.pools.iter().flat_map(|found| found.pool.jobs.iter().map(move |job| (found, job)));
+        let sample = |(found, job): (_, &JobStatus)| {
+            Some((format!("{},kind=\"{}\"", labels(found), escape(&job.name)), read(job)?))
+        };
+        self.samples(&format!("kind_{name}"), kind, help, jobs.filter_map(sample).collect())
+    }
+
+    fn samples(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: Vec<(String, f64)>,
+    ) -> io::Result<()> {
         if samples.is_empty() {
             return Ok(());
         }
@@ -149,6 +172,30 @@ pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
     }
     text.family("degraded", "gauge", "1 if something that pwqr needs is unavailable.", |pool| {
         Some(f64::from(!pool.degraded.is_empty()))
+    })?;
+    text.by_kind("limit", "gauge", "How many jobs of a kind may be in flight.", |it| {
+        Some(it.limit? as f64)
+    })?;
+    text.by_kind(
+        "limit_named",
+        "gauge",
+        "1 if that limit was set, and 0 if it is automatic.",
+        |it| it.limit.map(|_| it.named.into()),
+    )?;
+    text.by_kind("in_flight", "gauge", "Jobs of a kind that have started and not ended.", |it| {
+        Some(it.in_flight? as f64)
+    })?;
+    text.by_kind("queued", "gauge", "Jobs of a kind that are due and not yet started.", |it| {
+        Some(it.queued? as f64)
+    })?;
+    text.by_kind(
+        "jobs_per_second",
+        "gauge",
+        "Jobs of a kind that ended in about the last second.",
+        |it| it.rate,
+    )?;
+    text.by_kind("started_total", "counter", "Jobs of a kind that have started.", |it| {
+        Some(it.count as f64)
     })?;
     text.histogram(
         "queue_wait_seconds",

@@ -1,8 +1,9 @@
 //! The lower part of `top`: the selected pool's threads or jobs, in some order.
 
 use super::model::PoolKey;
+use crate::jobs::{JOB_COLUMNS, job_cells};
 use crate::scheduler::{Tasks, Worker};
-use crate::threads::{JOB_COLUMNS, THREAD_COLUMNS, group, job_cells, thread_cells, waiters};
+use crate::threads::{THREAD_COLUMNS, group, thread_cells, waiters};
 use pwqr_core::control::{JobStatus, Process, printable};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{self, Fill, Length};
@@ -28,18 +29,30 @@ const THREAD_ORDERS: [Order<Worker>; 5] = [
     }),
     ("wait", |a, b| b.status.wait().cmp(&a.status.wait())),
 ];
-const JOB_ORDERS: [Order<JobStatus>; 5] = [
+const JOB_ORDERS: [Order<JobStatus>; 6] = [
     ("oldest", |a, b| b.oldest_ms.cmp(&a.oldest_ms)),
     ("cpu time", |a, b| b.cpu_ms.cmp(&a.cpu_ms)),
     ("blocked", |a, b| b.blocked_ms.cmp(&a.blocked_ms)),
     ("count", |a, b| b.count.cmp(&a.count)),
+    ("queued", |a, b| b.queued.cmp(&a.queued)),
     ("name", |a, b| a.name.cmp(&b.name)),
 ];
 /// A thread's name and last CPU are left out, for lack of room.
 const THREAD_WIDTHS: [Constraint; 9] =
     [Length(7), Length(0), Length(7), Length(0), Length(6), Length(4), Length(5), Fill(1), Fill(1)];
-const JOB_WIDTHS: [Constraint; 6] =
-    [Length(10), Length(7), Length(6), Length(8), Length(7), Fill(1)];
+const JOB_WIDTHS: [Constraint; 9] = [
+    Length(10),
+    Length(7),
+    Length(5),
+    Length(7),
+    Length(7),
+    Length(6),
+    Length(8),
+    Length(7),
+    Fill(1),
+];
+/// On a narrower screen, the count of jobs and their time blocked give way to their name.
+const WIDE: u16 = 100;
 
 #[derive(Clone, Copy, Default, Eq, PartialEq)]
 pub enum View {
@@ -119,7 +132,11 @@ impl Detail {
         let (order, sorted) = self.sorted(jobs, &JOB_ORDERS);
         let block = Block::bordered().title(format!(" Jobs by {order} "));
         let rows = Vec::from_iter(sorted.into_iter().map(job_cells));
-        frame.render_widget(self.table(area, JOB_COLUMNS, JOB_WIDTHS, &rows).block(block), area);
+        let mut widths = JOB_WIDTHS;
+        if area.width < WIDE {
+            (widths[0], widths[7]) = (Length(0), Length(0));
+        }
+        frame.render_widget(self.table(area, JOB_COLUMNS, widths, &rows).block(block), area);
     }
 
     fn table<const N: usize>(

@@ -6,9 +6,7 @@ mod priority;
 pub(crate) use hooks::{Hook, Hooks, PanicHook};
 pub use priority::ThreadPriority;
 
-use crate::settings::{
-    Access, Assignment, Key, Mode, Settings, Source, Tunable, Value, read_outside,
-};
+use crate::settings::{Access, Assignment, Key, Knob, Mode, Settings, Source, Value, read_outside};
 use crate::{BuildError, SettingError};
 use std::marker::PhantomData;
 use std::num::NonZeroU64;
@@ -19,7 +17,7 @@ const MAX_NAME_BYTES: usize = 80;
 /// A tunable as it was given. It is checked by `build`.
 #[derive(Clone, Debug)]
 enum Given {
-    Typed(Key, Value),
+    Typed(Knob, Value),
     Text { key: String, value: String },
 }
 
@@ -96,6 +94,9 @@ impl<T> Builder<T> {
     }
 
     /// Refuses operators' live edits of `key` above `max`, as in `cap("max-threads", 1024)`.
+    ///
+    /// `cap("limit.db", 20)` does so for one kind's [limit](Builder::limit), and `cap("limit", 20)` for
+    /// every kind without a cap of its own. An operator cannot then make the limit automatic either.
     pub fn cap(mut self, key: &str, max: impl ToString) -> Self {
         self.caps.push((key.into(), max.to_string()));
         self
@@ -107,8 +108,8 @@ impl<T> Builder<T> {
         self
     }
 
-    pub(crate) fn with(mut self, key: Key, value: Value) -> Self {
-        self.values.push(Given::Typed(key, value));
+    pub(crate) fn with(mut self, knob: impl Into<Knob>, value: Value) -> Self {
+        self.values.push(Given::Typed(knob.into(), value));
         self
     }
 
@@ -131,26 +132,26 @@ impl<T> Builder<T> {
         let mut settings = Settings::new(self.mode, self.access);
         let mut from_builder = || -> Result<(), SettingError> {
             for given in &self.values {
-                let (key, value) = match given {
-                    Given::Typed(key, value) => (*key, key.row().check(*value)?),
+                let (value, knob) = match given {
+                    Given::Typed(knob, value) => (knob.check(*value)?, knob.clone()),
                     Given::Text { key, value } => {
-                        Tunable::find(key).and_then(|row| Ok((row.key, row.parse(value)?)))?
+                        Knob::find(key).and_then(|knob| Ok((knob.parse(value)?, knob)))?
                     }
                 };
-                settings.assign(key, value, Source::Builder)?;
+                settings.assign(&knob, value, Source::Builder)?;
             }
-            self.caps.iter().try_for_each(|(key, max)| settings.cap(Tunable::find(key)?, max))
+            self.caps.iter().try_for_each(|(key, max)| settings.cap(key, max))
         };
         from_builder().map_err(|error| BuildError::Setting { origin: "builder".into(), error })?;
 
-        for Assignment { key, value, source, origin, named } in read_outside(&[&self.name, label])?
+        for Assignment { knob, value, source, origin, named } in read_outside(&[&self.name, label])?
         {
             // The size of a fixed pool can carry meaning, such as order, so only a setting that
             // names the pool changes it.
-            let resizes = self.mode == Mode::Fixed && key == Key::Concurrency;
-            if named || (self.mode.lacks(key.row()).is_none() && !resizes) {
+            let resizes = self.mode == Mode::Fixed && knob == Key::Concurrency.into();
+            if named || (knob.lacking_in(self.mode).is_none() && !resizes) {
                 settings
-                    .assign(key, value, source)
+                    .assign(&knob, value, source)
                     .map_err(|error| BuildError::Setting { origin, error })?;
             }
         }

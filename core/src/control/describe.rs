@@ -1,9 +1,11 @@
-//! Describing each thread, and the jobs of each name, to an operator.
+//! Describing each thread, and the jobs of each kind, to an operator.
 
 use super::report::{JobStatus, ThreadStatus};
+use crate::KindStats;
+use crate::kinds::KindId;
 use crate::regulator::{Inspect, ThreadView};
 use pwqr_agent::probe::Probe;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
 fn text(probe: &Probe, file: &str) -> Option<String> {
@@ -27,7 +29,7 @@ pub(super) fn threads(regulator: &dyn Inspect) -> Vec<ThreadStatus> {
     let status = |view: &ThreadView| {
         let (probe, thread) = (view.probe()?, &view.thread);
         let progress = view.has_job.then(|| thread.progress()).flatten();
-        let profile = regulator.profile().filter(|_| view.has_job);
+        let kinds = regulator.kinds().filter(|_| view.has_job);
         let is_blocked = view.state == "blocked";
         Some(ThreadStatus {
             tid: probe.tid().as_raw() as u32,
@@ -36,8 +38,8 @@ pub(super) fn threads(regulator: &dyn Inspect) -> Vec<ThreadStatus> {
             cpu: thread.cpu().0,
             job_ms: view.has_job.then(|| millis(thread.job_age())),
             blocked_in: is_blocked.then(|| blocked_in(probe)).flatten(),
-            job: profile.map(|profile| profile.names.text(thread.inner_name())),
-            joined_ms: profile.and_then(|_| thread.since_join()).map(millis),
+            job: kinds.map(|kinds| kinds.text(thread.inner_kind())),
+            joined_ms: kinds.and_then(|_| thread.since_join()).map(millis),
             job_cpu_ms: progress.map(|progress| millis(progress.cpu_time)),
             asleep_ms: progress.filter(|_| is_blocked).map(|progress| millis(progress.asleep)),
             waits_on: is_blocked.then(|| super::waits::of(probe)).flatten(),
@@ -47,24 +49,36 @@ pub(super) fn threads(regulator: &dyn Inspect) -> Vec<ThreadStatus> {
 }
 
 pub(super) fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
-    let Some(profile) = regulator.profile() else { return Vec::new() };
+    let Some(kinds) = regulator.kinds() else { return Vec::new() };
     let mut running = HashMap::<_, Vec<_>>::new();
     for view in regulator.threads().into_iter().filter(|view| view.has_job) {
-        running.entry(view.thread.job_name()).or_default().push(view.thread);
+        running.entry(Some(view.thread.kind())).or_default().push(view.thread);
     }
-    let mut by_text = BTreeMap::<_, JobStatus>::new();
-    for mut usage in profile.usage() {
-        let job = by_text.entry(profile.names.text(usage.name)).or_default();
-        for thread in running.remove(&usage.name).unwrap_or_default() {
-            let progress = thread.progress().unwrap_or_default();
-            usage.cpu += progress.cpu_time;
-            usage.blocked += progress.asleep;
-            job.running += 1;
-            job.oldest_ms = job.oldest_ms.max(Some(millis(thread.job_age())));
+    let describe = |(id, kind): (Option<KindId>, KindStats)| {
+        let (mut cpu, mut blocked) = id.map(|id| kinds.costs.of(id)).unwrap_or_default();
+        let threads = running.remove(&id).unwrap_or_default();
+        for progress in threads.iter().filter_map(|thread| thread.progress()) {
+            (cpu, blocked) = (cpu + progress.cpu_time, blocked + progress.asleep);
         }
-        job.count += usage.started;
-        job.cpu_ms += millis(usage.cpu);
-        job.blocked_ms += millis(usage.blocked);
+        JobStatus {
+            name: kind.name,
+            count: kind.started,
+            running: threads.len() as u64,
+            cpu_ms: millis(cpu),
+            blocked_ms: millis(blocked),
+            oldest_ms: threads.iter().map(|thread| millis(thread.job_age())).max(),
+            limit: kind.limit.map(|jobs| jobs as u64),
+            named: kind.is_named,
+            in_flight: Some(kind.in_flight as u64),
+            queued: Some(kind.queued as u64),
+            rate: Some((kind.rate * 100.0).round() / 100.0),
+        }
+    };
+    let mut jobs = Vec::from_iter(kinds.stats().into_iter().map(describe));
+    jobs.sort_by(|a, b| a.name.cmp(&b.name));
+    // Two C functions may have one symbol, but a name must identify a row and a series.
+    for twins in jobs.chunk_by_mut(|a, b| a.name == b.name) {
+        (2..).zip(&mut twins[1..]).for_each(|(n, job)| job.name += &format!(" #{n}"));
     }
-    by_text.into_iter().map(|(name, job)| JobStatus { name, ..job }).collect()
+    jobs
 }

@@ -25,9 +25,9 @@ mod publisher;
 mod report;
 mod waits;
 
-#[doc(hidden)]
-pub use crate::settings::check_file;
 pub use crate::settings::{Applies, TUNABLES, Tunable, find_value};
+#[doc(hidden)]
+pub use crate::settings::{check_file, limited_kind};
 pub use crate::stats::{GAUGES, Gauge, GaugeKind};
 pub use client::Process;
 pub use discover::{Pid, scan};

@@ -5,9 +5,9 @@
 use super::mapping::Mapping;
 use super::page::{self, Frame, Mailbox, Page, Phase, Topic};
 use super::report::{Answer, Change, Ignored, PoolId, PoolStatus, Request, Setting, ThreadStatus};
-use super::{GAUGES, TUNABLES, Tunable, describe};
+use super::{GAUGES, describe};
 use crate::regulator::Inspect;
-use crate::settings::{Notice, Source};
+use crate::settings::{Knob, Notice, Source};
 use crate::{Access, SettingError};
 use pwqr_agent::held::Held;
 use pwqr_agent::parker::Parker;
@@ -159,13 +159,10 @@ fn in_full(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
 
 fn status(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
     let (stats, settings) = (pool.stats(), pool.settings());
-    let tunables = TUNABLES.iter().filter(|row| settings.mode.lacks(row).is_none()).map(|row| {
-        let held = settings.get(row.key);
-        let cap = held.cap.map(|cap| cap.to_string());
-        (
-            row.name.into(),
-            Setting { value: held.value.to_string(), source: held.source.name().into(), cap },
-        )
+    let tunables = settings.knobs().map(|knob| {
+        let held = settings.of(&knob);
+        let (value, source) = (held.value.to_string(), held.source.name().into());
+        (knob.to_string(), Setting { value, source, cap: held.cap.map(|cap| cap.to_string()) })
     });
     PoolStatus {
         id,
@@ -205,12 +202,12 @@ fn apply(Request { pool: id, key, value, read, undo }: &Request, published: Publ
     if let Some(name) = read {
         return Answer::Read(status(*id, &*pool).value(name));
     }
-    let change = Tunable::find(key).and_then(|row| {
-        let parsed = row.parse(value)?;
-        let overridden = pool.settings().get(row.key).overridden;
-        let own = overridden.filter(|&(own, _)| *undo && own == parsed);
-        let (old, _) = pool.set(row.key, parsed, own.map_or(Source::Live, |(_, source)| source))?;
-        Ok(Change { key: row.name.into(), old: old.to_string(), new: row.normalize(value)? })
+    let change = Knob::find(key).and_then(|knob| {
+        let new = knob.parse(value)?;
+        let overridden = pool.settings().of(&knob).overridden;
+        let own = overridden.filter(|&(own, _)| *undo && own == new);
+        let (old, _) = pool.set(&knob, new, own.map_or(Source::Live, |(_, source)| source))?;
+        Ok(Change { key: knob.to_string(), old: old.to_string(), new: new.to_string() })
     });
     match change {
         Ok(change) => Answer::Applied(change),

@@ -37,13 +37,13 @@ pub struct PoolStatus {
     pub degraded: Vec<String>,
     /// The values of [`GAUGES`](super::GAUGES), by name.
     pub gauges: BTreeMap<String, u64>,
-    /// Those of [`TUNABLES`](super::TUNABLES) that it has, by name.
+    /// Those of [`TUNABLES`](super::TUNABLES) that it has, by name, and each named limit as `limit.KIND`.
     pub tunables: BTreeMap<String, Setting>,
     /// How long sampled jobs waited in the queue.
     pub queue_wait: Histogram,
     /// How long sampled jobs ran.
     pub run_time: Histogram,
-    /// Its jobs, by name.
+    /// Its jobs, by kind.
     pub jobs: Vec<JobStatus>,
     /// Settings in the environment or the config file that have had no effect.
     pub ignored: Vec<Ignored>,
@@ -87,7 +87,7 @@ impl PoolStatus {
     }
 }
 
-/// The jobs of one name. Times are estimated from a sample where jobs use little CPU time, and a job
+/// The jobs of one kind. Times are estimated from a sample where jobs use little CPU time, and a job
 /// that its joiner runs in place is in the joiner's.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, rename_all = "kebab-case")]
@@ -105,6 +105,23 @@ pub struct JobStatus {
     pub blocked_ms: u64,
     /// The age of the oldest that is running.
     pub oldest_ms: Option<u64>,
+    /// How many may be in flight now, if there is a limit.
+    pub limit: Option<u64>,
+    /// Whether the application or an operator has set that limit. Otherwise it is automatic.
+    pub named: bool,
+    /// How many count against the limit. An older application gives neither this nor the next two.
+    pub in_flight: Option<u64>,
+    /// How many are due and have not started.
+    pub queued: Option<u64>,
+    /// How many ended each second, over about the last one.
+    pub rate: Option<f64>,
+}
+
+impl JobStatus {
+    /// The key by which [`Process::set`](super::Process::set) changes this kind's limit.
+    pub fn limit_key(&self) -> String {
+        crate::settings::Knob::Limit(self.name.clone()).to_string()
+    }
 }
 
 /// A setting that has had no effect.

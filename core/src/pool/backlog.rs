@@ -1,20 +1,19 @@
 //! A pool's jobs, from acceptance to their end. Threads are the regulator's business.
 
 use super::counters::{Counters, Shard, Ticket};
-use super::dispatch::Dispatch;
 use super::entry::{Entry, Job, Outcome};
-use super::lanes::Lane;
 use super::promise::Runnable;
 use super::queue::Queue;
 use super::receipt::Receipt;
 use super::timers::Timers;
 use super::timing::Timing;
 use crate::builder::PanicHook;
-use crate::profile::{NameId, Profile};
+use crate::kinds::{Bypass, KindId, Kinds, Limit, Place};
 use crate::regulator::JobSource;
-use crate::settings::{Key, Settings};
+use crate::settings::{Key, Settings, Value};
 use crate::{JoinError, Stats};
 use crossbeam_utils::CachePadded;
+use pwqr_agent::sys::sched::Cpu;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -42,7 +41,7 @@ pub(super) struct Backlog {
     pub counters: Counters,
     pub timers: Timers,
     pub timing: Timing,
-    pub profile: Arc<Profile>,
+    pub kinds: Arc<Kinds>,
     pub panic_handler: PanicHook,
     /// Checked after a pop. Whatever was pushed after either was set is popped by a worker that
     /// sees it, through the queue's own ordering.
@@ -77,6 +76,7 @@ impl Backlog {
         counters: Counters,
         timers: Timers,
         timing: Timing,
+        kinds: Arc<Kinds>,
         panic_handler: PanicHook,
     ) -> Self {
         let (suspended, cancelling, winding_down, swept, failures) = Default::default();
@@ -85,7 +85,7 @@ impl Backlog {
             counters,
             timers,
             timing,
-            profile: Arc::new(Profile::new()),
+            kinds,
             panic_handler,
             suspended,
             cancelling,
@@ -95,10 +95,18 @@ impl Backlog {
         }
     }
 
+    /// Counts an accepted job among those of its kind.
     #[inline(always)]
-    pub fn receipt(&self, ticket: &Ticket, how: Dispatch) -> Receipt {
-        let name = how.name.map_or(NameId::default(), |name| self.profile.names.id(name));
-        Receipt::new(self.timing.stamp(ticket.number), ticket.after, name)
+    pub fn receipt(&self, ticket: &Ticket, kind: KindId, cpu: Cpu) -> Receipt {
+        self.kinds.places.accept(kind, cpu);
+        Receipt::new(self.timing.stamp(ticket.number), ticket.after, kind)
+    }
+
+    /// Whether only the want of a thread could keep one more job of this kind from starting.
+    pub fn could_start(&self, kind: KindId) -> bool {
+        let counts = self.kinds.places.counts(kind);
+        let has_place = counts.limit.is_none_or(|it| counts.in_flight + counts.queued < it.jobs());
+        has_place && !self.suspended.load(Ordering::Relaxed)
     }
 
     /// What becomes of the jobs that are queued now.
@@ -107,33 +115,26 @@ impl Backlog {
         if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
     }
 
-    /// Sees a popped entry to its end. `starts` is called if its job is about to run.
+    /// Runs a popped job that has a place. `starts` is called first, unless its handle has claimed it.
     #[inline(always)]
-    pub fn dispose(&self, entry: Entry, shard: &Shard, starts: impl FnOnce()) {
-        let receipt = entry.receipt;
+    pub fn run(&self, entry: Entry, place: Place<'_>, cpu: Cpu, starts: impl FnOnce()) {
+        let (receipt, shard) = (entry.receipt, self.counters.shard(cpu));
         match entry.open() {
             Job::Plain(closure) => self.count(receipt, shard, || {
-                if self.fate() == Fate::Cancel {
-                    contain(|| drop(closure));
-                    return Outcome::Cancelled;
-                }
                 starts();
                 let started = self.timing.start(receipt);
                 let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
                 self.timing.stop(started);
+                place.leave();
                 let Err(payload) = result else { return Outcome::Returned };
                 contain(|| self.panic_handler.call(payload));
                 Outcome::Panicked
             }),
             Job::Promised(promise) if promise.header().claim().is_some() => {
                 self.count(receipt, shard, || {
-                    let outcome = match self.fate() {
-                        Fate::Run => {
-                            starts();
-                            self.run(&*promise, receipt)
-                        }
-                        Fate::Cancel => promise.cancel(),
-                    };
+                    starts();
+                    let outcome = self.run_promise(&*promise, receipt);
+                    place.leave();
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
                         report_panic(&*promise, &self.panic_handler);
                     }
@@ -141,28 +142,59 @@ impl Backlog {
                     contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
                 })
             }
-            Job::Promised(stale) => _ = contain(|| drop(stale)),
+            Job::Promised(stale) => {
+                place.give_back();
+                contain(|| drop(stale));
+            }
         }
     }
 
+    /// Cancels a job that was taken out of the queue, unless its handle has claimed it.
+    pub fn cancel(&self, entry: Entry, cpu: Cpu) {
+        let (receipt, job) = (entry.receipt, entry.open());
+        if matches!(&job, Job::Promised(promise) if promise.header().claim().is_none()) {
+            return contain(|| drop(job)).unwrap_or_default();
+        }
+        self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
+        self.count(receipt, self.counters.shard(cpu), || {
+            job.cancel();
+            Outcome::Cancelled
+        });
+    }
+
     #[inline(always)]
-    fn run(&self, promise: &dyn Runnable, receipt: Receipt) -> Outcome {
+    fn run_promise(&self, promise: &dyn Runnable, receipt: Receipt) -> Outcome {
         let started = self.timing.start(receipt);
         let outcome = promise.run();
         self.timing.stop(started);
         outcome
     }
 
-    /// Runs a job that was claimed through its handle. Its entry goes stale.
+    /// Runs a job that was claimed through its handle, in a place of its own or else in its
+    /// joiner's. Its entry goes stale.
     #[inline]
-    pub fn run_claimed(&self, promise: &dyn Runnable, receipt: Receipt, shard: &Shard) {
-        self.count(receipt, shard, || self.run(promise, receipt));
+    pub fn run_claimed(
+        &self,
+        promise: &dyn Runnable,
+        receipt: Receipt,
+        place: Option<Place<'_>>,
+        cpu: Cpu,
+    ) {
+        if place.is_none() {
+            self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Nested);
+        }
+        self.count(receipt, self.counters.shard(cpu), || {
+            let outcome = self.run_promise(promise, receipt);
+            place.into_iter().for_each(Place::leave);
+            outcome
+        });
     }
 
     /// Cancels such a job. It is counted out first, since its closure's destructor may wait for
     /// the pool, or drop it.
-    pub fn cancel_claimed(&self, promise: &dyn Runnable, receipt: Receipt, shard: &Shard) {
-        self.count(receipt, shard, || Outcome::Cancelled);
+    pub fn cancel_claimed(&self, promise: &dyn Runnable, receipt: Receipt, cpu: Cpu) {
+        self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
+        self.count(receipt, self.counters.shard(cpu), || Outcome::Cancelled);
         promise.cancel();
     }
 
@@ -182,7 +214,7 @@ impl Backlog {
     /// may outnumber live ones: memory then follows the live jobs, at a constant cost for each.
     #[inline]
     pub fn is_sweep_due(&self, shard: &Shard) -> bool {
-        let batch = if self.queue.lanes.is_prepopulated() { 1 } else { SWEEP_BATCH };
+        let batch = if self.queue.common.lanes.is_prepopulated() { 1 } else { SWEEP_BATCH };
         if !self.counters.withdraw(shard).is_multiple_of(batch) {
             return false;
         }
@@ -198,11 +230,25 @@ impl JobSource for Backlog {
     }
 
     fn any_urgent(&self) -> bool {
-        self.queue.lanes.any(Lane::High)
+        self.queue.any_urgent()
     }
 
-    fn queued(&self) -> usize {
-        self.counters.queued() as usize
+    fn any_held(&self) -> bool {
+        self.queue.by_kind.any_held()
+    }
+
+    fn startable(&self) -> usize {
+        (self.counters.queued() as usize).saturating_sub(self.kinds.held())
+    }
+
+    fn ceiling(&self) -> usize {
+        let busy = self.kinds.counts().filter(|(_, it)| it.in_flight + it.queued > 0);
+        let limits = busy.map(|(_, it)| it.limit.map_or(usize::MAX, Limit::jobs));
+        limits.reduce(usize::saturating_add).unwrap_or(usize::MAX)
+    }
+
+    fn limits_changed(&self) {
+        self.counters.reconsider_room();
     }
 
     fn finished(&self) -> u64 {
@@ -214,9 +260,10 @@ impl JobSource for Backlog {
     }
 
     fn retune(&self, settings: &Settings, max_threads: usize) {
+        self.kinds.set_named(settings.limits());
         self.counters.set_limits(settings.count(Key::MaxQueued) as u64, max_threads as u64);
-        self.queue.set_threads(max_threads);
-        self.profile.set_timing(settings.count(Key::TimingInterval) > 0);
+        self.queue.retune(max_threads, settings.get(Key::Concurrency).value == Value::Auto);
+        self.kinds.costs.set_timing(settings.count(Key::TimingInterval) > 0);
         self.timing.set_interval(settings.count(Key::TimingInterval) as u64);
         self.suspended.store(settings.is_on(Key::Suspended), Ordering::Relaxed);
     }
@@ -234,7 +281,7 @@ impl JobSource for Backlog {
         stats.panicked = self.failures.panicked.load(Ordering::Relaxed);
         stats.rejected = self.failures.rejected.load(Ordering::Relaxed);
         stats.lock_acquisitions +=
-            self.counters.lock_acquisitions() + self.queue.lanes.lock_acquisitions();
+            self.counters.lock_acquisitions() + self.queue.common.lanes.lock_acquisitions();
         (stats.queue_wait, stats.run_time) = self.timing.read();
     }
 }

@@ -9,6 +9,7 @@
 //! reads the bits. All four are `SeqCst`, so one of the two sees the other. The waiter holds the
 //! lock from its write until it sleeps, and the worker takes the lock to notify.
 
+use super::bound::Depth;
 use super::receipt::FlushId;
 use crate::SubmitError;
 use crate::lock::{Guard, Lock, Locking};
@@ -68,9 +69,9 @@ struct Intake {
 
 /// What a submitter needs in order to be accepted.
 #[derive(Clone, Copy)]
-pub(super) enum Need {
-    /// Room in the queue, within this time or whenever.
-    Room(Option<Duration>),
+pub(super) enum Need<'a> {
+    /// Room in the queue, within this time or whenever. The function says whether there is any.
+    Room(Option<Duration>, &'a dyn Fn(Depth) -> bool),
     /// A thread, out of `max_threads`.
     Thread,
     Nothing,
@@ -122,9 +123,9 @@ impl Counters {
     /// Accepts a job. `worker` is the shard of a submitter that is one of the pool's own jobs:
     /// neither the bound nor closing holds it up, since it is what drains the queue.
     #[inline(always)]
-    pub fn accept(&self, need: Need, worker: Option<&Shard>) -> Result<Ticket, SubmitError> {
+    pub fn accept(&self, need: Need<'_>, worker: Option<&Shard>) -> Result<Ticket, SubmitError> {
         // A submitter that misses `flushing` is concurrent with the flush, which may wait for it.
-        if matches!(need, Need::Room(_)) && !self.flushing.load(Relaxed) {
+        if matches!(need, Need::Room(..)) && !self.flushing.load(Relaxed) {
             let number = match worker {
                 Some(shard) if shard.spawned.load(Relaxed) % WORKER_STRIDE == WORKER_STRIDE - 1 => {
                     None
@@ -147,7 +148,7 @@ impl Counters {
     }
 
     #[cold]
-    fn accept_slowly(&self, need: Need, worker: Option<&Shard>) -> Result<Ticket, SubmitError> {
+    fn accept_slowly(&self, need: Need<'_>, worker: Option<&Shard>) -> Result<Ticket, SubmitError> {
         let mut waits = self.waits.lock();
         let mut began = None;
         loop {
@@ -158,21 +159,21 @@ impl Counters {
                 return Err(SubmitError::NoThread);
             }
             let entered = self.intake.accepted.load(SeqCst) / ONE_JOB;
-            let queued = self.queued();
+            let (queued, max) = (self.queued(), waits.max_queued);
+            let depth = Depth { queued, max };
             let number = match (worker, need) {
                 (Some(shard), _) => Some(shard.spawned.fetch_add(1, SeqCst)),
-                (None, Need::Room(patience)) if queued >= waits.max_queued => {
+                (None, Need::Room(patience, fits)) if !fits(depth) => {
                     let waited = began.get_or_insert_with(Instant::now).elapsed();
                     waits = match patience {
                         Some(Duration::ZERO) => return Err(SubmitError::Full),
                         Some(limit) if waited >= limit => return Err(SubmitError::TimedOut),
                         _ => {
-                            let max = waits.max_queued;
                             self.sleep(
                                 waits,
                                 Event::Taken,
                                 patience.map(|limit| limit - waited),
-                                |_| self.queued() < max,
+                                |_| fits(Depth { queued: self.queued(), max }),
                             )
                             .0
                         }
@@ -186,8 +187,7 @@ impl Counters {
                         .saturating_sub(queued)
                         .max(queued / STRIDE)
                         .clamp(1, STRIDE);
-                    let allowed =
-                        entered + stride.min(waits.max_queued.saturating_sub(queued)).max(1);
+                    let allowed = entered + stride.min(depth.sure_room()).max(1);
                     self.intake.allowed.store(allowed, Relaxed);
                     self.try_accept(allowed)
                 }
@@ -205,6 +205,11 @@ impl Counters {
     #[inline]
     pub fn take(&self, shard: &Shard) {
         shard.taken.fetch_add(1, SeqCst);
+        self.announce(Event::Taken);
+    }
+
+    /// A limit has changed, and with it the room that each kind has.
+    pub fn reconsider_room(&self) {
         self.announce(Event::Taken);
     }
 

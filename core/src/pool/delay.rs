@@ -1,25 +1,28 @@
 //! The way of a delayed job: into the timers, and from there into the queue or out of the pool.
 
-use super::backlog::contain;
 use super::counters::Need;
-use super::dispatch::Dispatch;
+use super::dispatch::Position;
 use super::engine::Engine;
 use super::entry::{Admission, Entry, Job};
 use super::timers::Added;
 use crate::SubmitError;
+use crate::kinds::KindId;
 use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
 use std::time::Duration;
 
 impl Engine {
     /// Accepts a job whose flags have been checked, or hands it back.
     pub fn delay<F>(
         &self,
-        how: Dispatch,
+        (delay, position): (Duration, Position),
+        kind: KindId,
         job: F,
         wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), (SubmitError, F)> {
-        let due = clock::now().saturating_add(how.delay);
-        let wrap = |job, timer| (wrap(job, Admission::Delayed(timer, Box::default())), how);
+        let due = clock::now().saturating_add(delay);
+        let wrap =
+            |job, timer| (wrap(job, Admission::Delayed(timer, Box::default())), kind, position);
         let added = self.backlog.timers.add(due, job, wrap);
         if added.map_err(|job| (SubmitError::ShutDown, job))? == Added::Earliest {
             self.workers().wake_manager();
@@ -30,14 +33,14 @@ impl Engine {
     /// Queues the jobs that are due, and returns when the next is.
     pub fn release_due(&self) -> Option<Duration> {
         let (backlog, mut any) = (&*self.backlog, false);
-        let next = backlog.timers.release(clock::now(), |(job, how)| {
+        let next = backlog.timers.release(clock::now(), |(job, kind, position)| {
             let ticket = backlog.counters.accept(Need::Nothing, None);
             let ticket = ticket.expect("the timers close before the queue does");
-            let receipt = backlog.receipt(&ticket, how);
+            let receipt = backlog.receipt(&ticket, kind, Cpu::current());
             if let Job::Promised(promise) = &job {
                 promise.header().admit(receipt);
             }
-            backlog.queue.push(Entry::new(job, receipt), how, None);
+            backlog.queue.push(Entry::new(job, receipt), position, None);
             any = true;
         });
         if any {
@@ -49,14 +52,6 @@ impl Engine {
     /// Queues the jobs that are due, cancels the others, and refuses more.
     pub fn close_timers(&self) {
         self.release_due();
-        self.backlog.timers.close().for_each(cancel_delayed);
+        self.backlog.timers.close().for_each(Job::cancel);
     }
-}
-
-/// For a job that was taken out of the timers, and so cannot be claimed.
-pub(super) fn cancel_delayed(job: Job) {
-    contain(|| match job {
-        Job::Plain(closure) => drop(closure),
-        Job::Promised(promise) => _ = promise.cancel(),
-    });
 }

@@ -1,12 +1,13 @@
 //! Options for submitting one job.
 
-use crate::profile::JobName;
+use crate::kinds::{Function, Label, Name};
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// A job's class. A queued job starts only when no job of a higher class is queued, or when a
-/// running job [joins](crate::JoinHandle::join) it.
+/// running job [joins](crate::JoinHandle::join) it. A job that is waiting for its kind's
+/// [limit](crate::Builder::limit) does not hold up the lower classes of other kinds.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub enum Priority {
     /// Before all others.
@@ -38,7 +39,7 @@ pub struct Dispatch {
     /// How long to wait for room; `None` is for ever.
     pub(super) patience: Option<Duration>,
     pub(super) delay: Duration,
-    pub(super) name: Option<JobName>,
+    pub(super) name: Option<Name>,
     pub(super) unbounded: bool,
     pub(super) front: bool,
     pub(super) no_alloc: bool,
@@ -96,29 +97,39 @@ impl Dispatch {
         Self { delay, ..self }
     }
 
-    /// The name that operators see for the job, in place of the closure's type and the place where
-    /// it was submitted. A pool tells 255 names apart, and counts later ones together.
+    /// The job's *kind*, in place of its closure and the call that submitted it. Each kind has a
+    /// [limit](crate::Builder::limit) of its own, and operators see the label as the job's name.
+    ///
+    /// The text is copied, so it may be made at run time. Labels that agree in their first 160 bytes
+    /// are one kind. A pool tells 255 kinds apart, and all later ones share one more.
     ///
     /// ```
-    /// let resize = pwqr_core::Dispatch::new().label("resize");
-    /// pwqr_core::Pool::new()?.execute_with(resize, || ())?;
+    /// use pwqr_core::{Dispatch, Pool};
+    ///
+    /// let pool = Pool::new()?;
+    /// for host in ["a.example", "b.example"] {
+    ///     pool.execute_with(Dispatch::new().label(&format!("fetch {host}")), || ())?;
+    /// }
+    /// pool.wait_idle();
+    /// assert_eq!(pool.stats().kinds[1].name, "fetch b.example");
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub const fn label(self, label: &'static str) -> Self {
-        Self { name: Some(JobName::Label(label)), ..self }
+    #[inline]
+    pub const fn label(self, label: &str) -> Self {
+        Self { name: Some(Name::Label(Label::new(label))), ..self }
     }
 
     /// For the C API: the job's name is `symbol(address)`, which is called when an operator asks.
     #[doc(hidden)]
     pub const fn function(self, address: usize, symbol: fn(usize) -> String) -> Self {
-        Self { name: Some(JobName::Function(address, symbol)), ..self }
+        Self { name: Some(Name::Function(Function { address, symbol })), ..self }
     }
 
     /// Unless the job has a name, calls it after `F` and the application's call.
     #[inline(always)]
     #[track_caller]
     pub(crate) fn or_named_after<F>(self) -> Self {
-        Self { name: self.name.or(Some(JobName::of::<F>())), ..self }
+        Self { name: self.name.or(Some(Name::of::<F>())), ..self }
     }
 
     /// For interfaces that promise never to wait or refuse: exceed the bound if need be.
@@ -145,11 +156,17 @@ impl Dispatch {
         Self { no_queue: true, ..self }
     }
 
-    /// Whether the job goes to the back of the default class.
-    #[inline]
-    pub(super) fn is_ordinary(self) -> bool {
-        self.priority == Priority::Default && !self.front
+    #[inline(always)]
+    pub(super) fn position(&self) -> Position {
+        Position { priority: self.priority, front: self.front }
     }
+}
+
+/// Where in the queue a job goes.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub priority: Priority,
+    pub front: bool,
 }
 
 /// Picks the dispatches that [`fail_every`](crate::Builder::fail_every) fails.

@@ -35,6 +35,16 @@ pub(super) enum Job {
     Promised(Arc<dyn Runnable>),
 }
 
+impl Job {
+    /// For a job that nobody else can claim.
+    pub fn cancel(self) {
+        contain(|| match self {
+            Self::Plain(closure) => drop(closure),
+            Self::Promised(promise) => _ = promise.cancel(),
+        });
+    }
+}
+
 /// A job in a queue. Whoever takes it out must open or discard it.
 ///
 /// It has no destructor, so that it travels in registers. With one it would need an address for

@@ -1,8 +1,6 @@
 //! What a handle does to its job: wait for it, run it in place, or cancel it.
 
 use super::backlog::{Backlog, Fate, report_panic};
-use super::counters::Shard;
-use super::delay::cancel_delayed;
 use super::engine::Engine;
 use super::entry::Entry;
 use super::local::Local;
@@ -11,6 +9,7 @@ use super::receipt::Receipt;
 use super::spin::Spinner;
 use super::worker::{self, Worker};
 use crate::builder::PanicHook;
+use crate::kinds::{Limit, Place};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::fork::Origin;
@@ -107,7 +106,7 @@ impl PoolRef {
         };
         if let Some(job) = promise.header().timer().and_then(|it| engine.backlog.timers.cancel(it))
         {
-            cancel_delayed(job);
+            job.cancel();
             return true;
         }
         let cancelled =
@@ -129,21 +128,37 @@ impl PoolRef {
 #[inline]
 fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
     let (engine, backlog) = (&*worker.engine, &*worker.engine.backlog);
-    if child.header().timer().is_some() {
-        return false;
-    }
+    let Some(kind) = child.header().receipt().map(Receipt::kind) else { return false };
     if backlog.fate() == Fate::Cancel {
         withdraw(engine, Some(worker), child, Backlog::cancel_claimed);
         return true;
     }
+    // Whoever waits for the running jobs to end waits for their children too.
+    if backlog.suspended.load(Relaxed) && backlog.winding_down.load(Relaxed) == 0 {
+        return false;
+    }
+    // To the policy the child is a part of its joiner, so only a named limit applies. A joiner of the
+    // same kind lends the child its place, or such a limit would deadlock the two.
+    let places = &backlog.kinds.places;
+    let needs_place =
+        matches!(places.limit(kind), Some(Limit::Named(_))) && !worker.has_place(kind);
+    let mut place = needs_place.then(|| places.enter(kind, worker.thread.cpu())).flatten();
+    if needs_place && place.is_none() {
+        return false;
+    }
     let run = || {
-        withdraw(engine, Some(worker), child, |backlog, child, receipt, shard| {
-            worker.nested(receipt.name(), || backlog.run_claimed(child, receipt, shard));
+        withdraw(engine, Some(worker), child, |backlog, child, receipt, cpu| {
+            worker.nested(kind, needs_place, || {
+                backlog.run_claimed(child, receipt, place.take(), cpu)
+            });
         });
     };
-    // Whoever waits for the running jobs to end waits for their children too.
-    let held = backlog.suspended.load(Relaxed) && backlog.winding_down.load(Relaxed) == 0;
-    !held && engine.workers().nest(&worker.thread, || worker.stack.provide(run))
+    let had_room = engine.workers().nest(&worker.thread, || worker.stack.provide(run));
+    place.into_iter().for_each(Place::give_back);
+    if needs_place && !engine.is_inherited() {
+        engine.workers().notify();
+    }
+    had_room
 }
 
 /// Lets `end` see to a job, unless it has started, and clears up after such jobs now and then.
@@ -152,16 +167,16 @@ fn withdraw(
     engine: &Engine,
     worker: Option<&Worker>,
     job: &dyn Runnable,
-    end: impl FnOnce(&Backlog, &dyn Runnable, Receipt, &Shard),
+    end: impl FnOnce(&Backlog, &dyn Runnable, Receipt, Cpu),
 ) -> bool {
     let backlog = &*engine.backlog;
-    let shard = worker.map_or_else(|| backlog.counters.shard(Cpu::current()), Worker::shard);
+    let cpu = worker.map_or_else(Cpu::current, |worker| worker.thread.cpu());
     let Some(receipt) = job.header().claim() else { return false };
-    end(backlog, job, receipt, shard);
+    end(backlog, job, receipt, cpu);
     if !engine.is_inherited() {
         let local = worker.map(|worker| &worker.local);
         let mut moved = local.is_some_and(Local::trim);
-        if backlog.is_sweep_due(shard) {
+        if backlog.is_sweep_due(backlog.counters.shard(cpu)) {
             backlog.queue.sweep(local).into_iter().for_each(Entry::discard);
             moved = true;
         }

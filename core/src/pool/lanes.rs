@@ -11,13 +11,12 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 const KEPT_ENTRIES: usize = 1024;
 
 /// Most urgent first.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) enum Lane {
     High,
     /// Jobs of the default class that go before the lock-free queues.
-    #[default]
     Default,
-    /// The head of the shared queue, as a sweep left it.
+    /// The head of the inbox, as a sweep left it.
     Swept,
     Low,
     Background,
@@ -32,6 +31,23 @@ impl From<Priority> for Lane {
             Priority::Default => Self::Default,
             Priority::Low => Self::Low,
             Priority::Background => Self::Background,
+        }
+    }
+}
+
+impl Lane {
+    /// The last that holds jobs of this class.
+    #[inline(always)]
+    pub fn last_of(class: Priority) -> Self {
+        if class == Priority::Default { Self::Swept } else { class.into() }
+    }
+
+    pub fn class(self) -> Priority {
+        match self {
+            Self::High => Priority::High,
+            Self::Default | Self::Swept => Priority::Default,
+            Self::Low => Priority::Low,
+            Self::Background => Priority::Background,
         }
     }
 }
@@ -52,6 +68,10 @@ impl Lanes {
             lanes[lane as usize].try_reserve_exact(reserve)?;
         }
         Ok(Self { reserve, occupied: AtomicU8::new(0), lanes: Lock::new(locking, lanes).into() })
+    }
+
+    pub fn empty(locking: Locking) -> Self {
+        Self::new(locking, 0).expect("nothing is allocated")
     }
 
     pub fn is_prepopulated(&self) -> bool {

@@ -12,6 +12,7 @@ use super::os_threads::OsThreads;
 use super::queue::{Queue, Shape};
 use super::timers::Timers;
 use super::timing::Timing;
+use crate::kinds::Kinds;
 use crate::lock::Locking;
 use crate::regulator::{Setup, Workers};
 use crate::service::Service;
@@ -36,16 +37,18 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     };
     let lanes = Lanes::new(locking, options.reserve)
         .map_err(|error| BuildError::Invalid(format!("cannot prepopulate the queue: {error}")))?;
-    let queue = Queue::new(shape, lanes);
     let cpus = Capacity::current().threads();
     let shards = cpus.min(MAX_SHARDS);
+    let kinds = Arc::new(Kinds::new(shards, locking));
+    let queue = Queue::new(shape, lanes, kinds.clone(), locking);
     let (counters, timers) = (Counters::new(shards, locking), Timers::new(locking));
     let on_panic = options.hooks.panic.clone();
-    let backlog = Arc::new(Backlog::new(queue, counters, timers, Timing::new(shards), on_panic));
+    let backlog =
+        Arc::new(Backlog::new(queue, counters, timers, Timing::new(shards), kinds, on_panic));
     // Between threads of different priorities, the kernel decides.
     let shares_cpus = options.priority == ThreadPriority::Inherit;
     let service = Service::start(builder, |setup| {
-        let setup = Setup { profile: Some(backlog.profile.clone()), ..setup };
+        let setup = Setup { kinds: Some(backlog.kinds.clone()), ..setup };
         Workers::new(setup, backlog.clone(), shares_cpus)
     })?;
     // A real-time spinner could keep the submitter that it waits for off the CPU.
@@ -121,8 +124,10 @@ pub(super) fn begin_shutdown(engine: &Engine, queued: Fate) -> bool {
     if queued == Fate::Cancel {
         // Not left to the workers, which may all be waiting for these jobs' handles.
         let local = Local::new();
-        std::iter::from_fn(|| queue.pop(&local, Duration::ZERO))
-            .for_each(|entry| engine.backlog.dispose(entry, counters.shard(Cpu::current()), || ()));
+        let queued = std::iter::from_fn(|| queue.pop(&local, Duration::ZERO));
+        let cancel = |entry| engine.backlog.cancel(entry, Cpu::current());
+        queued.for_each(cancel);
+        queue.take_lines().into_iter().for_each(cancel);
         queue.abandon(&local);
         // A worker may have looked in vain while some of the jobs were on their way here.
         engine.workers().notify();

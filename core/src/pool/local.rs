@@ -13,12 +13,16 @@ pub(super) struct Local {
     pub stealer: Arc<Stealer<Entry>>,
     /// Whether other workers can find `stealer`, as they can whenever `jobs` is not empty.
     pub listed: Cell<bool>,
-    /// Whether jobs were moved here that another worker may have missed on their way.
-    pub batched: Cell<bool>,
+    /// Whether this worker has done something that may have hidden a job from the others.
+    pub moved: Cell<bool>,
     pub turns: RefCell<Turns>,
     pub steals: Cell<usize>,
-    /// Where the job that was popped last goes if it is put back.
-    pub lane: Cell<Lane>,
+    /// The index of the kind whose turn is next.
+    pub next_kind: Cell<usize>,
+    /// Where the job that was popped last came from: its lane if it was in one, and whether that was
+    /// in its kind's own line.
+    pub lane: Cell<Option<Lane>>,
+    pub from_line: Cell<bool>,
     /// How many collisions there were at the shared queue, and in which tick.
     pub collisions: Cell<(u32, Duration)>,
 }
@@ -30,10 +34,12 @@ impl Local {
             stealer: Arc::new(jobs.stealer()),
             jobs,
             listed: Cell::new(false),
-            batched: Cell::new(false),
+            moved: Cell::new(false),
             turns: RefCell::default(),
             steals: Cell::new(0),
-            lane: Cell::default(),
+            next_kind: Cell::new(0),
+            lane: Cell::new(None),
+            from_line: Cell::new(false),
             collisions: Cell::default(),
         }
     }

@@ -1,6 +1,8 @@
 //! The pool: jobs, on threads that a regulator supplies.
 
 mod backlog;
+mod bound;
+mod by_kind;
 mod closure;
 mod context;
 mod counters;
@@ -13,6 +15,7 @@ mod join;
 mod join_handle;
 mod lanes;
 mod lifecycle;
+mod line;
 mod local;
 mod manager;
 mod map;
@@ -23,6 +26,7 @@ mod os_threads;
 mod promise;
 mod queue;
 mod receipt;
+mod roster;
 mod scope;
 mod spin;
 mod stack;
@@ -202,7 +206,8 @@ impl Pool {
         if self.engine().mode == Mode::Dynamic && !self.engine().is_inherited() {
             let (counters, workers) = (&self.engine().backlog.counters, self.engine().workers());
             let (accepted, finished) = (counters.accepted(), counters.finished());
-            let due = || accepted.min(finished + workers.attainable() as u64);
+            let startable = || accepted.saturating_sub(self.engine().backlog.kinds.held() as u64);
+            let due = || startable().min(finished + workers.attainable() as u64);
             poll_until(|| counters.taken() >= due());
         }
         self.set_suspended(true);
@@ -321,7 +326,8 @@ impl Pool {
         self.engine().service.set_count(Key::MaxThreads, threads).map(drop)
     }
 
-    /// Sets any live tunable by name, as in `set("idle-timeout", "5s")`.
+    /// Sets any live tunable by name, as in `set("idle-timeout", "5s")`, or a kind's
+    /// [limit](Builder::limit), as in `set("limit.db", 10)` and `set("limit.db", "auto")`.
     pub fn set(&self, key: &str, value: impl ToString) -> Result<(), SettingError> {
         self.engine().service.set(key, &value.to_string())
     }

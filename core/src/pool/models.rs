@@ -1,8 +1,10 @@
-//! Loom models of the counters' waits and of a promise's hand-over. No timer ever fires, so a lost
+//! Loom models of the counters' waits, a kind's places, the roster and a promise's hand-over. No timer ever fires, so a lost
 //! wake-up is a deadlock.
 
 use super::counters::{Counters, Need, Ticket};
 use super::promise::{Joinable, Promise, Runnable};
+use super::roster::Roster;
+use crate::kinds::{KindId, Limit, Place, Places};
 use crate::lock::Locking;
 use crate::{JoinError, SubmitError};
 use loom::thread::{self, JoinHandle};
@@ -17,7 +19,7 @@ fn counters(max_queued: u64) -> Arc<Counters> {
 }
 
 fn accept(counters: &Counters) -> Result<Ticket, SubmitError> {
-    counters.accept(Need::Room(None), None)
+    counters.accept(Need::Room(None, &|depth| depth.queued < depth.max), None)
 }
 
 fn run(counters: &Counters, ticket: Ticket) {
@@ -141,5 +143,46 @@ fn a_promise_runs_or_is_cancelled_and_its_joiner_wakes() {
             (Some(Ok(0)), false) | (Some(Err(JoinError::Cancelled)), true)
         ));
         worker.join().unwrap();
+    });
+}
+
+#[test]
+fn a_kind_with_a_job_stays_on_the_roster() {
+    loom::model(|| {
+        let (roster, jobs) = (Arc::new(Roster::default()), Arc::new(AtomicU32::new(0)));
+        roster.list(KindId(1));
+        let (theirs, line) = (roster.clone(), jobs.clone());
+        let submitter = thread::spawn(move || {
+            line.store(1, Relaxed);
+            theirs.list(KindId(1));
+        });
+        roster.strike(KindId(1), || jobs.load(Relaxed) > 0);
+        submitter.join().unwrap();
+        assert_eq!(roster.first(0), Some(KindId(1)));
+    });
+}
+
+#[test]
+fn a_place_has_one_holder_and_is_free_once_they_have_gone() {
+    loom::model(|| {
+        let (places, holders) = (Arc::new(Places::new(1, 2)), Arc::new(AtomicU32::new(0)));
+        // This one began before there was a limit, so it is counted on another CPU.
+        let earlier = places.enter(KindId(0), Cpu(1)).unwrap();
+        holders.store(1, Relaxed);
+        places.set_limit(KindId(0), Some(Limit::Named(1)));
+        let contend = |end: fn(Place<'_>)| {
+            let (places, holders) = (places.clone(), holders.clone());
+            thread::spawn(move || {
+                let Some(place) = places.enter(KindId(0), Cpu(1)) else { return };
+                assert_eq!(holders.fetch_add(1, Relaxed), 0);
+                holders.fetch_sub(1, Relaxed);
+                end(place);
+            })
+        };
+        let others = [contend(|place| place.leave()), contend(|place| place.give_back())];
+        holders.fetch_sub(1, Relaxed);
+        earlier.leave();
+        others.into_iter().for_each(|other| other.join().unwrap());
+        assert!(places.has_room(KindId(0)));
     });
 }

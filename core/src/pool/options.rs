@@ -2,7 +2,7 @@
 
 use super::{Pool, PoolHandle, lifecycle};
 use crate::builder::Hook;
-use crate::settings::{Key, Mode, Value};
+use crate::settings::{Key, Knob, Mode, Value};
 use crate::{BuildError, Builder, ThreadPriority};
 use std::any::Any;
 use std::num::NonZeroU64;
@@ -17,6 +17,31 @@ impl Builder<Pool> {
     /// The most threads that the pool may have. The default is 512.
     pub fn max_threads(self, threads: usize) -> Self {
         self.with_count(Key::MaxThreads, threads)
+    }
+
+    /// At most this many jobs of one kind are in flight at once, such as one for each connection to a
+    /// database. The kind is the jobs' [label](crate::Dispatch::label).
+    ///
+    /// Further jobs wait in the pool, where they hold no thread and hold up no other kind. The limit
+    /// is reached whenever there are enough such jobs, a CPU is free and `max_threads` allows.
+    /// Operators can change it as the tunable `limit.KIND`, unless it is [capped](Self::cap).
+    ///
+    /// A kind without a named limit gets an automatic one, which the pool finds by experiment. Name
+    /// one where a back end must never see more, even for a moment.
+    ///
+    /// A job that [joins](crate::JoinHandle::join) another of its own kind lends it its place. If
+    /// jobs wait for each other in any other way, a limit can deadlock them, as a semaphore would.
+    ///
+    /// ```
+    /// use pwqr_core::{Dispatch, Pool};
+    ///
+    /// let pool = Pool::builder().limit("db", 10).build()?;
+    /// let rows = pool.spawn_with(Dispatch::new().label("db"), || 3)?;
+    /// assert_eq!((rows.join()?, pool.stats().kinds[0].limit), (3, Some(10)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn limit(self, kind: impl Into<String>, jobs: usize) -> Self {
+        self.with(Knob::Limit(kind.into()), Value::Count(jobs as u64))
     }
 
     /// How many jobs may be queued before outside submitters wait. The default is 1,048,576.

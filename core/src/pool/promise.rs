@@ -49,13 +49,18 @@ impl Header {
         }
     }
 
-    /// Gives the receipt to exactly one caller, and to none before the job is in the queue.
+    /// `None` until the job is in the queue.
+    pub fn receipt(&self) -> Option<Receipt> {
+        match &self.admission {
+            Admission::Queued(receipt) => Some(*receipt),
+            Admission::Delayed(_, receipt) => receipt.get().copied(),
+        }
+    }
+
+    /// Gives the receipt to exactly one caller.
     pub fn claim(&self) -> Option<Receipt> {
-        let receipt = match &self.admission {
-            Admission::Queued(receipt) => receipt,
-            Admission::Delayed(_, receipt) => receipt.get()?,
-        };
-        (!self.is_claimed() && !self.claimed.swap(true, Ordering::Relaxed)).then_some(*receipt)
+        let receipt = self.receipt()?;
+        (!self.is_claimed() && !self.claimed.swap(true, Ordering::Relaxed)).then_some(receipt)
     }
 
     pub fn is_claimed(&self) -> bool {

@@ -1,21 +1,30 @@
 //! Where accepted jobs wait.
 //!
-//! Ordinary jobs go to a lock-free queue, or, when a job submits them, to its worker's own queue,
-//! from which other workers steal. All other jobs go to the lanes.
+//! An ordinary job from outside goes to the inbox of its kind's line, so that kinds can take turns.
+//! Where a pool promises an order, it goes to the line that all kinds have in common instead. When a
+//! job submits it, it goes to that worker's own queue, from which other workers steal. All other jobs
+//! go to the lanes of the common line.
+//!
+//! Wherever a job came from, if its kind is at its limit the worker moves it to its kind's line.
 
-use super::dispatch::Dispatch;
+use super::by_kind::ByKind;
+use super::dispatch::{Position, Priority};
 use super::entry::Entry;
 use super::lanes::{Lane, Lanes};
+use super::line::Line;
 use super::local::{Local, persist};
 use super::stealers::Stealers;
 use super::turns::Source;
-use crossbeam_deque::{Injector, Steal, Stealer};
+use crate::kinds::{KINDS, KindId, Kinds, Place};
+use crate::lock::Locking;
+use crossbeam_deque::{Steal, Stealer};
 use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// A worker that collides with others at the shared queue this often within one timer tick is
+/// A worker that collides with others at an inbox this often within one timer tick is
 /// running tiny jobs, and takes them in batches for the rest of that tick. Longer jobs are taken
 /// one by one, so that none waits behind a job that blocks.
 const COLLISIONS: u32 = 3;
@@ -37,40 +46,63 @@ pub(super) struct Queue {
     shape: Shape,
     /// The pool has one thread, whose order not even a sweep may disturb.
     strict: AtomicBool,
-    shared: Injector<Entry>,
-    pub lanes: Lanes,
+    /// Outside jobs need not start in the order in which they came.
+    takes_turns: AtomicBool,
+    pub common: Line,
+    pub by_kind: ByKind,
+    kinds: Arc<Kinds>,
     stealers: Stealers<Entry>,
 }
 
 impl Queue {
-    pub fn new(shape: Shape, lanes: Lanes) -> Self {
-        let (strict, shared, stealers) = Default::default();
-        Self { shape, strict, shared, lanes, stealers }
+    pub fn new(shape: Shape, lanes: Lanes, kinds: Arc<Kinds>, locking: Locking) -> Self {
+        let (strict, takes_turns, stealers) = Default::default();
+        let (common, by_kind) = (Line::new(lanes), ByKind::new(kinds.clone(), locking));
+        Self { shape, strict, takes_turns, common, by_kind, kinds, stealers }
     }
 
-    pub fn set_threads(&self, threads: usize) {
+    /// `is_automatic` says whether the concurrency is.
+    pub fn retune(&self, threads: usize, is_automatic: bool) {
         self.strict.store(self.shape == Shape::Ordered && threads == 1, Relaxed);
+        let takes_turns = self.shape == Shape::Stealing && is_automatic && threads > 1;
+        self.takes_turns.store(takes_turns, Relaxed);
     }
 
     #[inline(always)]
-    pub fn push(&self, entry: Entry, how: Dispatch, local: Option<&Local>) {
+    pub fn push(
+        &self,
+        entry: Entry,
+        Position { priority, front }: Position,
+        local: Option<&Local>,
+    ) {
         match (self.shape, local) {
-            (shape, _) if shape == Shape::Locked || !how.is_ordinary() => {
-                self.lanes.lock().push(entry, how.priority.into(), how.front)
+            (shape, _) if shape == Shape::Locked || priority != Priority::Default || front => {
+                self.common.lanes.lock().push(entry, priority.into(), front)
             }
             (Shape::Stealing, Some(local)) => {
                 self.list(local);
                 local.jobs.push(entry);
             }
-            _ => self.shared.push(entry),
+            _ => self.push_outside(entry),
+        }
+    }
+
+    #[inline(always)]
+    fn push_outside(&self, entry: Entry) {
+        match self.takes_turns.load(Relaxed) {
+            true => self.by_kind.push(entry),
+            false => self.common.inbox.push(entry),
         }
     }
 
     /// `tick` is the coarse clock. The usual paths do without `or_else`, which is not inlined here.
     #[inline(always)]
     pub fn pop(&self, local: &Local, tick: Duration) -> Option<Entry> {
-        local.lane.set(Lane::Default);
-        if let Some(entry) = self.pop_lanes(Lane::Default, local) {
+        local.lane.set(None);
+        local.from_line.set(false);
+        if (self.by_kind.may_have(Priority::High) || self.common.lanes.any(Lane::Default))
+            && let Some(entry) = self.pop_first(local)
+        {
             return Some(entry);
         }
         let first = local.turns.borrow_mut().next(tick, || local.jobs.len());
@@ -85,18 +117,30 @@ impl Queue {
         self.pop_elsewhere(local)
     }
 
-    #[inline(always)]
-    fn pop_lanes(&self, last: Lane, local: &Local) -> Option<Entry> {
-        let (entry, lane) = self.lanes.any(last).then(|| self.lanes.lock().pop(last))??;
-        local.lane.set(lane);
-        Some(entry)
+    /// The jobs that go before the ordinary ones.
+    fn pop_first(&self, local: &Local) -> Option<Entry> {
+        // A pool of lanes alone has all its ordinary jobs in the next one, and those that were held
+        // are older.
+        let held =
+            || (self.shape == Shape::Locked).then(|| self.pop_class(Priority::Default, local))?;
+        let high = self.pop_class(Priority::High, local);
+        high.or_else(held).or_else(|| pop_lanes(&self.common, Lane::Default, local))
+    }
+
+    /// A job in a lane of this class. Those that were held have waited longest.
+    fn pop_class(&self, class: Priority, local: &Local) -> Option<Entry> {
+        let pop = |_, line: &Line| pop_lanes(line, Lane::last_of(class), local);
+        let next = local.next_kind.get();
+        let held = |indexes| self.by_kind.serve(class, indexes, local, pop);
+        let common = || pop_lanes(&self.common, class.into(), local);
+        held(next..KINDS).or_else(|| held(0..next)).or_else(common)
     }
 
     fn pop_in_turn(&self, mut source: Source, local: &Local) -> Option<Entry> {
         loop {
             let entry = match source {
                 Source::Own => return None,
-                Source::Outside => self.pop_shared(local),
+                Source::Outside => self.pop_outside(local),
                 Source::Others => self.steal(local),
             };
             if entry.is_some() {
@@ -113,28 +157,52 @@ impl Queue {
         {
             return Some(entry);
         }
-        if let Some(entry) = self.pop_shared(local) {
+        if let Some(entry) = self.pop_outside(local) {
             return Some(entry);
         }
-        self.steal(local).or_else(|| self.pop_lanes(Lane::Background, local))
+        let last = || {
+            [Priority::Low, Priority::Background]
+                .into_iter()
+                .find_map(|class| self.pop_class(class, local))
+        };
+        self.steal(local).or_else(last)
     }
 
+    /// Goes round the kinds' lines and the common one, for one job each.
     #[inline]
-    fn pop_shared(&self, local: &Local) -> Option<Entry> {
-        if self.strict.load(Relaxed) || self.lanes.any(Lane::Swept) {
-            let mut lanes = self.lanes.lock();
-            let swept = lanes.pop(Lane::Swept).inspect(|&(_, lane)| local.lane.set(lane));
-            return swept.map(|(entry, _)| entry).or_else(|| persist(|| self.shared.steal()));
+    fn pop_outside(&self, local: &Local) -> Option<Entry> {
+        let pop = |kind, line: &Line| self.pop_ordinary(line, Some(kind), local);
+        let next = local.next_kind.get();
+        if let Some(entry) = self.by_kind.serve(Priority::Default, next..KINDS, local, pop) {
+            return Some(entry);
+        }
+        if (self.common.any(Lane::Swept) || self.strict.load(Relaxed))
+            && let Some(entry) = self.pop_ordinary(&self.common, None, local)
+        {
+            local.next_kind.set(0);
+            return Some(entry);
+        }
+        self.by_kind.serve(Priority::Default, 0..next, local, pop)
+    }
+
+    /// `kind` is the line's, unless it is the common one.
+    #[inline(always)]
+    fn pop_ordinary(&self, line: &Line, kind: Option<KindId>, local: &Local) -> Option<Entry> {
+        if self.strict.load(Relaxed) || line.lanes.any(Lane::Swept) {
+            let mut lanes = line.lanes.lock();
+            let swept = lanes.pop(Lane::Swept).inspect(|&(_, lane)| local.lane.set(Some(lane)));
+            return swept.map(|(entry, _)| entry).or_else(|| persist(|| line.inbox.steal()));
         }
         let (mut count, mut tick) = local.collisions.get();
         if count >= COLLISIONS && tick != clock::coarse() {
             count = 0;
         }
         let entry = loop {
-            let batches = count >= COLLISIONS && self.shape == Shape::Stealing;
+            let is_unlimited = || kind.is_none_or(|kind| self.kinds.places.limit(kind).is_none());
+            let batches = count >= COLLISIONS && self.shape == Shape::Stealing && is_unlimited();
             let attempt = match batches && local.jobs.is_empty() {
-                true => self.shared.steal_batch_and_pop(self.receive_batch(local)),
-                false => self.shared.steal(),
+                true => line.inbox.steal_batch_and_pop(self.receive_batch(local)),
+                false => line.inbox.steal(),
             };
             match attempt {
                 Steal::Success(entry) => break Some(entry),
@@ -168,7 +236,7 @@ impl Queue {
 
     fn receive_batch<'a>(&self, local: &'a Local) -> &'a crossbeam_deque::Worker<Entry> {
         self.list(local);
-        local.batched.set(true);
+        local.moved.set(true);
         &local.jobs
     }
 
@@ -179,31 +247,73 @@ impl Queue {
         }
     }
 
-    /// Undoes the last pop.
-    pub fn put_back(&self, entry: Entry, local: &Local) {
-        self.lanes.lock().push(entry, local.lane.get(), true);
+    /// Gets the job that was just popped a place of its kind, or moves it to its kind's line.
+    #[inline(always)]
+    pub fn seat(&self, entry: Entry, local: &Local, cpu: Cpu) -> Option<(Entry, Place<'_>)> {
+        let (kind, places) = (entry.receipt.kind(), &self.kinds.places);
+        let lane = local.lane.get();
+        let must_queue = places.limit(kind).is_some()
+            && !local.from_line.get()
+            && self.by_kind.has_ahead(kind, lane.unwrap_or(Lane::Swept));
+        if !must_queue && let Some(place) = places.enter(kind, cpu) {
+            return Some((entry, place));
+        }
+        local.moved.set(true);
+        match lane {
+            _ if local.from_line.get() => self.put_back(entry, local),
+            Some(lane) => self.by_kind.push_to_lane(entry, lane, false),
+            None => self.by_kind.push(entry),
+        }
+        None
     }
 
-    /// Jobs that are moving between queues can be missed. Whoever moves them tells the regulator
-    /// afterwards, as a submitter does.
+    /// Undoes the last pop.
+    pub fn put_back(&self, entry: Entry, local: &Local) {
+        match local.from_line.get() {
+            true => self.by_kind.push_to_lane(entry, local.lane.get().unwrap_or(Lane::Swept), true),
+            false => self.common.lanes.lock().push(
+                entry,
+                local.lane.get().unwrap_or(Lane::Default),
+                true,
+            ),
+        }
+    }
+
+    /// Whether there is a job that is not known to be held by its kind's limit. Jobs that are moving
+    /// between queues can be missed. Whoever moves them tells the regulator afterwards, as a
+    /// submitter does.
     pub fn any(&self) -> bool {
         let any_local =
             |list: &[Arc<Stealer<_>>]| list.iter().any(|it| !it.is_empty()).then_some(());
-        !self.shared.is_empty()
-            || self.lanes.any(Lane::Background)
+        self.by_kind.any(Priority::Background)
+            || self.common.any(Lane::Background)
             || self.stealers.read(any_local).is_some()
+    }
+
+    pub fn any_urgent(&self) -> bool {
+        self.common.any(Lane::High) || self.by_kind.any(Priority::High)
     }
 
     /// Hands a worker's own jobs to the others, before it rests or exits.
     pub fn abandon(&self, local: &Local) {
         if local.listed.replace(false) {
             let jobs = std::iter::from_fn(|| persist(|| local.stealer.steal()));
-            jobs.for_each(|entry| self.shared.push(entry));
+            jobs.for_each(|entry| self.push_outside(entry));
             self.stealers.remove(&local.stealer);
         }
     }
 
-    /// Takes the stale entries out of the lanes, the shared queue and the caller's own.
+    /// Takes out every job that is held by its kind's limit, or is waiting for its kind's turn.
+    pub fn take_lines(&self) -> Vec<Entry> {
+        let mut all = Vec::new();
+        self.by_kind.sift(|entry| {
+            all.push(entry);
+            None
+        });
+        all
+    }
+
+    /// Takes the stale entries out of every line, and the caller's own queue.
     pub fn sweep(&self, local: Option<&Local>) -> Vec<Entry> {
         let mut stale = Vec::new();
         let mut sift = |entry: Entry| {
@@ -217,23 +327,17 @@ impl Queue {
             let live = Vec::from_iter(std::iter::from_fn(|| jobs.pop()).filter_map(&mut sift));
             live.into_iter().rev().for_each(|entry| jobs.push(entry));
         }
-        let mut lanes = self.lanes.lock();
-        lanes.sift(&mut sift);
-        // The shared queue gives up only its head, so its live entries move to a lane.
-        let shared = std::iter::from_fn(|| persist(|| self.shared.steal())).take(self.shared.len());
-        shared.filter_map(sift).for_each(|entry| lanes.push(entry, Lane::Swept, false));
+        self.common.sift(&mut sift);
+        self.by_kind.sift(&mut sift);
         stale
     }
 }
 
-impl Drop for Queue {
-    /// A pool ends once its jobs have, which may leave stale entries.
-    fn drop(&mut self) {
-        let mut lanes = self.lanes.lock();
-        let in_lanes = std::iter::from_fn(|| Some(lanes.pop(Lane::Background)?.0));
-        let shared = std::iter::from_fn(|| persist(|| self.shared.steal()));
-        in_lanes.chain(shared).for_each(Entry::discard);
-    }
+#[inline(always)]
+fn pop_lanes(line: &Line, last: Lane, local: &Local) -> Option<Entry> {
+    let (entry, lane) = line.lanes.any(last).then(|| line.lanes.lock().pop(last))??;
+    local.lane.set(Some(lane));
+    Some(entry)
 }
 
 #[cfg(all(test, not(pwqr_loom)))]
@@ -241,16 +345,21 @@ mod tests {
     use super::super::closure::Closure;
     use super::super::entry::Job;
     use super::*;
-    use crate::lock::Locking;
 
     #[test]
     fn entries_are_freed_with_their_queue() {
-        let queue = Queue::new(Shape::Stealing, Lanes::new(Locking::Plain, 0).unwrap());
+        let (lanes, kinds) = (Lanes::empty(Locking::Plain), Kinds::new(1, Locking::Plain));
+        let queue = Queue::new(Shape::Stealing, lanes, kinds.into(), Locking::Plain);
         let token = Arc::new(());
-        for how in [Dispatch::new(), Dispatch::new().front()] {
+        for (takes_turns, front) in [(false, false), (false, true), (true, false)] {
+            queue.retune(2, takes_turns);
             let token = token.clone();
             let job = Job::Plain(Closure::new(move || drop(token)));
-            queue.push(Entry::new(job, Default::default()), how, None);
+            queue.push(
+                Entry::new(job, Default::default()),
+                Position { priority: Priority::Default, front },
+                None,
+            );
         }
         drop(queue);
         assert_eq!(Arc::strong_count(&token), 1);

@@ -1,10 +1,10 @@
 //! What the pool notes of a job when it accepts it, and needs again when the job leaves.
 
-use crate::profile::NameId;
+use crate::kinds::KindId;
 use std::num::{NonZeroU32, NonZeroU64};
 use std::time::Duration;
 
-/// From the top: a [`Stamp`] in 32 bits, a [`FlushId`] in 23, a one, and a [`NameId`] in 8.
+/// From the top: a [`Stamp`] in 32 bits, a [`FlushId`] in 23, a one, and a [`KindId`] in 8.
 ///
 /// It is one word, never zero and last in its entry, so that an `Option<Entry>` has no tag and is
 /// copied in the same pieces everywhere. A load that spans two recent stores stalls the CPU.
@@ -19,14 +19,14 @@ impl Default for Receipt {
 
 impl Receipt {
     #[inline]
-    pub(super) fn new(queued_at: Option<Stamp>, after: Option<FlushId>, name: NameId) -> Self {
+    pub(super) fn new(queued_at: Option<Stamp>, after: Option<FlushId>, kind: KindId) -> Self {
         let (stamp, flush) =
             (queued_at.map_or(0, |it| it.0.get()), after.map_or(0, |it| it.0.get()));
         Self(
             Self::default().0
                 | u64::from(stamp) << u32::BITS
                 | u64::from(flush)
-                | u64::from(name.0),
+                | u64::from(kind.0),
         )
     }
 
@@ -42,8 +42,8 @@ impl Receipt {
     }
 
     #[inline]
-    pub(super) fn name(self) -> NameId {
-        NameId(self.0.get() as u8)
+    pub(super) fn kind(self) -> KindId {
+        KindId(self.0.get() as u8)
     }
 }
 
@@ -99,9 +99,9 @@ mod tests {
     fn the_parts_of_a_receipt_keep_apart() {
         for stamp in [None, Some(Stamp(NonZeroU32::MAX))] {
             for after in [None, Some(FlushId::default()), Some(LAST)] {
-                for name in [NameId(0), NameId(u8::MAX)] {
-                    let it = Receipt::new(stamp, after, name);
-                    assert_eq!((it.queued_at(), it.after(), it.name()), (stamp, after, name));
+                for kind in [KindId(0), KindId(u8::MAX)] {
+                    let it = Receipt::new(stamp, after, kind);
+                    assert_eq!((it.queued_at(), it.after(), it.kind()), (stamp, after, kind));
                 }
             }
         }

@@ -1,13 +1,16 @@
 //! The way in: checking the flags, getting a ticket, queueing the job and calling for a worker.
 
+use super::bound::Depth;
 use super::closure::Closure;
 use super::counters::{Need, Ticket};
 use super::dispatch::Dispatch;
 use super::engine::Engine;
 use super::entry::{Admission, Entry, Job};
 use super::worker::{self, Worker};
+use crate::kinds::KindId;
 use crate::settings::Mode;
 use crate::{Rejected, SubmitError};
+use pwqr_agent::sys::sched::Cpu;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -22,10 +25,11 @@ impl Engine {
         wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), Rejected<F>> {
         let how = how.or_named_after::<F>();
-        let accepted = match self.check(how) {
+        let kind = || how.name.as_ref().map_or(KindId::OTHER, |name| self.backlog.kinds.id(name));
+        let accepted = match self.check(&how) {
             Err(error) => Err((error, job)),
-            Ok(()) if how.delay.is_zero() => self.enqueue(how, job, wrap),
-            Ok(()) => self.delay(how, job, wrap),
+            Ok(()) if how.delay.is_zero() => self.enqueue(&how, kind(), job, wrap),
+            Ok(()) => self.delay((how.delay, how.position()), kind(), job, wrap),
         };
         accepted.map_err(|(error, job)| {
             self.backlog.failures.rejected.fetch_add(1, Relaxed);
@@ -35,7 +39,7 @@ impl Engine {
 
     /// Refuses what could not be accepted however much room there were.
     #[inline(always)]
-    fn check(&self, how: Dispatch) -> Result<(), SubmitError> {
+    fn check(&self, how: &Dispatch) -> Result<(), SubmitError> {
         let dynamic = self.mode == Mode::Dynamic;
         let unsupported = match () {
             () if self.is_inherited() => return Err(SubmitError::Inherited),
@@ -52,26 +56,30 @@ impl Engine {
     #[inline(always)]
     fn enqueue<F>(
         &self,
-        how: Dispatch,
+        how: &Dispatch,
+        kind: KindId,
         job: F,
         wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), (SubmitError, F)> {
         let worker = worker::current(self);
         let worker = worker.as_deref();
         // Holding the lanes from the check to the push keeps the free entry free.
-        let lanes = how.no_alloc.then(|| self.backlog.queue.lanes.lock());
+        let lanes = how.no_alloc.then(|| self.backlog.queue.common.lanes.lock());
         let no_entry = lanes.as_ref().is_some_and(|lanes| {
             !Closure::fits::<F>() || !lanes.has_free_entry(how.priority.into())
         });
-        let ticket = match self.admit(how, no_entry, worker) {
+        let ticket = match self.admit(how, kind, no_entry, worker) {
             Ok(ticket) => ticket,
             Err(error) => return Err((error, job)),
         };
-        let receipt = self.backlog.receipt(&ticket, how);
+        let cpu = worker.map_or_else(Cpu::current, |worker| worker.thread.cpu());
+        let receipt = self.backlog.receipt(&ticket, kind, cpu);
         let entry = Entry::new(wrap(job, Admission::Queued(receipt)), receipt);
         match lanes {
             Some(mut lanes) => lanes.push(entry, how.priority.into(), how.front),
-            None => self.backlog.queue.push(entry, how, worker.map(|worker| &worker.local)),
+            None => {
+                self.backlog.queue.push(entry, how.position(), worker.map(|worker| &worker.local))
+            }
         }
         self.workers().notify();
         if let Some(depth) = ticket.depth.filter(|_| !how.no_alloc) {
@@ -83,7 +91,8 @@ impl Engine {
     #[inline(always)]
     fn admit(
         &self,
-        how: Dispatch,
+        how: &Dispatch,
+        kind: KindId,
         no_entry: bool,
         worker: Option<&Worker>,
     ) -> Result<Ticket, SubmitError> {
@@ -93,17 +102,18 @@ impl Engine {
                 SubmitError::ShutDown
             }
             () if no_entry => SubmitError::NoEntry,
-            () if how.no_queue && self.backlog.suspended.load(Relaxed) => SubmitError::NoThread,
+            () if how.no_queue && !self.backlog.could_start(kind) => SubmitError::NoThread,
             () if patience == Some(Duration::ZERO) && self.induced.hits() => SubmitError::Induced,
             () => {
-                let at_once = Need::Room(Some(Duration::ZERO));
+                let fits = |depth: Depth| depth.has_room_for(kind, &self.backlog.kinds);
+                let at_once = Need::Room(Some(Duration::ZERO), &fits);
                 let need = if how.no_queue { Need::Thread } else { at_once };
                 match self.backlog.counters.accept(need, worker.map(Worker::shard)) {
                     Err(SubmitError::Full) if how.unbounded => {
                         return self.backlog.counters.accept(Need::Nothing, None);
                     }
                     Err(SubmitError::Full) if patience != Some(Duration::ZERO) => {
-                        return self.wait_for_room(patience);
+                        return self.wait_for_room(Need::Room(patience, &fits));
                     }
                     answer => return answer,
                 }
@@ -113,8 +123,8 @@ impl Engine {
     }
 
     #[cold]
-    fn wait_for_room(&self, patience: Option<Duration>) -> Result<Ticket, SubmitError> {
+    fn wait_for_room(&self, need: Need<'_>) -> Result<Ticket, SubmitError> {
         self.warnings.queue_is_full(self);
-        crate::blocking(|| self.backlog.counters.accept(Need::Room(patience), None))
+        crate::blocking(|| self.backlog.counters.accept(need, None))
     }
 }

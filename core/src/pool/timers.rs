@@ -1,12 +1,13 @@
 //! Jobs that are not due yet. They are outside the queue and its counts until then.
 
-use super::Dispatch;
+use super::dispatch::Position;
 use super::entry::{Job, Timer};
+use crate::kinds::KindId;
 use crate::lock::{Lock, Locking};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-type Delayed = (Job, Dispatch);
+type Delayed = (Job, KindId, Position);
 
 #[derive(Default)]
 struct State {
@@ -56,7 +57,7 @@ impl Timers {
     /// Takes a job out, unless it has been released.
     pub fn cancel(&self, timer: Timer) -> Option<Job> {
         let mut state = self.0.lock();
-        let (job, _) = state.pending.remove(&timer)?;
+        let (job, ..) = state.pending.remove(&timer)?;
         state.cancelled += 1;
         Some(job)
     }
@@ -77,7 +78,7 @@ impl Timers {
         let mut state = self.0.lock();
         let pending = std::mem::take(&mut state.pending);
         (state.closed, state.cancelled) = (true, state.cancelled + pending.len() as u64);
-        pending.into_values().map(|(job, _)| job)
+        pending.into_values().map(|(job, ..)| job)
     }
 
     /// Calls `read` with how many are pending and how many were cancelled, while none is released.

@@ -1,6 +1,6 @@
 //! The job loop.
 
-use super::backlog::contain;
+use super::backlog::{Fate, contain};
 use super::counters::Shard;
 use super::engine::Engine;
 use super::entry::Entry;
@@ -9,7 +9,7 @@ use super::os_threads::Number;
 use super::spin::Spinner;
 use super::stack::Stack;
 use super::turns::Turns;
-use crate::profile::{Meter, NameId};
+use crate::kinds::{KindId, Meter, Place};
 use crate::regulator::{Searching, Thread};
 use pwqr_agent::sys::clock;
 use std::cell::RefCell;
@@ -28,6 +28,8 @@ pub(super) struct Worker {
     pub thread: Arc<Thread>,
     pub stack: Stack,
     meter: Meter,
+    /// The kinds of those jobs inside the current one that have a place of their own.
+    nested_places: RefCell<Vec<KindId>>,
 }
 
 thread_local! {
@@ -56,8 +58,10 @@ pub(super) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     contain(|| engine.hooks.thread_start.call(()));
     let current = engine.workers().enter(thread.clone(), priority);
     let (local, stack) = (Local::new(), Stack::measure());
-    let meter = Meter::new(engine.backlog.profile.clone());
-    let worker = Rc::new(Worker { engine: engine.clone(), local, thread, stack, meter });
+    let meter = Meter::new(engine.backlog.kinds.clone());
+    let nested_places = RefCell::default();
+    let worker =
+        Rc::new(Worker { engine: engine.clone(), local, thread, stack, meter, nested_places });
     WORKER.set(Some(worker.clone()));
     worker.work();
     // Thread-local destructors that submit jobs are outsiders from here on.
@@ -76,19 +80,33 @@ impl Worker {
         self.engine.backlog.counters.shard(self.thread.cpu())
     }
 
-    /// Runs a job inside the current one.
-    #[inline]
-    pub fn nested(&self, name: NameId, job: impl FnOnce()) {
-        self.meter.count(name);
-        self.thread.run_nested(name, job);
+    /// Whether the current job, or one that it runs inside, holds a place of this kind.
+    pub fn has_place(&self, kind: KindId) -> bool {
+        self.thread.kind() == kind || self.nested_places.borrow().contains(&kind)
     }
 
+    /// Runs a job inside the current one.
+    #[inline]
+    pub fn nested(&self, kind: KindId, has_place: bool, job: impl FnOnce()) {
+        if has_place {
+            self.nested_places.borrow_mut().push(kind);
+        }
+        self.thread.run_nested(kind, job);
+        if has_place {
+            self.nested_places.borrow_mut().pop();
+        }
+    }
+
+    /// Runs a job in its place, or cancels one that has none.
     #[inline(always)]
-    fn run_job(&self, entry: Entry, tick: Duration) {
-        let name = entry.receipt.name();
-        self.thread.set_job_name(name);
+    fn see_to(&self, entry: Entry, place: Option<Place<'_>>, tick: Duration) {
+        let (kind, backlog) = (entry.receipt.kind(), &self.engine.backlog);
+        self.thread.set_kind(kind);
         self.thread.begin_job(tick);
-        self.engine.backlog.dispose(entry, self.shard(), || self.meter.start(name));
+        match place {
+            Some(place) => backlog.run(entry, place, self.thread.cpu(), || self.meter.start(kind)),
+            None => backlog.cancel(entry, self.thread.cpu()),
+        }
         self.thread.end_job();
         self.meter.stop();
     }
@@ -118,6 +136,8 @@ impl Worker {
         let (engine, workers, backlog) =
             (&*self.engine, self.engine.workers(), &*self.engine.backlog);
         let mut search = Some(search);
+        // The kind of the last job, if others of it may be waiting for the place that it left.
+        let mut vacated = None;
         let (mut streak, mut began) = (0u32, clock::now());
         self.local.turns.replace(Turns::after_waking(clock::coarse()));
         loop {
@@ -148,14 +168,23 @@ impl Worker {
                 backlog.queue.put_back(entry, &self.local);
                 return search;
             }
+            let kind = entry.receipt.kind();
+            let (entry, place) = match backlog.fate() {
+                Fate::Cancel => (entry, None),
+                Fate::Run => match backlog.queue.seat(entry, &self.local, thread.cpu()) {
+                    Some((entry, place)) => (entry, Some(place)),
+                    None => continue,
+                },
+            };
             if let Some(search) = search.take() {
                 workers.found_work(search);
             }
-            if self.local.batched.take() {
+            if self.local.moved.take() || vacated.is_some_and(|vacated| vacated != kind) {
                 workers.notify();
             }
             streak = streak.saturating_add(1);
-            self.run_job(entry, tick);
+            self.see_to(entry, place, tick);
+            vacated = backlog.kinds.places.limit(kind).map(|_| kind);
             if workers.must_rest(thread) || engine.is_inherited() {
                 return None;
             }

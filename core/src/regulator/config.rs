@@ -1,7 +1,7 @@
 //! A live regulator's tunables, the CPUs that they are relative to, and how near it is to its end.
 
 use crate::SettingError;
-use crate::settings::{Key, Settings, Source, Value};
+use crate::settings::{Key, Knob, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::policy::Target;
 
@@ -66,13 +66,18 @@ impl Config {
     }
 
     /// Changes a tunable, and returns its old value.
-    pub fn edit(&mut self, key: Key, value: Value, source: Source) -> Result<Value, SettingError> {
-        if self.is_closed() || (self.phase == Phase::Draining && key == Key::Suspended) {
+    pub fn edit(
+        &mut self,
+        knob: &Knob,
+        value: Value,
+        source: Source,
+    ) -> Result<Value, SettingError> {
+        if self.is_closed() || (self.phase == Phase::Draining && *knob == Key::Suspended.into()) {
             let reason = "it has shut down";
-            return Err(SettingError::Unavailable { key: key.row().name, reason });
+            return Err(SettingError::Unavailable { key: knob.title(), reason });
         }
-        let old = self.settings.get(key).value;
-        self.settings.edit(key, value, source, self.capacity.threads()).map(|()| old)
+        let old = self.settings.of(knob).value;
+        self.settings.edit(knob, value, source, self.capacity.threads()).map(|()| old)
     }
 
     /// Returns whether that is a change.

@@ -3,8 +3,8 @@
 use super::monitor::Monitor;
 use super::role::Role;
 use super::threads::{State, Thread};
-use crate::profile::Profile;
-use crate::settings::{Key, Settings, Source, Value};
+use crate::kinds::Kinds;
+use crate::settings::{Knob, Settings, Source, Value, excerpt};
 use crate::{SettingError, Stats};
 use pwqr_agent::probe::Probe;
 use pwqr_agent::signal::Signal;
@@ -31,13 +31,14 @@ pub(crate) trait Inspect: Send + Sync {
     /// The name, made unique within the process.
     fn label(&self) -> &str;
     fn settings(&self) -> Settings;
-    fn profile(&self) -> Option<&Profile>;
+    fn kinds(&self) -> Option<&Kinds>;
     fn target(&self) -> usize;
     /// Takes a sample if need be, so that the counts are fresh while the agent has no reason to look.
+    /// It leaves out the kinds, which take time to name.
     fn stats(&self) -> Stats;
     fn threads(&self) -> Vec<ThreadView>;
     /// Changes a tunable. Returns its old value and the old target.
-    fn set(&self, key: Key, value: Value, by: Source) -> Result<(Value, usize), SettingError>;
+    fn set(&self, knob: &Knob, value: Value, by: Source) -> Result<(Value, usize), SettingError>;
 }
 
 impl<R: Role> Inspect for Monitor<R> {
@@ -49,8 +50,8 @@ impl<R: Role> Inspect for Monitor<R> {
         self.read(|parts| parts.config.settings().clone())
     }
 
-    fn profile(&self) -> Option<&Profile> {
-        self.profile.as_deref()
+    fn kinds(&self) -> Option<&Kinds> {
+        self.kinds.as_deref()
     }
 
     fn target(&self) -> usize {
@@ -95,8 +96,21 @@ impl<R: Role> Inspect for Monitor<R> {
         threads.slots().map(view).collect()
     }
 
-    fn set(&self, key: Key, value: Value, by: Source) -> Result<(Value, usize), SettingError> {
+    fn set(&self, knob: &Knob, value: Value, by: Source) -> Result<(Value, usize), SettingError> {
         self.refresh_capacity();
-        self.edit(key, value, by)
+        if let (Knob::Limit(kind), Some(kinds)) = (knob, self.kinds()) {
+            check_kind(kind, kinds, by)?;
+        }
+        self.edit(knob, value, by)
     }
+}
+
+/// The application may limit a kind before its first job. From an operator that is taken for a typo.
+fn check_kind(kind: &str, kinds: &Kinds, by: Source) -> Result<(), SettingError> {
+    if by == Source::Live && !kinds.has(kind) {
+        let (kind, names) = (excerpt(kind), kinds.stats().into_iter().map(|(_, it)| it.name));
+        let nearest = names.min_by_key(|name| strsim::osa_distance(name, &kind));
+        return Err(SettingError::UnknownKind { kind, nearest });
+    }
+    if kinds.has_room_for(kind) { Ok(()) } else { Err(Knob::too_many_kinds()) }
 }

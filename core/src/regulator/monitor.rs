@@ -7,9 +7,9 @@ use super::stops::Stops;
 use super::threads::{Findings, State, Threads};
 use super::watch::{Attention, Watch};
 use crate::SettingError;
+use crate::kinds::Kinds;
 use crate::lock::{Guard, Lock, Locking};
-use crate::profile::Profile;
-use crate::settings::{Key, Settings, Source, Value};
+use crate::settings::{Knob, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::flag::{Orders, ParkFlag};
 use pwqr_agent::parker::Parker;
@@ -20,7 +20,9 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How old a sample may be and still serve a reader.
+/// How old a sample may be and still serve a reader. A job that began after it passes for running,
+/// so it is kept for only as long as the threads make it dear to repeat.
+const FRESH_PER_THREAD: Duration = Duration::from_micros(50);
 const FRESH: Duration = Duration::from_millis(20);
 /// The most threads of one kind that are read where each counts, and an estimate will not do.
 const READS_PER_SURVEY: usize = 256;
@@ -33,18 +35,24 @@ pub(crate) struct Setup {
     pub capacity: Capacity,
     pub locking: Locking,
     pub signal: Result<Option<Signal>, SignalError>,
-    /// Only a pool's jobs have names.
-    pub profile: Option<Arc<Profile>>,
+    /// Only a pool's jobs have kinds.
+    pub kinds: Option<Arc<Kinds>>,
 }
 
 #[cfg(test)]
 impl Setup {
     pub(super) fn for_test(mode: crate::settings::Mode, target: u64) -> Self {
         let mut settings = Settings::new(mode, crate::Access::Hidden);
-        settings.assign(Key::Concurrency, Value::Count(target), Source::Builder).unwrap();
+        settings
+            .assign(
+                &crate::settings::Key::Concurrency.into(),
+                Value::Count(target),
+                Source::Builder,
+            )
+            .unwrap();
         let capacity = Capacity { cpus: 64, quota: None };
         let (label, locking) = ("test".into(), Locking::Plain);
-        Self { label, settings, capacity, locking, signal: Ok(None), profile: None }
+        Self { label, settings, capacity, locking, signal: Ok(None), kinds: None }
     }
 }
 
@@ -70,7 +78,7 @@ pub(super) struct Monitor<R> {
     pub label: String,
     pub origin: Origin,
     pub signal: Option<Signal>,
-    pub profile: Option<Arc<Profile>>,
+    pub kinds: Option<Arc<Kinds>>,
     pub flag: Arc<ParkFlag>,
     pub agent: Alert,
     /// What the thread that starts workers sleeps on.
@@ -82,7 +90,7 @@ pub(super) struct Monitor<R> {
 
 impl<R: Role> Monitor<R> {
     pub fn new(setup: Setup, mut role: R) -> Self {
-        let Setup { label, settings, capacity, locking, signal, profile } = setup;
+        let Setup { label, settings, capacity, locking, signal, kinds } = setup;
         let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
         role.retune(&config, &mut threads);
         let signals = SignalLog::new(signal.err());
@@ -91,7 +99,7 @@ impl<R: Role> Monitor<R> {
             label,
             origin: Origin::current(),
             signal: signal.unwrap_or(None),
-            profile,
+            kinds,
             flag: Arc::default(),
             agent: Alert::default(),
             manager: Parker::default(),
@@ -132,15 +140,22 @@ impl<R: Role> Monitor<R> {
 
     /// Locks, after a survey unless there has just been one.
     pub fn lock_fresh(&self) -> Locked<'_, R> {
-        let fresh = Some(self.lock()).filter(|parts| parts.threads.sample_age() < FRESH);
+        let fresh = Some(self.lock()).filter(|parts| {
+            parts.threads.sample_age() < FRESH.min(FRESH_PER_THREAD * parts.threads.busy() as u32)
+        });
         fresh.unwrap_or_else(|| self.survey().0)
     }
 
     /// Changes a tunable. Returns its old value and the old target.
-    pub fn edit(&self, key: Key, value: Value, by: Source) -> Result<(Value, usize), SettingError> {
+    pub fn edit(
+        &self,
+        knob: &Knob,
+        value: Value,
+        by: Source,
+    ) -> Result<(Value, usize), SettingError> {
         let mut parts = self.lock();
         let target = parts.config.target();
-        let old = parts.config.edit(key, value, by)?;
+        let old = parts.config.edit(knob, value, by)?;
         parts.retune();
         Ok((old, target))
     }

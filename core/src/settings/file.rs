@@ -1,7 +1,8 @@
 //! Reading and checking a config file.
 
+use super::knob::is_limit;
 use super::value::tidy;
-use super::{Key, Tunable, Value, excerpt};
+use super::{Key, Knob, Value, excerpt};
 use crate::{BuildError, SettingError};
 use std::fs::File;
 use std::io::{self, Read};
@@ -13,9 +14,8 @@ use toml::de::{DeString, DeTable, DeValue};
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// One valid `key = value`.
-#[derive(Clone, Copy)]
 pub(super) struct Entry {
-    pub key: Key,
+    pub knob: Knob,
     pub value: Value,
     pub line: usize,
 }
@@ -136,7 +136,11 @@ impl ConfigFile {
     /// Where the file itself puts `min-threads` above `max-threads`.
     fn contradictions(&self) -> Vec<Mistake> {
         let check = |own: &[Entry]| {
-            let count = |key| match own.iter().chain(&self.general).find(|it| it.key == key)? {
+            let count = |key: Key| match own
+                .iter()
+                .chain(&self.general)
+                .find(|it| it.knob == key.into())?
+            {
                 &Entry { value: Value::Count(count), line, .. } => Some((count, line)),
                 _ => None,
             };
@@ -159,7 +163,7 @@ impl Parser {
 
     fn document(&mut self, table: &DeTable<'_>) {
         let (headed, general): (Vec<_>, _) =
-            table.iter().partition(|(_, it)| it.get_ref().is_table());
+            table.iter().partition(|(key, it)| it.get_ref().is_table() && !is_limit(key.get_ref()));
         self.file.general = self.entries(None, general);
         for (heading, pools) in headed {
             let is_pools = matches!(&*tidy(heading.get_ref()), "pools" | "pool");
@@ -180,19 +184,33 @@ impl Parser {
         }
     }
 
-    fn entries(&mut self, pool: Option<&str>, mut pairs: Vec<Pair<'_>>) -> Vec<Entry> {
-        pairs.sort_by_key(|(key, _)| key.span().start);
-        let mut entries: Vec<Entry> = Vec::new();
+    fn entries(&mut self, pool: Option<&str>, pairs: Vec<Pair<'_>>) -> Vec<Entry> {
+        // To TOML, `limit.db = 10` is a table called `limit`.
+        let mut found = Vec::new();
         for (key, value) in pairs {
-            let line = self.line(key.span().start);
-            let parse = |row: &Tunable| Ok((row.key, row.parse(&text_of(value.get_ref()))?));
-            let cause = match Tunable::find(key.get_ref()).and_then(parse) {
+            match value.get_ref().as_table().filter(|_| is_limit(key.get_ref())) {
+                Some(limits) => found.extend(limits.iter().map(|(kind, value)| {
+                    (kind.span().start, Ok(Knob::Limit(kind.get_ref().to_string())), value)
+                })),
+                None => found.push((key.span().start, Knob::find(key.get_ref()), value)),
+            }
+        }
+        found.sort_by_key(|(offset, ..)| *offset);
+        let mut entries: Vec<Entry> = Vec::new();
+        for (offset, knob, value) in found {
+            let line = self.line(offset);
+            let parse = |knob: Knob| Ok((knob.parse(&text_of(value.get_ref()))?, knob));
+            let cause = match knob.and_then(parse) {
+                Err(SettingError::Invalid { .. }) if value.get_ref().is_table() => Cause::Form(
+                    "a value is expected here; a name with a dot needs quotes, as in limit.\"a.b\""
+                        .into(),
+                ),
                 Err(error) => Cause::Setting(error),
-                Ok((key, _)) if entries.iter().any(|earlier| earlier.key == key) => {
-                    Cause::Form(format!("{} is set twice", key.row().name))
-                }
-                Ok((key, value)) => {
-                    entries.push(Entry { key, value, line });
+                Ok((_, knob)) if entries.iter().any(|earlier| earlier.knob == knob) => Cause::Form(
+                    format!("{} is set twice", excerpt(&knob.to_string()).escape_debug()),
+                ),
+                Ok((value, knob)) => {
+                    entries.push(Entry { knob, value, line });
                     continue;
                 }
             };

@@ -1,6 +1,7 @@
 //! The current value of each tunable, where it came from, and the rules between tunables.
 
 mod file;
+mod knob;
 mod notices;
 mod outside;
 mod table;
@@ -9,6 +10,8 @@ mod tests;
 mod value;
 
 pub use file::check_file;
+pub(crate) use knob::Knob;
+pub use knob::limited_kind;
 pub(crate) use notices::{Notice, ignored, log_notices};
 pub(crate) use outside::{Assignment, read_outside};
 pub use table::{Applies, TUNABLES, Tunable, find_value};
@@ -16,6 +19,7 @@ pub(crate) use table::{Key, excerpt};
 pub(crate) use value::Value;
 
 use crate::SettingError;
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 use value::MAX_THREADS;
@@ -111,26 +115,64 @@ pub(crate) struct Setting {
     pub overridden: Option<(Value, Source)>,
 }
 
+impl Setting {
+    fn unset(value: Value) -> Self {
+        Self { value, source: Source::Default, cap: None, overridden: None }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub mode: Mode,
     pub access: Access,
     rows: Box<[Setting]>,
+    /// By the kind's name.
+    limits: BTreeMap<String, Setting>,
+    /// The cap on each limit that has none of its own.
+    limit_cap: Option<Value>,
 }
 
 impl Settings {
     pub fn new(mode: Mode, access: Access) -> Self {
-        let default = |row: &Tunable| Setting {
-            value: row.default,
-            source: Source::Default,
-            cap: None,
-            overridden: None,
-        };
-        Self { mode, access, rows: TUNABLES.iter().map(default).collect() }
+        let rows = TUNABLES.iter().map(|row| Setting::unset(row.default)).collect();
+        Self { mode, access, rows, limits: BTreeMap::new(), limit_cap: None }
     }
 
     pub fn get(&self, key: Key) -> Setting {
         self.rows[key as usize]
+    }
+
+    pub fn of(&self, knob: &Knob) -> Setting {
+        match knob {
+            Knob::Tunable(key) => self.get(*key),
+            Knob::Limit(kind) => {
+                let own = self.limits.get(kind).copied().unwrap_or(Setting::unset(Value::Auto));
+                Setting { cap: own.cap.or(self.limit_cap), ..own }
+            }
+        }
+    }
+
+    fn of_mut(&mut self, knob: &Knob) -> &mut Setting {
+        match knob {
+            Knob::Tunable(key) => &mut self.rows[*key as usize],
+            Knob::Limit(kind) => {
+                self.limits.entry(kind.clone()).or_insert(Setting::unset(Value::Auto))
+            }
+        }
+    }
+
+    /// Each tunable that this mode has, and each limit that has been set or capped.
+    pub fn knobs(&self) -> impl Iterator<Item = Knob> {
+        let tunables = TUNABLES.iter().filter(|row| self.mode.lacks(row).is_none());
+        tunables.map(|row| row.key.into()).chain(self.limits.keys().cloned().map(Knob::Limit))
+    }
+
+    /// The named limits.
+    pub fn limits(&self) -> impl Iterator<Item = (&str, usize)> + Clone {
+        self.limits.iter().filter_map(|(kind, setting)| match setting.value {
+            Value::Count(jobs) => Some((kind.as_str(), jobs as usize)),
+            _ => None,
+        })
     }
 
     pub fn count(&self, key: Key) -> usize {
@@ -172,32 +214,52 @@ impl Settings {
     }
 
     /// Stores a value, leaving the rules between tunables to [`Settings::check`].
-    pub fn assign(&mut self, key: Key, value: Value, source: Source) -> Result<(), SettingError> {
-        if let Some(reason) = self.mode.lacks(key.row()) {
-            return Err(SettingError::Unavailable { key: key.row().name, reason });
+    pub fn assign(
+        &mut self,
+        knob: &Knob,
+        value: Value,
+        source: Source,
+    ) -> Result<(), SettingError> {
+        if let Some(reason) = knob.lacking_in(self.mode) {
+            return Err(SettingError::Unavailable { key: knob.title(), reason });
         }
-        let row = &mut self.rows[key as usize];
+        let row = self.of_mut(knob);
         let own = row.overridden.unwrap_or((row.value, row.source));
         row.overridden = (source == Source::Live).then_some(own);
         (row.value, row.source) = (value, source);
+        // An application that limits one tenant after another must not fill the map.
+        self.limits.retain(|_, it| {
+            (it.value, it.source, it.cap) != (Value::Auto, Source::Application, None)
+        });
         Ok(())
     }
 
-    pub fn cap(&mut self, row: &Tunable, max: &str) -> Result<(), SettingError> {
-        self.rows[row.key as usize].cap = Some(row.parse(max)?);
+    /// The key `limit`, with no kind, caps every limit that has no cap of its own.
+    pub fn cap(&mut self, key: &str, max: &str) -> Result<(), SettingError> {
+        if knob::is_limit(key) {
+            self.limit_cap = Some(Knob::Limit("*".into()).parse(max)?);
+        } else {
+            let knob = Knob::find(key)?;
+            self.of_mut(&knob).cap = Some(knob.parse(max)?);
+        }
         Ok(())
     }
 
     /// Checks the rules between tunables, blaming the one that was set last.
-    pub fn check(&self, last: Option<Key>) -> Result<(), (Source, SettingError)> {
+    pub fn check(&self, last: Option<&Knob>) -> Result<(), (Source, SettingError)> {
         let refuse = |key: Key, allowed| {
             let Setting { value, source, .. } = self.get(key);
             Err((source, key.row().invalid(&value.to_string(), allowed)))
         };
+        if let Some((_, setting)) =
+            self.limits.iter().filter(|it| it.1.value != Value::Auto).nth(u8::MAX.into())
+        {
+            return Err((setting.source, Knob::too_many_kinds()));
+        }
         let (min, max) = (self.count(Key::MinThreads), self.count(Key::MaxThreads));
         if min > max {
             let stronger = self.get(Key::MinThreads).source > self.get(Key::MaxThreads).source;
-            return match last.map_or(stronger, |key| key == Key::MinThreads) {
+            return match last.map_or(stronger, |knob| *knob == Key::MinThreads.into()) {
                 true => refuse(Key::MinThreads, format!("at most max-threads, which is {max}")),
                 false => refuse(Key::MaxThreads, format!("at least min-threads, which is {min}")),
             };
@@ -213,32 +275,30 @@ impl Settings {
     /// Changes a tunable after the start, or refuses and changes nothing.
     pub fn edit(
         &mut self,
-        key: Key,
+        knob: &Knob,
         value: Value,
         source: Source,
         capacity: usize,
     ) -> Result<(), SettingError> {
-        let row = key.row();
-        let forbid = |reason| {
-            Err(SettingError::Forbidden { key: row.name, value: value.to_string(), reason })
-        };
+        let key = knob.title();
+        let forbid =
+            |reason| Err(SettingError::Forbidden { key, value: value.to_string(), reason });
         if source == Source::Live && self.access != Access::ReadWrite {
             return forbid("the application made this pool read-only".into());
         }
-        if let (Source::Live, Some(cap)) = (source, self.get(key).cap)
-            && magnitude(value, capacity) > magnitude(cap, capacity)
+        // An automatic limit may rise to any number.
+        let auto = if matches!(knob, Knob::Limit(_)) { usize::MAX } else { capacity };
+        if let (Source::Live, Some(cap)) = (source, self.of(knob).cap)
+            && magnitude(value, auto) > magnitude(cap, auto)
         {
             return forbid(format!("the application caps live edits at {cap}"));
         }
         let mut edited = self.clone();
-        edited.assign(key, value, source)?;
-        if !row.live {
-            return Err(SettingError::Unavailable {
-                key: row.name,
-                reason: "it is read only at the start",
-            });
+        edited.assign(knob, value, source)?;
+        if !knob.is_live() {
+            return Err(SettingError::Unavailable { key, reason: "it is read only at the start" });
         }
-        edited.check(Some(key)).map_err(|(_, error)| error)?;
+        edited.check(Some(knob)).map_err(|(_, error)| error)?;
         *self = edited;
         Ok(())
     }
@@ -266,6 +326,6 @@ pub fn fuzz_settings(bytes: &[u8]) {
             assert_eq!(row.parse(&value.to_string()), Ok(value));
         }
     }
-    let _ = Tunable::find(&text);
+    let _ = Knob::find(&text);
     let _ = outside::select(&mut file::ConfigFile::parse(bytes), "fuzz", &["pool"]);
 }

@@ -4,7 +4,7 @@ use super::file::{self, ConfigFile, Entry};
 use super::notices::{self, Notice};
 use super::table::{TYPO_EDITS, nearest};
 use super::value::{tidy, unquote};
-use super::{Key, Source, TUNABLES, Tunable, Value, excerpt};
+use super::{Knob, Source, TUNABLES, Tunable, Value, excerpt};
 use crate::BuildError;
 use std::path::{Path, PathBuf};
 use std::sync::RwLock;
@@ -17,7 +17,7 @@ const DISTINCTIVE_LEN: usize = 9;
 /// One valid `key = value` for the pool being built.
 #[derive(Debug)]
 pub(crate) struct Assignment {
-    pub key: Key,
+    pub knob: Knob,
     pub value: Value,
     pub source: Source,
     /// Where it stands, for messages.
@@ -90,9 +90,9 @@ pub(super) fn select(
     if let Some(mistake) = config.mistakes.drain(..).next() {
         return Err(mistake.into_error(origin));
     }
-    let assignment = |&Entry { key, value, line }: &Entry, named| Assignment {
-        key,
-        value,
+    let assignment = |Entry { knob, value, line }: &Entry, named| Assignment {
+        knob: knob.clone(),
+        value: *value,
         source: Source::File,
         origin: format!("{origin}, line {line}"),
         named,
@@ -118,7 +118,7 @@ fn variable(
         return match Tunable::find(key).and_then(|row| row.parse(text)) {
             Ok(value) => {
                 let source = Source::Environment;
-                Ok(Some(Assignment { key: meant.key, value, source, origin, named: false }))
+                Ok(Some(Assignment { knob: meant.key.into(), value, source, origin, named: false }))
             }
             Err(error) => Err(BuildError::Setting { origin, error }),
         };

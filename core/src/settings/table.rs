@@ -1,7 +1,8 @@
 //! The one table of tunables. The builder, the environment, the config file, `pwqrctl`, the file
 //! tree and the man page all come from it.
 
-use super::value::{Kind, MAX_THREADS, Value, tidy};
+use super::Knob;
+use super::value::{Domain, MAX_THREADS, Value, tidy};
 use crate::SettingError;
 use std::time::Duration;
 
@@ -30,12 +31,12 @@ pub struct Tunable {
     /// What it does.
     pub meaning: &'static str,
     pub(crate) key: Key,
-    pub(crate) kind: Kind,
+    pub(crate) domain: Domain,
     pub(crate) default: Value,
 }
 
 macro_rules! tunables {
-    ($($key:ident $name:literal, $applies:ident, live: $live:literal, $kind:expr, $default:expr, $meaning:literal;)*) => {
+    ($($key:ident $name:literal, $applies:ident, live: $live:literal, $domain:expr, $default:expr, $meaning:literal;)*) => {
         /// A row of [`TUNABLES`].
         #[derive(Clone, Copy, Debug, Eq, PartialEq)]
         pub(crate) enum Key { $($key,)* }
@@ -47,7 +48,7 @@ macro_rules! tunables {
             live: $live,
             meaning: $meaning,
             key: Key::$key,
-            kind: $kind,
+            domain: $domain,
             default: $default,
         },)*];
     };
@@ -66,50 +67,52 @@ const fn s(seconds: u64) -> Duration {
 }
 
 tunables! {
-    Concurrency "concurrency", Both, live: true, Kind::Concurrency, Value::Auto,
+    Concurrency "concurrency", Both, live: true, Domain::Concurrency, Value::Auto,
         "How many threads to keep runnable. Auto follows the online CPUs, the affinity mask and \
          the cgroup quota, and a percentage is a share of those, at least 1. A number above the \
          CPU count is obeyed. In a fixed pool it is the number of threads.";
-    MinThreads "min-threads", Pool, live: true, Kind::Count(0, MAX_THREADS), Value::Count(1),
+    MinThreads "min-threads", Pool, live: true, Domain::Count(0, MAX_THREADS), Value::Count(1),
         "How many threads to keep however idle the pool is.";
-    MaxThreads "max-threads", Pool, live: true, Kind::Count(1, MAX_THREADS), Value::Count(512),
-        "The most threads that the pool may have. When it is lowered, surplus threads finish \
-         their jobs and exit.";
-    MaxQueued "max-queued", Pool, live: true, Kind::Count(1, u32::MAX as u64), Value::Count(1 << 20),
+    MaxThreads "max-threads", Pool, live: true, Domain::Count(1, MAX_THREADS), Value::Count(512),
+        "The most threads that the pool may have. A kind of job that blocks gets at most four fifths \
+         of those that other kinds leave, unless it has a named limit. When it is lowered, surplus \
+         threads finish their jobs and exit.";
+    MaxQueued "max-queued", Pool, live: true, Domain::Count(1, u32::MAX as u64), Value::Count(1 << 20),
         "How many jobs may be queued before submitters wait or are refused. The pool's own jobs \
-         may always submit.";
-    IdleTimeout "idle-timeout", Pool, live: true, Kind::Time(s(0), s(31_536_000)), Value::Time(s(30)),
+         may always submit. A kind whose jobs wait for its limit gets at most four fifths. If it \
+         had filled the queue before that, other kinds may exceed the bound by a fifth.";
+    IdleTimeout "idle-timeout", Pool, live: true, Domain::Time(s(0), s(31_536_000)), Value::Time(s(30)),
         "How long a thread above min-threads stays idle before it exits.";
-    Suspended "suspended", Pool, live: true, Kind::Switch, Value::Switch(false),
+    Suspended "suspended", Pool, live: true, Domain::Switch, Value::Switch(false),
         "While on, jobs are accepted but none starts. Running jobs finish.";
-    Overtaking "overtaking", Pool, live: true, Kind::Switch, Value::Switch(true),
+    Overtaking "overtaking", Pool, live: true, Domain::Switch, Value::Switch(true),
         "With automatic concurrency, whether queued jobs may start beside long ones that fill the \
-         target: where most jobs are short, where one has high priority, or where none has ended \
-         for most of a second.";
-    SharedBudget "shared-budget", Pool, live: true, Kind::Switch, Value::Switch(true),
+         target: where most jobs are short, where one has high priority, where none has ended \
+         for most of a second, or where they are of another kind.";
+    SharedBudget "shared-budget", Pool, live: true, Domain::Switch, Value::Switch(true),
         "With automatic concurrency, whether the pool shares the CPUs with the process's other \
          such pools. While off, or with a thread priority of its own, it takes all of them.";
-    Sentinels "sentinels", Pool, live: true, Kind::Switch, Value::Switch(true),
+    Sentinels "sentinels", Pool, live: true, Domain::Switch, Value::Switch(true),
         "Has no effect. It is accepted so that settings that name it still load.";
-    TimingInterval "timing-interval", Pool, live: true, Kind::Count(0, 1 << 20), Value::Count(32),
+    TimingInterval "timing-interval", Pool, live: true, Domain::Count(0, 1 << 20), Value::Count(32),
         "One job in this many is timed for the queue-wait and run-time histograms. With 0 none is, \
-         and nor are the times of job names measured.";
-    SampleInterval "sample-interval", Both, live: true, Kind::Time(us(100), s(1)), Value::Time(us(250)),
+         and nor are the times of each kind measured.";
+    SampleInterval "sample-interval", Both, live: true, Domain::Time(us(100), s(1)), Value::Time(us(250)),
         "The time between timed samples of the scheduler. It stretches up to 32 times while \
          samples find nothing, and further if sampling would take over 2% of a busy CPU, or a quarter \
          of one while a CPU idles or the pool is growing.";
-    Turn "turn", Both, live: true, Kind::Time(ms(1), s(1)), Value::Time(ms(10)),
+    Turn "turn", Both, live: true, Domain::Time(ms(1), s(1)), Value::Time(ms(10)),
         "How often threads stopped in the middle of a job trade places with running ones.";
-    OvercommitDelay "overcommit-delay", Regulator, live: true, Kind::Time(s(0), s(60)), Value::Time(ms(2)),
+    OvercommitDelay "overcommit-delay", Regulator, live: true, Domain::Time(s(0), s(60)), Value::Time(ms(2)),
         "How long too many threads must run before the flag, the signal and the file descriptor \
          say so, and the pause between such reports.";
-    UndercommitDelay "undercommit-delay", Regulator, live: true, Kind::Time(s(0), s(60)), Value::Time(ms(1)),
+    UndercommitDelay "undercommit-delay", Regulator, live: true, Domain::Time(s(0), s(60)), Value::Time(ms(1)),
         "How long too few threads must run, with none waiting, before a parked one is released.";
-    Signal "signal", Both, live: false, Kind::Signal, Value::Auto,
+    Signal "signal", Both, live: false, Domain::Signal, Value::Auto,
         "The real-time signal raised on an excess. Auto takes the highest that the application \
          neither handles nor blocks. Sending it to the process asks for a downsizing check. \
          Without it, only preemptible regions stop working.";
-    SignalDelivery "signal-delivery", Regulator, live: false, Kind::Word(&["agent", "process"]), Value::Word("agent"),
+    SignalDelivery "signal-delivery", Regulator, live: false, Domain::Word(&["agent", "process"]), Value::Word("agent"),
         "Who receives the signal: the agent's own thread, or the process, with the excess as the \
          signal's value.";
 }
@@ -178,7 +181,7 @@ impl Tunable {
 
     /// The values that it takes, in words.
     pub fn allowed(&self) -> String {
-        self.kind.allowed()
+        self.domain.allowed()
     }
 
     /// Its default, as it would be typed.
@@ -197,12 +200,7 @@ impl Tunable {
     }
 
     pub(crate) fn parse(&self, text: &str) -> Result<Value, SettingError> {
-        self.kind.parse(text).ok_or_else(|| self.invalid(text.trim(), self.allowed()))
-    }
-
-    /// Like [`Tunable::parse`], for a value that was never text.
-    pub(crate) fn check(&self, value: Value) -> Result<Value, SettingError> {
-        self.kind.check(value).ok_or_else(|| self.invalid(&value.to_string(), self.allowed()))
+        Knob::from(self.key).parse(text)
     }
 
     pub(crate) fn invalid(&self, value: &str, allowed: String) -> SettingError {

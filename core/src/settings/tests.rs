@@ -71,7 +71,7 @@ fn an_unknown_key_suggests_the_nearest() {
 #[test]
 fn a_refused_edit_changes_nothing() {
     let mut settings = Settings::new(Mode::Regulated, Access::ReadWrite);
-    settings.cap(Key::Concurrency.row(), "4").unwrap();
+    settings.cap("concurrency", "4").unwrap();
     let before = format!("{settings:?}");
     for (key, value) in [
         (Key::MinThreads, Value::Count(513)),
@@ -80,11 +80,11 @@ fn a_refused_edit_changes_nothing() {
         (Key::Signal, Value::Auto),
         (Key::OvercommitDelay, Value::Time(Duration::ZERO)),
     ] {
-        settings.edit(key, value, Source::Live, 8).unwrap_err();
+        settings.edit(&key.into(), value, Source::Live, 8).unwrap_err();
         assert_eq!(format!("{settings:?}"), before);
     }
-    settings.edit(Key::Concurrency, Value::Count(5), Source::Application, 8).unwrap();
-    settings.edit(Key::Concurrency, Value::Percent(30), Source::Live, 8).unwrap();
+    settings.edit(&Key::Concurrency.into(), Value::Count(5), Source::Application, 8).unwrap();
+    settings.edit(&Key::Concurrency.into(), Value::Percent(30), Source::Live, 8).unwrap();
     assert_eq!([1, 8, 100].map(|cpus| settings.target(cpus)), [1, 2, 30]);
 }
 
@@ -98,7 +98,7 @@ fn a_file_reads_the_same_in_any_encoding() {
         let read = parse_file("f", &bytes, &["img"]).unwrap();
         assert!(matches!(
             read[..],
-            [Assignment { key: Key::Concurrency, value: Value::Count(3), .. }]
+            [Assignment { knob: Knob::Tunable(Key::Concurrency), value: Value::Count(3), .. }]
         ));
     }
 }

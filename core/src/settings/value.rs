@@ -38,8 +38,9 @@ impl fmt::Display for Value {
 
 /// A tunable's type and range.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Kind {
+pub(crate) enum Domain {
     Concurrency,
+    Limit,
     Count(u64, u64),
     Time(Duration, Duration),
     Switch,
@@ -80,17 +81,17 @@ fn signal(text: &str) -> Option<RtSignal> {
     RtSignal::new(from("rtmin", lowest).or(from("rtmax", highest)).or(text.parse().ok())?)
 }
 
-impl Kind {
+impl Domain {
     pub fn parse(self, text: &str) -> Option<Value> {
         let text = tidy(text);
         self.check(match (self, text.as_str()) {
-            (Self::Concurrency | Self::Signal, "auto" | "automatic") => Value::Auto,
+            (Self::Concurrency | Self::Limit | Self::Signal, "auto" | "automatic") => Value::Auto,
             (Self::Concurrency, text) => match text.strip_suffix('%') {
                 Some(share) => Value::Percent(count(share.trim_end())?),
                 None if integer(text)? < 0 => Value::Auto,
                 None => Value::Count(count(text)?),
             },
-            (Self::Count(..), text) => Value::Count(count(text)?),
+            (Self::Count(..) | Self::Limit, text) => Value::Count(count(text)?),
             (Self::Time(..), text) => {
                 Value::Time(humantime::parse_duration(&text.replace(['µ', 'μ'], "u")).ok()?)
             }
@@ -108,6 +109,7 @@ impl Kind {
             (Self::Concurrency, Value::Count(0)) => return Some(Value::Auto),
             (Self::Signal, Value::Count(0)) => return Some(Value::Switch(false)),
             (Self::Concurrency, Value::Count(count)) => count <= MAX_THREADS,
+            (Self::Limit, Value::Count(count)) => (1..=MAX_THREADS).contains(&count),
             (Self::Concurrency, Value::Percent(percent)) => percent <= MAX_PERCENT,
             (Self::Count(min, max), Value::Count(count)) => (min..=max).contains(&count),
             (Self::Time(min, max), Value::Time(time)) => (min..=max).contains(&time),
@@ -119,13 +121,14 @@ impl Kind {
         in_range.then_some(value)
     }
 
-    /// What [`Kind::parse`] accepts, to follow "expected".
+    /// What [`Domain::parse`] accepts, to follow "expected".
     pub fn allowed(self) -> String {
         match self {
             Self::Concurrency => format!(
                 "a number from 1 to {MAX_THREADS}, a share of the CPUs from 0% to {MAX_PERCENT}%, \
                  or auto (as is 0 or less)"
             ),
+            Self::Limit => format!("a whole number from 1 to {MAX_THREADS}, or auto"),
             Self::Count(min, max) => format!("a whole number from {min} to {max}"),
             Self::Time(min, max) => {
                 format!("a time with its unit, from {} to {}", Value::Time(min), Value::Time(max))

@@ -1,9 +1,9 @@
 //! A model of the agent's sampler, which feeds the real controller.
 
 use super::machine::{Machine, Tid};
-use super::pool::{Pool, State, Timer};
+use super::pool::{Kind, Pool, State, Timer};
 use pwqr_agent::policy::{
-    Cadence, Census, Controller, LONG_JOB, Limits, RunQueues, Sample, reads_per_sample,
+    Cadence, Census, Controller, KindSample, LONG_JOB, Limits, Sample, reads_per_sample,
 };
 use std::mem::{replace, take};
 use std::time::Duration;
@@ -16,6 +16,11 @@ const SCAN_COST: Duration = Duration::from_nanos(50);
 const INTERVAL: Duration = Duration::from_micros(250);
 /// The agent's clock counts from boot, so a new pool starts with its credit for samples saved up.
 const UPTIME: Duration = Duration::from_secs(60);
+
+/// Workers note when a job began by the kernel's last timer tick.
+fn coarse(time: Duration) -> Duration {
+    Duration::from_millis(time.as_millis() as u64 / 4 * 4)
+}
 
 /// What samples have shown of a worker's job.
 #[derive(Clone, Copy, Default)]
@@ -50,6 +55,13 @@ impl Agent {
             .filter(|tid| pool.workers[tid.0].state == State::Running)
             .partition(|tid| pool.workers[tid.0].seen.asleep);
         self.cursor += reads_per_sample(cpus);
+        let describe = |kind: &mut Kind| KindSample {
+            in_flight: kind.in_flight,
+            queued: kind.queued(),
+            completed: take(&mut kind.completed),
+            ..KindSample::default()
+        };
+        let mut kinds = Vec::from_iter(pool.kinds.iter_mut().map(describe));
         for stratum in [active, sleeping] {
             let picked = &stratum[..stratum.len().min(reads_per_sample(cpus))];
             for &tid in picked {
@@ -66,8 +78,17 @@ impl Agent {
                     long.push(tid);
                 }
             }
-            (reads, census.unread) =
-                (reads + picked.len(), census.unread + stratum.len() - picked.len());
+            let asleep = |tid: &Tid| f64::from(pool.workers[tid.0].seen.asleep);
+            let share = picked.iter().map(asleep).sum::<f64>() / picked.len() as f64;
+            for (rank, tid) in stratum.iter().enumerate() {
+                if let Some(kind) = pool.workers[tid.0].kind {
+                    let asleep = if rank < picked.len() { asleep(tid) } else { share };
+                    let age = coarse(machine.now) - coarse(pool.workers[tid.0].began);
+                    kinds[kind].blocked += asleep;
+                    kinds[kind].ages += age.mul_f64(asleep);
+                }
+            }
+            reads += picked.len();
         }
         census.running = (pool.in_window as f64 - census.blocked).max(0.0);
         (census.overtaken, census.long) = (pool.overtaken, long.len());
@@ -81,15 +102,21 @@ impl Agent {
             queued: pool.queued(),
             ran_dry: take(&mut pool.ran_dry) || pool.queued() == 0,
             idle: self.idle.map_or(Duration::ZERO, |before| idle.saturating_sub(before)),
-            machine: RunQueues { runnable: machine.runnable - 1, cpus },
+            kinds: &kinds,
             ..Sample::default()
         };
-        let limits =
-            Limits { target: cpus, cpus, share: cpus, overtaking: true, ..Limits::default() };
+        let limits = Limits {
+            target: cpus,
+            cpus,
+            max_threads: pool.max_threads,
+            share: cpus,
+            overtaking: true,
+            ..Limits::default()
+        };
         let decision = self.controller.decide(machine.now, &sample, &limits);
         self.idle = decision.watch_idle.then_some(idle);
-        (pool.window, pool.ceiling, pool.eager) =
-            (decision.window, decision.ceiling, decision.eager);
+        (pool.window, pool.eager) = (decision.window, decision.eager);
+        pool.kinds.iter_mut().zip(decision.limits).for_each(|(kind, limit)| kind.limit = limit);
         long.into_iter().take(decision.overtake).for_each(|tid| pool.overtake(tid));
 
         let cost = SAMPLE_COST

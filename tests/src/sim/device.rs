@@ -12,6 +12,8 @@ pub enum Limit {
     None,
     /// It serves so many at once.
     Channels(usize),
+    /// It slows with the square of its callers, and does best with this many.
+    Thrashes(usize),
     /// It starts so many in each tenth of a second.
     Allowance(u32),
     /// It ends none in the last `length` of each `period`.
@@ -21,7 +23,7 @@ pub enum Limit {
 #[derive(Default)]
 pub struct Device {
     limit: Limit,
-    /// When each channel is next free.
+    /// When each channel is next free, or each request will end.
     free_at: Vec<Duration>,
     /// How much of all allowances so far has been used or has lapsed.
     spent: u32,
@@ -41,6 +43,13 @@ impl Device {
                 let free_at = self.free_at.iter_mut().min().unwrap();
                 *free_at = now.max(*free_at) + time;
                 *free_at
+            }
+            Limit::Thrashes(best) => {
+                self.free_at.retain(|&end| end > now);
+                let crowding = (self.free_at.len() + 1) as f64 / best as f64;
+                let end = now + time.mul_f64(1.0 + crowding * crowding);
+                self.free_at.push(end);
+                end
             }
             Limit::Allowance(requests) => {
                 let ticket = self.spent.max(now.div_duration_f64(RENEWAL) as u32 * requests);

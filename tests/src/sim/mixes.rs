@@ -21,9 +21,10 @@ pub enum Family {
     SomeLock,
     Allowance,
     Pauses,
+    Thrashes,
 }
 
-pub const FAMILIES: [(Family, &str); 11] = [
+pub const FAMILIES: [(Family, &str); 12] = [
     (Family::All, "every job sleeps"),
     (Family::Some, "some jobs sleep"),
     (Family::Tiers, "all sleep briefly, and some for long"),
@@ -35,6 +36,7 @@ pub const FAMILIES: [(Family, &str); 11] = [
     (Family::SomeLock, "some jobs queue for one lock"),
     (Family::Allowance, "a disk has an allowance for each 100 ms"),
     (Family::Pauses, "a server pauses now and then"),
+    (Family::Thrashes, "a server slows with the square of its callers"),
 ];
 
 /// Each job waits for `quick`, and a `share` of them for `slow` as well. Times are means, in ms.
@@ -134,6 +136,11 @@ impl Mix {
                     self.concentrate(dice.between(0.005, 0.1), 200.0);
                 }
                 return Limit::Channels(channels as usize);
+            }
+            Family::Thrashes => {
+                let best = dice.between(2.0, 41.0).floor();
+                self.slow = bottleneck * best / 2.0;
+                return Limit::Thrashes(best as usize);
             }
             Family::SomeLock => {
                 self.slow = bottleneck;

@@ -15,7 +15,7 @@ use crate::load::{self, Load, Step, quantile};
 use agent::Agent;
 use device::Device;
 use machine::{Machine, Notice};
-use pool::{Pool, SWITCH_COST, Timer};
+use pool::{Kind, Pool, SWITCH_COST, Timer};
 use pwqr_agent::policy::Decision;
 use std::collections::VecDeque;
 use std::mem::take;
@@ -62,13 +62,15 @@ pub struct Scenario<J = Load> {
     pub load: J,
     pub limit: Limit,
     pub max_threads: usize,
+    /// How many kinds the jobs come from.
+    pub sites: usize,
     /// Jobs a second for each CPU, or `None` for a queue that never runs dry.
     pub arrivals: Option<f64>,
 }
 
 impl<J> Scenario<J> {
     pub const fn saturated(name: &'static str, load: J) -> Self {
-        Self { name, load, limit: Limit::None, max_threads: MAX_THREADS, arrivals: None }
+        Self { name, load, limit: Limit::None, max_threads: MAX_THREADS, sites: 1, arrivals: None }
     }
 }
 
@@ -103,6 +105,7 @@ pub struct Period {
     /// The mean number of runnable threads for each CPU.
     pub runnable: f64,
     pub threads: usize,
+    pub most_in_flight: usize,
     pub completed: u64,
     /// The latency of each job that ended.
     pub millis: Vec<f64>,
@@ -121,13 +124,16 @@ pub fn simulate(
     let (mut machine, mut agent) = (Machine::new(cpus), Agent::default());
     let (initial, agent_tid) = (Decision::initial(cpus), machine.spawn());
     let mut pool = Pool::default();
-    (pool.window, pool.ceiling) = fixed.map_or((initial.window, initial.ceiling), |n| (n, n));
+    pool.window = fixed.unwrap_or(initial.window);
     pool.eager = fixed.is_some();
     (pool.device, pool.max_threads) = (Device::new(scenario.limit), scenario.max_threads);
     pool.workers.push(Default::default());
     (0..fixed.unwrap_or(1)).for_each(|_| pool.add_worker(&mut machine));
     let mut arrivals = scenario.arrivals.map(|rate| load::arrivals(rate * cpus as f64));
-    pool.arrived = arrivals.is_some().then(VecDeque::new);
+    let kind = Kind { arrived: arrivals.is_some().then(VecDeque::new), ..Kind::default() };
+    pool.kinds = vec![kind; scenario.sites];
+    let mut sites =
+        (0..).map(|job: u64| (load::uniform(job << 20) * scenario.sites as f64) as usize);
     arrivals.iter_mut().for_each(|due| machine.at(due.next().unwrap(), Timer::Arrival));
     machine.at(PERIOD, Timer::Period);
     machine.at(Duration::ZERO, Timer::Sample);
@@ -159,7 +165,10 @@ pub fn simulate(
             Notice::Timer(Timer::Wake(tid)) => machine.wake(tid, SWITCH_COST, false),
             Notice::Timer(Timer::Sample) => {}
             Notice::Timer(Timer::Arrival) => {
-                pool.arrived.iter_mut().for_each(|queue| queue.push_back(now));
+                pool.kinds[sites.next().unwrap()]
+                    .arrived
+                    .iter_mut()
+                    .for_each(|queue| queue.push_back(now));
                 arrivals.iter_mut().for_each(|due| machine.at(due.next().unwrap(), Timer::Arrival));
             }
             Notice::Timer(Timer::Period) => {
@@ -168,6 +177,7 @@ pub fn simulate(
                     utilisation: take(&mut pool.computed).div_duration_f64(cpu_time),
                     runnable: take(&mut runnable) / cpu_time.as_secs_f64(),
                     threads: pool.threads(),
+                    most_in_flight: take(&mut pool.most_in_flight),
                     completed: pool.completed - std::mem::replace(&mut counted, pool.completed),
                     millis: take(&mut pool.millis),
                     locks: take(&mut pool.locks),

@@ -33,8 +33,31 @@ pub enum State {
 pub struct Worker {
     pub state: State,
     pub seen: Sighting,
+    /// The kind of its job, while it has one.
+    pub kind: Option<usize>,
+    pub began: Duration,
     /// When its job's latency began, and what is left of the job.
     job: Option<(Option<Duration>, std::vec::IntoIter<Action>)>,
+}
+
+#[derive(Clone, Default)]
+pub struct Kind {
+    /// When each queued job was due, or `None` for a queue that never runs dry.
+    pub arrived: Option<VecDeque<Duration>>,
+    pub limit: Option<usize>,
+    pub in_flight: usize,
+    /// Since the last sample.
+    pub completed: u64,
+}
+
+impl Kind {
+    pub fn queued(&self) -> usize {
+        self.arrived.as_ref().map_or(1 << 30, VecDeque::len)
+    }
+
+    fn startable(&self) -> usize {
+        self.queued().min(self.limit.map_or(usize::MAX, |it| it.saturating_sub(self.in_flight)))
+    }
 }
 
 #[derive(Default)]
@@ -42,13 +65,11 @@ pub struct Pool {
     /// By `Tid`. The agent's entry is never used.
     pub workers: Vec<Worker>,
     pub window: usize,
-    pub ceiling: usize,
     pub in_window: usize,
     pub overtaken: usize,
     pub eager: bool,
     pub ran_dry: bool,
-    /// When each queued job was due, or `None` for a queue that never runs dry.
-    pub arrived: Option<VecDeque<Duration>>,
+    pub kinds: Vec<Kind>,
     pub device: Device,
     pub max_threads: usize,
     pub completed: u64,
@@ -59,12 +80,15 @@ pub struct Pool {
     idle: Vec<Tid>,
     searchers: usize,
     started: u64,
+    next_kind: usize,
+    pub most_in_flight: usize,
     lock_free_at: Duration,
 }
 
 impl Pool {
+    /// The jobs that are queued and not held by a limit.
     pub fn queued(&self) -> usize {
-        self.arrived.as_ref().map_or(usize::MAX, VecDeque::len)
+        self.kinds.iter().map(Kind::startable).sum()
     }
 
     pub fn threads(&self) -> usize {
@@ -89,7 +113,7 @@ impl Pool {
     }
 
     fn has_room(&self) -> bool {
-        self.in_window < self.window && self.in_window + self.overtaken < self.ceiling
+        self.in_window < self.window
     }
 
     fn wants_searcher(&self) -> bool {
@@ -101,7 +125,8 @@ impl Pool {
     }
 
     pub fn is_held_back(&self) -> bool {
-        self.queued() > 0 && !self.has_room()
+        (self.queued() > 0 && !self.has_room())
+            || self.kinds.iter().any(|it| it.queued() > 0 && it.startable() == 0)
     }
 
     pub fn settle(&mut self, machine: &mut Machine<Timer>) {
@@ -145,6 +170,9 @@ impl Pool {
             self.completed += 1;
             self.millis.extend(began.map(|began| (now - began).as_secs_f64() * 1e3));
         }
+        if let Some(kind) = worker.kind.take().map(|kind| &mut self.kinds[kind]) {
+            (kind.in_flight, kind.completed) = (kind.in_flight - 1, kind.completed + 1);
+        }
         worker.seen = Sighting::default();
         let was_overtaken = std::mem::take(&mut worker.state) == State::Overtaken;
         *if was_overtaken { &mut self.overtaken } else { &mut self.in_window } -= 1;
@@ -160,14 +188,23 @@ impl Pool {
             return machine.sleep(tid);
         }
         self.started += 1;
+        let mut turns = (0..self.kinds.len()).map(|n| (n + self.next_kind) % self.kinds.len());
+        let kind = turns.find(|&kind| self.kinds[kind].startable() > 0).unwrap();
+        (self.next_kind, self.workers[tid.0].kind) = (kind + 1, Some(kind));
+        self.kinds[kind].in_flight += 1;
+        self.workers[tid.0].began = now;
         let steps = jobs.actions(self.started);
         // As in the benchmark, only requests that sleep are timed under arrivals.
         let sleeps = steps.iter().any(|step| !matches!(step, Action::Compute(_)));
-        let began =
-            self.arrived.as_mut().map_or(Some(now), |due| due.pop_front().filter(|_| sleeps));
+        let began = self.kinds[kind]
+            .arrived
+            .as_mut()
+            .map_or(Some(now), |due| due.pop_front().filter(|_| sleeps));
         let worker = &mut self.workers[tid.0];
         (worker.state, worker.job) = (State::Running, Some((began, steps.into_iter())));
         self.in_window += 1;
+        self.most_in_flight =
+            self.most_in_flight.max(self.in_window + self.overtaken - self.searchers);
         self.step(tid, machine, jobs);
     }
 }

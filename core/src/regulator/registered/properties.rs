@@ -95,7 +95,7 @@ impl Model {
 fn apply(registered: &Registered, op: &Op) -> (usize, usize) {
     if let Op::SetTarget(target) = *op {
         let target = Value::Count(target as u64);
-        registered.monitor.edit(Key::Concurrency, target, Source::Application).unwrap();
+        registered.monitor.edit(&Key::Concurrency.into(), target, Source::Application).unwrap();
     }
     let Parts { config, threads, role: waiters, .. } = &mut *registered.monitor.lock();
     let pick = |state, index: usize| {

@@ -7,9 +7,10 @@
 
 use super::thread::JobId;
 use super::{Slot, State, Thread, Threads};
-use pwqr_agent::policy::{Census, LONG_JOB};
+use pwqr_agent::policy::{Census, KindId, LONG_JOB};
 use pwqr_agent::probe::Observation;
 use pwqr_agent::sys::clock;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,23 +44,36 @@ impl Reading {
     }
 }
 
+fn kind_and_age(thread: &Thread) -> (KindId, Duration) {
+    (thread.kind(), thread.job_age())
+}
+
 /// Some of a group of like threads.
 #[derive(Default)]
 struct Stratum {
-    size: usize,
+    /// The kinds and ages of the jobs that were not picked.
+    unread: Vec<(KindId, Duration)>,
     picked: Vec<(Arc<Thread>, Option<Reading>)>,
 }
 
 impl Stratum {
+    /// Picks the first `limit`, and as many more of kinds that have none picked yet.
     fn offer(&mut self, thread: &Arc<Thread>, limit: usize) {
-        self.size += 1;
-        self.picked.extend((self.size <= limit).then(|| (thread.clone(), None)));
+        let is_unseen = || self.picked.iter().all(|(other, _)| other.kind() != thread.kind());
+        match self.picked.len() < limit || (self.picked.len() < 2 * limit && is_unseen()) {
+            true => self.picked.push((thread.clone(), None)),
+            false => self.unread.extend(thread.job().map(|_| kind_and_age(thread))),
+        }
     }
 
-    fn share_asleep(&self) -> f64 {
-        let is_asleep = |reading: &Reading| reading.seen.blocked;
-        let asleep = self.picked.iter().filter(|(_, read)| read.as_ref().is_some_and(is_asleep));
-        asleep.count() as f64 / self.picked.len().max(1) as f64
+    /// Of the picked threads that are `wanted`, if there are any.
+    fn share_asleep(&self, wanted: impl Fn(&Thread) -> bool) -> Option<f64> {
+        let (mut picked, mut asleep) = (0, 0);
+        for (_, reading) in self.picked.iter().filter(|(thread, _)| wanted(thread)) {
+            picked += 1;
+            asleep += u32::from(reading.as_ref().is_some_and(|it| it.seen.blocked));
+        }
+        (picked > 0).then(|| f64::from(asleep) / f64::from(picked))
     }
 }
 
@@ -88,6 +102,20 @@ pub(in crate::regulator) struct Findings {
     pub census: Census,
     /// The `Running` threads whose jobs are long.
     pub long: Vec<Slot>,
+    /// An estimate of the jobs of each kind that are asleep, and the sum of their ages.
+    blocked: Vec<(f64, Duration)>,
+}
+
+impl Findings {
+    pub fn blocked(&self, kind: KindId) -> (f64, Duration) {
+        self.blocked.get(kind.index()).copied().unwrap_or_default()
+    }
+
+    fn add_blocked(&mut self, (kind, age): (KindId, Duration), chance: f64) {
+        self.blocked.resize(self.blocked.len().max(kind.index() + 1), Default::default());
+        let (jobs, ages) = &mut self.blocked[kind.index()];
+        (*jobs, *ages) = (*jobs + chance, *ages + age.mul_f64(chance));
+    }
 }
 
 impl Threads {
@@ -121,26 +149,45 @@ impl Threads {
     }
 
     pub fn record(&mut self, batch: &Batch) -> Findings {
-        let (mut findings, excused) = (Findings::default(), self.count(State::Blocked));
-        let Batch { active, sleeping, .. } = batch;
+        let mut findings = Findings::default();
         for (thread, reading) in batch.picked() {
             let job = thread.job().filter(|_| self.contains(thread));
             if let Some(reading) = reading.as_ref().filter(|reading| Some(reading.job) == job) {
                 self.note(thread, reading, &mut findings);
             }
         }
+        self.count_asleep(&batch.active, &mut findings);
+        self.count_asleep(&batch.sleeping, &mut findings);
+        let asleep: f64 = findings.blocked.iter().map(|(jobs, _)| jobs).sum();
+        for slot in self.oldest_first(State::Blocked).chain(self.oldest_first(State::Hinted)) {
+            findings.add_blocked(kind_and_age(self.get(slot)), 1.0);
+        }
         let (census, in_window) = (&mut findings.census, self.count(State::Running) as f64);
-        let asleep: f64 =
-            [active, sleeping].map(|it| it.size as f64 * it.share_asleep()).iter().sum();
-        let left_window = self.count(State::Blocked).saturating_sub(excused) as f64;
-        census.blocked = (asleep - left_window).clamp(0.0, in_window);
+        census.blocked = asleep.min(in_window);
         census.running = in_window - census.blocked;
         census.blocked += self.count(State::Hinted) as f64;
-        census.unread = [active, sleeping].map(|it| it.size - it.picked.len()).iter().sum();
         census.excused = self.count(State::Blocked);
         census.overtaken = self.count(State::Overtaken);
         census.long = findings.long.len();
         findings
+    }
+
+    /// Adds those of a stratum that are asleep and still in the window.
+    fn count_asleep(&self, stratum: &Stratum, findings: &mut Findings) {
+        // Kinds differ, so an unread job is judged by those of its own kind if any was read.
+        let mut shares = HashMap::new();
+        for &job @ (kind, _) in &stratum.unread {
+            let own = || stratum.share_asleep(|thread| thread.kind() == kind);
+            let share =
+                shares.entry(kind).or_insert_with(|| own().or(stratum.share_asleep(|_| true)));
+            findings.add_blocked(job, share.unwrap_or(0.0));
+        }
+        for (thread, reading) in &stratum.picked {
+            let is_in_window = self.contains(thread) && self.state(thread.slot) == State::Running;
+            if is_in_window && reading.as_ref().is_some_and(|it| it.seen.blocked) {
+                findings.add_blocked(kind_and_age(thread), 1.0);
+            }
+        }
     }
 
     /// Adds what any sample, a reader's included, has seen for the first time since the last call.

@@ -2,7 +2,7 @@
 
 use super::lists::{Slot, State};
 use super::progress::Tracker;
-use crate::profile::NameId;
+use crate::kinds::KindId;
 use pwqr_agent::parker::Parker;
 use pwqr_agent::probe::Probe;
 use pwqr_agent::region::Region;
@@ -30,9 +30,9 @@ pub(crate) struct Thread {
     /// Odd during a job. At other times the thread is in pwqr's code, where a sleep is no block.
     jobs: AtomicU64,
     job_began: AtomicU64,
-    job_name: AtomicU8,
-    /// The name of the innermost job, which differs while one is joined in place.
-    inner_name: AtomicU8,
+    kind: AtomicU8,
+    /// The kind of the innermost job, which differs while one is joined in place.
+    inner_kind: AtomicU8,
     last_join: AtomicU64,
     pub(super) progress: Tracker,
     cpu: AtomicU32,
@@ -74,29 +74,29 @@ impl Thread {
     }
 
     #[inline]
-    pub fn job_name(&self) -> NameId {
-        NameId(self.job_name.load(Relaxed))
+    pub fn kind(&self) -> KindId {
+        KindId(self.kind.load(Relaxed))
     }
 
     #[inline]
-    pub fn set_job_name(&self, name: NameId) {
-        self.job_name.store(name.0, Relaxed);
-        self.inner_name.store(name.0, Relaxed);
+    pub fn set_kind(&self, kind: KindId) {
+        self.kind.store(kind.0, Relaxed);
+        self.inner_kind.store(kind.0, Relaxed);
     }
 
-    /// The name of the job whose code is running: the current job, or one that it has joined.
-    pub fn inner_name(&self) -> NameId {
-        NameId(self.inner_name.load(Relaxed))
+    /// The kind of the job whose code is running: the current job, or one that it has joined.
+    pub fn inner_kind(&self) -> KindId {
+        KindId(self.inner_kind.load(Relaxed))
     }
 
     /// Runs a job that the current one has joined.
     #[inline]
-    pub fn run_nested(&self, name: NameId, job: impl FnOnce()) {
-        let outer = self.inner_name.load(Relaxed);
-        self.inner_name.store(name.0, Relaxed);
+    pub fn run_nested(&self, kind: KindId, job: impl FnOnce()) {
+        let outer = self.inner_kind.load(Relaxed);
+        self.inner_kind.store(kind.0, Relaxed);
         self.last_join.store(clock::coarse().as_nanos() as u64, Relaxed);
         job();
-        self.inner_name.store(outer, Relaxed);
+        self.inner_kind.store(outer, Relaxed);
     }
 
     /// How long ago the current job last began one in place, if it has.

@@ -188,14 +188,22 @@ impl Workers {
 
     pub fn set_suspended(&self, suspended: bool) {
         // It fails only once the pool has shut down, when there is nothing to suspend.
-        let _ = self.monitor.edit(Key::Suspended, Value::Switch(suspended), Source::Application);
+        let _ = self.monitor.edit(
+            &Key::Suspended.into(),
+            Value::Switch(suspended),
+            Source::Application,
+        );
     }
 
     /// Resumes the pool for good, so that its last jobs can run.
     pub fn drain(&self) {
         let mut parts = self.monitor.lock();
         if parts.config.is_suspended() {
-            let _ = parts.config.edit(Key::Suspended, Value::Switch(false), Source::Application);
+            let _ = parts.config.edit(
+                &Key::Suspended.into(),
+                Value::Switch(false),
+                Source::Application,
+            );
             parts.retune();
         }
         parts.config.advance(Phase::Draining);

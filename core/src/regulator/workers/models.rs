@@ -26,7 +26,14 @@ impl JobSource for Jobs {
     fn any_urgent(&self) -> bool {
         false
     }
-    fn queued(&self) -> usize {
+    fn any_held(&self) -> bool {
+        false
+    }
+    fn ceiling(&self) -> usize {
+        usize::MAX
+    }
+    fn limits_changed(&self) {}
+    fn startable(&self) -> usize {
         self.queued.load(Relaxed) as usize
     }
     fn finished(&self) -> u64 {
@@ -152,7 +159,11 @@ fn parking_for_a_lower_target_strands_no_job() {
     check(2, || {
         let model = Model::start(2, 2, |_, _, _| ());
         model.submit(2);
-        model.workers.monitor.edit(Key::Concurrency, Value::Count(1), Source::Application).unwrap();
+        model
+            .workers
+            .monitor
+            .edit(&Key::Concurrency.into(), Value::Count(1), Source::Application)
+            .unwrap();
         model.finish(2);
     });
 }

@@ -14,14 +14,20 @@ use std::sync::Arc;
 
 /// All that a regulator knows of a pool's jobs. It may be called under the regulator's lock.
 pub(crate) trait JobSource: Send + Sync {
-    /// Whether any job is queued.
+    /// Whether any job is queued and not known to be held by its kind's limit.
     fn any(&self) -> bool;
     /// Whether one of high priority is.
     fn any_urgent(&self) -> bool;
-    /// How many are queued, how many are queued or running, and how many have finished.
-    fn queued(&self) -> usize;
+    /// Whether any is held by an automatic limit.
+    fn any_held(&self) -> bool;
+    /// How many are queued and not held, how many are queued or running, and how many have finished.
+    fn startable(&self) -> usize;
     fn unfinished(&self) -> usize;
     fn finished(&self) -> u64;
+    /// The sum of the limits of the kinds that have jobs.
+    fn ceiling(&self) -> usize;
+    /// Some automatic limits have changed.
+    fn limits_changed(&self);
     /// The tunables have changed.
     fn retune(&self, settings: &Settings, max_threads: usize);
     /// Fills in the job counts.
@@ -37,7 +43,6 @@ pub(super) struct Supply {
     target: usize,
     kind: Target,
     window: usize,
-    ceiling: usize,
     /// One worker may start beyond the window, for an urgent job. No other job inherits its place.
     admit_urgent: bool,
     /// Work is queued, and no thread can be added for it.
@@ -50,6 +55,8 @@ pub(super) struct Supply {
     spawn_error: Option<Errno>,
     /// Why some worker has not got the pool's thread priority.
     pub priority_error: Option<Errno>,
+    /// What the controller needs to know of the machine and cannot.
+    pub blind_spots: Vec<&'static str>,
 }
 
 impl Supply {
@@ -62,7 +69,6 @@ impl Supply {
             target: 0,
             kind: Target::Auto,
             window: 0,
-            ceiling: if controlled { 0 } else { usize::MAX },
             admit_urgent: false,
             backlog: false,
             ran_dry: false,
@@ -70,6 +76,7 @@ impl Supply {
             spawn_failures: 0,
             spawn_error: None,
             priority_error: None,
+            blind_spots: Vec::new(),
         }
     }
 
@@ -83,8 +90,7 @@ impl Supply {
 
     /// Adopts the controller's limits.
     pub fn steer(&mut self, decision: &Decision) {
-        (self.window, self.ceiling) = (decision.window, decision.ceiling);
-        self.admit_urgent = decision.admit_urgent;
+        (self.window, self.admit_urgent) = (decision.window, decision.admit_urgent);
         self.searchers.set_eager(decision.eager);
     }
 
@@ -100,7 +106,7 @@ impl Supply {
 
     /// Whether another job may start. Threads stopped in the middle of one go first.
     fn has_room(&self, config: &Config, threads: &Threads) -> bool {
-        let fits = threads.room(self.places(threads)) > 0 && threads.busy() < self.ceiling;
+        let fits = threads.room(self.places(threads)) > 0;
         (fits || (self.admit_urgent && self.jobs.any_urgent()))
             && threads.busy() < config.max_threads()
             && threads.count(State::Stopped) == 0
@@ -156,11 +162,11 @@ impl Supply {
             self.searchers.clear_full();
             // Usually one searcher at a time: it wakes the next if it leaves work behind.
             let wanted = match self.jobs.any() {
-                true if self.searchers.is_eager() => self.jobs.queued().max(1),
+                true if self.searchers.is_eager() => self.jobs.startable().max(1),
                 any => any.into(),
             };
             self.ran_dry |= wanted == 0;
-            if wanted == 0 && self.kind == Target::Covering {
+            if wanted == 0 && self.kind == Target::Covering && !self.jobs.any_held() {
                 self.window = self.target; // The next jobs may not block.
             }
             for _ in self.searchers.count()..wanted {
@@ -196,7 +202,10 @@ impl Role for Supply {
         self.spawn_requested |= spawn;
 
         let (busy, target) = (threads.busy(), config.target());
-        let attention = if self.controlled && self.backlog && !config.is_suspended() {
+        let attention = if self.controlled
+            && (self.backlog || self.jobs.any_held())
+            && !config.is_suspended()
+        {
             Attention::Backlog
         } else if busy > target || self.window > target {
             Attention::States
@@ -205,9 +214,7 @@ impl Role for Supply {
         };
         Needs {
             park: threads.excess(self.places(threads)) > 0,
-            hold: config.is_suspended()
-                || busy > self.ceiling
-                || threads.len() > config.max_threads(),
+            hold: config.is_suspended() || threads.len() > config.max_threads(),
             attention,
             thread: spawn,
         }
@@ -218,8 +225,7 @@ impl Role for Supply {
         if (self.target, self.kind) != (config.target(), config.target_kind()) {
             (self.target, self.kind) = (config.target(), config.target_kind());
             // The controller is about to look again. Until then the new target binds as it stands.
-            let initial = Decision::initial(self.target);
-            self.steer(&Decision { ceiling: self.ceiling.max(initial.ceiling), ..initial });
+            self.steer(&Decision::initial(self.target));
         }
         if !config.overtakes() {
             let overtaken = Vec::from_iter(threads.oldest_first(State::Overtaken));
@@ -239,11 +245,13 @@ impl Role for Supply {
         stats.waiting = idle.min(config.target().saturating_sub(stats.running));
         // A pool has no need to wake a worker in order to park it.
         (stats.parked, stats.quarantined) = (idle - stats.waiting + stats.stopped, 0);
-        (stats.window, stats.ceiling) = (self.window, self.ceiling.min(config.max_threads()));
+        stats.window = self.window;
+        stats.ceiling = self.jobs.ceiling().min(config.max_threads());
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");
         let refused = |why| format!("a worker was refused the thread priority ({why})");
         stats.degraded.extend(self.spawn_error.map(failing));
         stats.degraded.extend(self.priority_error.map(refused));
+        stats.degraded.extend(self.blind_spots.iter().map(|&it| it.into()));
     }
 }

@@ -12,55 +12,76 @@ const LENGTH: Duration = Duration::from_secs(3);
 /// A job that has not ended this long after the last was due counts as ending then.
 const GRACE: Duration = Duration::from_millis(400);
 
-struct Record {
+pub struct Record {
     due: Instant,
     started: OnceLock<Instant>,
     ended: OnceLock<Instant>,
 }
 
-/// Reports on the jobs that `is_timed` picks, up to the moment that `until` picks.
-fn measure(
-    pool: &str,
-    (load, rate): (Load, f64),
-    is_timed: impl Fn(u64) -> bool,
-    until: fn(&Record) -> &OnceLock<Instant>,
-) -> Figures {
-    let (pool, began) = (Executor::new(pool), Instant::now());
-    let record =
-        |due| Record { due: began + due, started: OnceLock::new(), ended: OnceLock::new() };
-    let records = load::arrivals(rate).take_while(|&due| due < LENGTH).map(record);
-    let records = &*Vec::from_iter(records).leak();
-    for (job, record) in (0..).zip(records) {
-        sleep(record.due.saturating_duration_since(Instant::now()));
-        pool.execute(move || {
-            record.started.get_or_init(Instant::now);
-            load.run(job);
-            record.ended.get_or_init(Instant::now);
-        });
+impl Record {
+    pub fn time(&self, job: impl FnOnce()) {
+        self.started.get_or_init(Instant::now);
+        job();
+        self.ended.get_or_init(Instant::now);
     }
-    let deadline = Instant::now() + GRACE;
-    while Instant::now() < deadline && records.iter().any(|record| until(record).get().is_none()) {
-        sleep(GRACE / 20);
+}
+
+/// The moment up to which a job is timed.
+#[derive(Clone, Copy)]
+pub enum Until {
+    Started,
+    Ended,
+}
+
+pub struct Arrivals(&'static [Record]);
+
+impl Arrivals {
+    /// Calls `submit` as each job is due.
+    pub fn run(rate: f64, length: Duration, submit: impl Fn(u64, &'static Record)) -> Self {
+        let began = Instant::now();
+        let record =
+            |due| Record { due: began + due, started: OnceLock::new(), ended: OnceLock::new() };
+        let records = load::arrivals(rate).take_while(|&due| due < length).map(record);
+        let records = &*Vec::from_iter(records).leak();
+        for (job, record) in (0..).zip(records) {
+            sleep(record.due.saturating_duration_since(Instant::now()));
+            submit(job, record);
+        }
+        Self(records)
     }
-    let timed = (0..).zip(records).filter(|&(job, _)| is_timed(job));
-    let mut millis: Vec<_> = timed
-        .map(|(_, record)| *until(record).get().unwrap_or(&deadline) - record.due)
-        .map(|time| time.as_secs_f64() * 1e3)
-        .collect();
-    vec![
-        ("p99 ms", quantile(&mut millis, 0.99)),
-        ("p50 ms", quantile(&mut millis, 0.5)),
-        ("threads", tasks::all().len() as f64),
-    ]
+
+    pub fn report(&self, is_timed: impl Fn(u64) -> bool, until: Until) -> Figures {
+        let moment = |record: &Record| match until {
+            Until::Started => record.started.get().copied(),
+            Until::Ended => record.ended.get().copied(),
+        };
+        let timed = || (0..).zip(self.0).filter(|&(job, _)| is_timed(job)).map(|it| it.1);
+        let deadline = Instant::now() + GRACE;
+        while Instant::now() < deadline && timed().any(|record| moment(record).is_none()) {
+            sleep(GRACE / 20);
+        }
+        let times = timed().map(|record| moment(record).unwrap_or(deadline) - record.due);
+        let mut millis = Vec::from_iter(times.map(|time| time.as_secs_f64() * 1e3));
+        vec![
+            ("p99 ms", quantile(&mut millis, 0.99)),
+            ("p50 ms", quantile(&mut millis, 0.5)),
+            ("threads", tasks::all().len() as f64),
+        ]
+    }
+}
+
+fn submit(pool: &str, load: Load, rate: f64) -> Arrivals {
+    let pool = Executor::new(pool);
+    Arrivals::run(rate, LENGTH, |job, record| pool.execute(move || record.time(|| load.run(job))))
 }
 
 /// Times the jobs that sleep, which in a mix of sizes are the short ones.
 pub fn requests(pool: &str, load: Load, rate_per_cpu: f64) -> Figures {
     let rate = rate_per_cpu * crate::pools::cpus() as f64;
-    measure(pool, (load, rate), |job| (load.steps)(job).len() > 1, |record| &record.ended)
+    submit(pool, load, rate).report(|job| (load.steps)(job).len() > 1, Until::Ended)
 }
 
 /// Times the wait in the queue alone.
 pub fn surge(pool: &str) -> Figures {
-    measure(pool, (SURGE, 1000.0), |_| true, |record| &record.started)
+    submit(pool, SURGE, 1000.0).report(|_| true, Until::Started)
 }

@@ -1,4 +1,4 @@
-//! Jobs that block on something that more threads cannot speed up.
+//! Batches of jobs, most of which more threads cannot speed up.
 
 use crate::pools::Executor;
 use crate::{Figures, Role};
@@ -34,6 +34,16 @@ fn batch(pool: &str, jobs: usize, job: fn()) -> Figures {
 /// 100 jobs that each wait for a child process that computes for 100 ms.
 pub fn children(pool: &str) -> Figures {
     batch(pool, 100, || assert!(Role::Child.command().status().unwrap().success()))
+}
+
+/// 100 jobs that each compute for 5 ms, on a pool that has just been built.
+pub fn fresh(pool: &str) -> Figures {
+    batch(pool, 100, || compute(Duration::from_millis(5)))
+}
+
+/// 100 jobs that each sleep for 10 ms, on such a pool.
+pub fn burst(pool: &str) -> Figures {
+    batch(pool, 100, || sleep(Duration::from_millis(10)))
 }
 
 /// 400 jobs that each wait for a rayon pool to compute for 10 ms.

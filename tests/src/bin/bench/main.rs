@@ -4,14 +4,18 @@ mod arrivals;
 mod bottlenecks;
 mod chart;
 mod dispatch;
+mod isolation;
 mod operator;
 mod pools;
+mod postgres;
 mod reflexes;
 mod report;
 mod saturation;
+mod shared;
 mod sharing;
 
 use clap::{Parser, ValueEnum};
+use pools::sites;
 use pwqr_tests::cgroup::Cgroup;
 use pwqr_tests::load::{self, CPU, FINE, IO, LONG, MIXED, PHASES, RPC, SIZES, SLOW, STALL, WEB};
 use report::Results;
@@ -33,6 +37,8 @@ type Scenario = (&'static str, &'static [&'static str], fn(&str) -> Figures);
 const PWQR: &[&str] = &["pwqr"];
 const ALL: &[&str] = &["pwqr", "x1", "x2", "x4", "x8", "x16", "x32", "tokio", "rayon"];
 const WIDE: &[&str] = &["pwqr", "x16", "x32", "x64", "x128", "x256", "tokio"];
+const NARROW: &[&str] = &["pwqr", "pwqr-6", "x1", "x2", "x4", "x8", "x16"];
+const KINDS: &[&str] = &["pwqr", "pwqr-6", "tokio"];
 const EXTREMES: &[&str] = &["pwqr", "x1", "x32"];
 const LARGE: &[&str] = &["pwqr", "x32", "tokio"];
 const DISPATCHERS: &[&str] = &["pwqr", "x1", "x32", "tokio", "rayon", "blocking"];
@@ -62,6 +68,20 @@ const SCENARIOS: &[Scenario] = &[
     ("mixed", ALL, |pool| arrivals::requests(pool, MIXED, 500.0)),
     ("surge", LARGE, arrivals::surge),
     ("surge-crowded", LARGE, |pool| sharing::crowded(|| arrivals::surge(pool))),
+    ("conns", NARROW, |pool| shared::conns(pool, sites(pool))),
+    ("lockmix", NARROW, |pool| shared::lockmix(pool, sites(pool))),
+    ("thrash", NARROW, |pool| shared::thrash(pool, sites(pool), 2, 16)),
+    ("thrash-narrow", NARROW, |pool| shared::thrash(pool, sites(pool), 5, 4)),
+    ("postgres", NARROW, |pool| postgres::transactions(pool, sites(pool))),
+    ("server-stall", NARROW, |pool| shared::stall(pool, sites(pool))),
+    ("checkout", NARROW, |pool| shared::checkout(pool, sites(pool))),
+    ("bystander", KINDS, |pool| isolation::bystander(pool, sites(pool), isolation::computes)),
+    ("bystander-calls", KINDS, |pool| isolation::bystander(pool, sites(pool), isolation::calls)),
+    ("outage", KINDS, |pool| isolation::outage(pool, sites(pool), isolation::computes)),
+    ("outage-calls", KINDS, |pool| isolation::outage(pool, sites(pool), isolation::calls)),
+    ("three-pools", &["pwqr", "fixed"], isolation::three_pools),
+    ("fresh", PWQR, bottlenecks::fresh),
+    ("burst", LARGE, bottlenecks::burst),
     ("children", EXTREMES, bottlenecks::children),
     ("backend", EXTREMES, bottlenecks::backend),
     ("convoy", PWQR, bottlenecks::convoy),
@@ -112,6 +132,9 @@ struct Args {
     /// How many times to repeat a trial that had over 5% steal; the least disturbed one counts
     #[arg(long, default_value_t = 2)]
     repeats: usize,
+    /// For how many seconds the loads of independent jobs saturate a pool
+    #[arg(long, default_value_t = 10)]
+    seconds: u64,
     /// Only these pools
     #[arg(long, value_delimiter = ',')]
     pools: Vec<String>,
@@ -162,8 +185,9 @@ fn stolen_ticks() -> (f64, f64) {
 }
 
 /// One trial's figures, and its steal.
-fn trial(scenario: &str, pool: &str) -> (Vec<(String, f64)>, f64) {
+fn trial(scenario: &str, pool: &str, args: &Args) -> (Vec<(String, f64)>, f64) {
     let (mut command, before) = (Command::new(SELF), stolen_ticks());
+    command.args(["--seconds", &args.seconds.to_string()]);
     let output =
         command.args([scenario, "--trial", pool]).stderr(Stdio::inherit()).output().unwrap();
     let after = stolen_ticks();
@@ -181,11 +205,11 @@ fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
         .iter()
         .filter(|pool| args.pools.is_empty() || args.pools.iter().any(|wanted| wanted == *pool));
     for &pool in std::iter::repeat_n(pools, args.rounds).flatten() {
-        let mut calmest = trial(scenario, pool);
+        let mut calmest = trial(scenario, pool, args);
         for _ in 0..args.repeats {
             if calmest.1 > TOLERABLE_STEAL {
                 results.repeated += 1;
-                let again = trial(scenario, pool);
+                let again = trial(scenario, pool, args);
                 calmest = if again.1 < calmest.1 { again } else { calmest };
             }
         }
@@ -199,6 +223,7 @@ fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
 
 fn main() {
     let args = Args::parse();
+    saturation::LENGTH.get_or_init(|| std::time::Duration::from_secs(args.seconds));
     let mut chosen = SCENARIOS.iter().filter(|scenario| {
         args.scenarios.is_empty() || args.scenarios.iter().any(|name| name == scenario.0)
     });

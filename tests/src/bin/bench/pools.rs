@@ -12,6 +12,11 @@ pub fn threads(name: &str) -> Option<usize> {
     Some(name.strip_prefix('x')?.parse::<usize>().ok()? * cpus())
 }
 
+/// How many call sites submit the jobs: `pwqr-6` is pwqr with six. To the peers it makes no difference.
+pub fn sites(name: &str) -> u64 {
+    if name == "pwqr-6" { 6 } else { 1 }
+}
+
 /// Which pool a trial runs on. One predictable branch per job is the same for all.
 pub enum Executor {
     Pwqr(pwqr_core::Pool),
@@ -24,7 +29,7 @@ pub enum Executor {
 impl Executor {
     pub fn new(name: &str) -> &'static Self {
         Box::leak(Box::new(match name {
-            "pwqr" => Self::Pwqr(pwqr_core::Pool::new().unwrap()),
+            "pwqr" | "pwqr-6" => Self::Pwqr(pwqr_core::Pool::new().unwrap()),
             "rayon" => Self::Rayon(rayon::ThreadPoolBuilder::new().build().unwrap()),
             "tokio" => Self::Tokio(tokio::runtime::Builder::new_current_thread().build().unwrap()),
             "blocking" => Self::Blocking,
@@ -49,6 +54,19 @@ impl Executor {
             Self::Tokio(runtime) => drop(runtime.spawn_blocking(job)),
             Self::Blocking => blocking::unblock(job).detach(),
             Self::Fixed(pool) => pool.execute(job),
+        }
+    }
+
+    /// Submits from one of six closures, as six parts of an application would.
+    pub fn execute_from(&self, site: u64, job: impl FnOnce() + Send + 'static) {
+        #[allow(clippy::redundant_closure, reason = "each is a type of its own")]
+        match site {
+            0 => self.execute(move || job()),
+            1 => self.execute(move || job()),
+            2 => self.execute(move || job()),
+            3 => self.execute(move || job()),
+            4 => self.execute(move || job()),
+            _ => self.execute(move || job()),
         }
     }
 

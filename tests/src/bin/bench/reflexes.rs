@@ -39,14 +39,14 @@ pub fn handover(pool: &str, hinted: bool) -> Figures {
             blocked.lock().unwrap().push(Instant::now());
             if hinted { pwqr_core::blocking(|| sleep(10 * MS)) } else { sleep(10 * MS) }
         };
-        pool.scope(|scope| {
-            (0..cpus()).for_each(|_| _ = scope.spawn(block));
-            scope.spawn(|| {
-                *started.lock().unwrap() = Some(Instant::now());
-                // As long as the others, or it would be let past them before they block.
-                compute(3 * MS);
-            });
-        });
+        let follow = || {
+            *started.lock().unwrap() = Some(Instant::now());
+            // As long as the others, or it would be let past them before they block.
+            compute(3 * MS);
+        };
+        // All of one kind, or the last would have a turn of its own.
+        let job = |n| move || if n < cpus() { block() } else { follow() };
+        pool.scope(|scope| (0..=cpus()).for_each(|n| _ = scope.spawn(job(n))));
         micros(started.into_inner().unwrap().unwrap() - blocked.into_inner().unwrap()[0])
     };
     percentiles((0..40).map(trial).collect())

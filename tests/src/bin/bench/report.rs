@@ -83,21 +83,25 @@ impl Results {
     }
 
     fn verdict(&self) -> String {
-        let mut peers = self.pools();
-        peers.retain(|&pool| pool != "pwqr");
+        let (ours, peers): (Vec<_>, Vec<_>) =
+            self.pools().into_iter().partition(|pool| pool.starts_with("pwqr"));
+        ours.into_iter().map(|pool| self.compare(pool, peers.clone())).collect::<String>() + "\n"
+    }
+
+    fn compare(&self, ours: &str, mut peers: Vec<&str>) -> String {
         let speed = |pool: &str| self.median(pool, "jobs/s").max(1.0 / self.median(pool, "ns/job"));
         let p99 = |pool: &str| self.median(pool, "p99 ms");
         let mut text = String::new();
         let fastest = peers.iter().copied().max_by(|a, b| speed(a).total_cmp(&speed(b)));
-        if let Some(best) = fastest.filter(|best| (speed("pwqr") / speed(best)).is_finite()) {
+        if let Some(best) = fastest.filter(|best| (speed(ours) / speed(best)).is_finite()) {
             let _ =
-                write!(text, "\npwqr: {:.3} of {best}'s throughput.", speed("pwqr") / speed(best));
+                write!(text, "\n{ours}: {:.3} of {best}'s throughput.", speed(ours) / speed(best));
             peers.retain(|pool| speed(pool) >= GOOD_ENOUGH * speed(best));
         }
         let promptest = peers.into_iter().min_by(|a, b| p99(a).total_cmp(&p99(b)));
-        if let Some(best) = promptest.filter(|best| (p99("pwqr") / p99(best)).is_finite()) {
-            let _ = write!(text, "\npwqr: {:.2} of {best}'s p99.", p99("pwqr") / p99(best));
+        if let Some(best) = promptest.filter(|best| (p99(ours) / p99(best)).is_finite()) {
+            let _ = write!(text, "\n{ours}: {:.2} of {best}'s p99.", p99(ours) / p99(best));
         }
-        text + "\n"
+        text
     }
 }

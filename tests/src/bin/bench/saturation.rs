@@ -10,10 +10,12 @@ use std::cell::RefCell;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::FileExt;
+use std::sync::OnceLock;
 use std::thread::{self, sleep};
 use std::time::Duration;
 
-pub const LENGTH: Duration = Duration::from_secs(2);
+/// From the command line.
+pub static LENGTH: OnceLock<Duration> = OnceLock::new();
 const MS: Duration = Duration::from_millis(1);
 
 /// Queues more jobs of at least `cpu` each than the trial has time for.
@@ -22,7 +24,7 @@ pub fn measure(
     cpu: Duration,
     job: impl Fn(u64) + Sync + Send + 'static,
 ) -> Figures {
-    let (trial, job) = &*Box::leak(Box::new((Trial::start(LENGTH), job)));
+    let (trial, job) = &*Box::leak(Box::new((Trial::start(*LENGTH.wait()), job)));
     for index in 0..trial.backlog(cpu, cpus()) {
         pool.execute(move || trial.time(|| job(index)));
     }
@@ -37,7 +39,7 @@ pub fn measure(
         ("peak RSS MB", tasks::number("status", "VmHWM") as f64 / 1024.0),
     ];
     if let Some(stats) = stats {
-        let agent = tasks::cpu_time("pwqr-").div_duration_f64(LENGTH);
+        let agent = tasks::cpu_time("pwqr-").div_duration_f64(*LENGTH.wait());
         figures.push(("agent % of a CPU", 100.0 * agent));
         figures.push(("locks/job", stats.lock_acquisitions as f64 / stats.completed as f64));
     }
@@ -52,7 +54,8 @@ pub fn synthetic(pool: &str, load: Load) -> Figures {
 pub fn modelled(pool: &str, load: Load) -> Figures {
     let (mut figures, size) = (synthetic(pool, load), threads(pool));
     if pool == "pwqr" || size.is_some() {
-        let simulated = sim::simulate(cpus(), size, Scenario::saturated("", load), 20);
+        let periods = 10 * LENGTH.wait().as_secs() as usize;
+        let simulated = sim::simulate(cpus(), size, Scenario::saturated("", load), periods);
         figures.push(("simulated/measured", sim::rate(&simulated) / figures[0].1));
     }
     figures

@@ -87,7 +87,7 @@ pub fn exiting() {
 pub fn pools(pool: &str, count: usize) -> Figures {
     let pools: Vec<_> = (0..count).map(|_| Executor::new(pool)).collect();
     let starts = &*Vec::from_iter((0..count).map(|_| Mutex::new(vec![Instant::now()]))).leak();
-    let trial = &*Box::leak(Box::new(Trial::start(LENGTH)));
+    let trial = &*Box::leak(Box::new(Trial::start(*LENGTH.wait())));
     for job in 0..2 * trial.backlog(CPU.cpu, cpus()) {
         let which = job as usize % count;
         pools[which].execute(move || {

@@ -78,7 +78,7 @@ fn consumer() {
 
 pub fn start(load: &str, pool: PoolHandle) {
     let (load, argument) = load.split_once('=').unwrap_or((load, ""));
-    let (how, argument) = (Dispatch::new().label(load.to_owned().leak()), argument.to_owned());
+    let (how, argument) = (Dispatch::new().label(load), argument.to_owned());
     let once = |job: Box<dyn FnOnce() + Send>| pool.execute_with(how, job).unwrap();
     match load {
         "compute" => keep_up(&pool, how, 200, || compute(MS)),

@@ -3,7 +3,7 @@
 
 mod loads;
 
-use pwqr_core::{Access, Pool};
+use pwqr_core::{Access, Dispatch, Pool};
 use pwqr_tests::harness::{Gate, Overlap};
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ fn build(spec: String) -> Arc<Pool> {
             ("hidden", _) => builder.access(Access::Hidden),
             ("cap", max) => builder.cap("concurrency", max),
             ("cap-threads", max) => builder.cap("max-threads", max),
+            ("cap-limit", max) => builder.cap("limit", max),
             ("fixed", threads) => builder.fixed(threads.parse().unwrap()),
             ("dynamic", threads) => builder.dynamic(threads.parse().unwrap()),
             (key, value) => builder.set(key, value),
@@ -48,6 +49,12 @@ fn main() {
             "overlap" => reply = overlap.watch(),
             "block" => (0..argument.parse().unwrap())
                 .for_each(|_: u32| pools[0].execute(gate.job()).unwrap()),
+            "block-as" => {
+                let (label, count) = argument.rsplit_once(' ').unwrap();
+                let block =
+                    |_: u32| pools[0].execute_with(Dispatch::new().label(label), gate.job());
+                (0..count.parse().unwrap()).try_for_each(block).unwrap();
+            }
             "arrived" => reply = gate.arrived(),
             "release" => gate.open(),
             "sum" => reply = (1..=100).map(|n| pools[0].spawn(move || n).join().unwrap()).sum(),

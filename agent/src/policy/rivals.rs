@@ -1,0 +1,86 @@
+//! Overtaking between kinds: one with a backlog may not fill the window while others need the CPUs.
+//!
+//! Workers take the kinds' jobs in turn, but a turn of 50 ms and a turn of 0.2 ms are not equal. So
+//! each kind with a backlog is held to an equal part of the CPUs that the other kinds leave, and the
+//! window gets one more place, which only those others can take.
+
+use super::BRIEF_JOB;
+use super::mean::{GLIMPSE, Mean};
+use super::sample::{KindSample, Limits, Sample};
+use super::window::staffing;
+use std::time::Duration;
+
+/// A kind that has had a job queued for this long wants all the CPU time that it can get.
+const HUNGRY: Duration = Duration::from_millis(25);
+/// After a job of some kind, another is expected for this long.
+const EXPECTED: Duration = Duration::from_millis(750);
+
+#[derive(Clone, Debug, Default)]
+struct Rival {
+    running: Mean,
+    blocked: Mean,
+    /// For how long it has had a job queued.
+    standing: Duration,
+    expected_until: Duration,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Rivals(Vec<Rival>);
+
+/// Whether it is the kind's back end, and not the CPUs, that keeps its jobs queued.
+fn is_held(kind: &KindSample, limit: Option<usize>) -> bool {
+    let automatic = limit.filter(|_| 2.0 * kind.blocked >= kind.in_flight as f64);
+    kind.named.or(automatic).is_some_and(|limit| super::is_at_limit(kind.in_flight, limit))
+}
+
+impl Rivals {
+    /// Lowers the limits in `most`. Returns whether the `window` should have one more place.
+    pub fn update(
+        &mut self,
+        (now, elapsed): (Duration, Duration),
+        sample: &Sample,
+        limits: &Limits,
+        window: usize,
+        most: &mut [Option<usize>],
+    ) -> bool {
+        self.0.resize_with(sample.kinds.len(), Rival::default);
+        let (mut hungry, mut others, mut used) = (Vec::new(), 0, 0.0);
+        for (index, (rival, kind)) in self.0.iter_mut().zip(sample.kinds).enumerate() {
+            let running = rival.running.add(kind.in_flight as f64 - kind.blocked, elapsed);
+            rival.blocked.add(kind.blocked, elapsed);
+            rival.standing = if kind.queued > 0 {
+                rival.standing + elapsed.min(GLIMPSE)
+            } else {
+                Duration::ZERO
+            };
+            if kind.in_flight + kind.queued > 0 || kind.completed > 0 {
+                rival.expected_until = now + EXPECTED;
+            }
+            if rival.standing >= HUNGRY && !is_held(kind, most[index]) {
+                hungry.push(index);
+            } else if now < rival.expected_until {
+                (others, used) = (others + 1, used + running);
+            }
+        }
+        if !limits.overtaking || limits.share == 0 || hungry.is_empty() || hungry.len() + others < 2
+        {
+            return false;
+        }
+
+        let (cpus, count) = (limits.share as f64, hungry.len() as f64);
+        let each = ((cpus - used) / count).max(cpus / (count + others as f64)).ceil();
+        // The kernel shares the CPUs by thread, so rivals need equal parts of the window's slack too.
+        let runnable = window as f64 - self.0.iter().map(|it| it.blocked.0).sum::<f64>();
+        let equal = if hungry.len() > 1 { runnable / count } else { 0.0 };
+        for index in hungry {
+            let kind = &sample.kinds[index];
+            // Brief jobs give up their places so soon that turns are fair enough.
+            if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64) {
+                let blocked = self.0[index].blocked.0.max(kind.blocked);
+                let part = (blocked + equal.max(each + staffing(blocked, each))).round() as usize;
+                most[index] = Some(most[index].map_or(part, |limit| limit.min(part)));
+            }
+        }
+        others > 0 && each * count <= cpus
+    }
+}

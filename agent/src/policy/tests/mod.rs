@@ -1,0 +1,19 @@
+//! The controller on a pool of two CPUs whose jobs are only numbers.
+
+mod back_ends;
+mod cpus;
+mod timing;
+
+use super::{Limits, Target};
+use std::time::Duration;
+
+const MS: Duration = Duration::from_millis(1);
+const AUTO: Limits = Limits {
+    target: 2,
+    cpus: 2,
+    max_threads: 512,
+    share: 2,
+    kind: Target::Auto,
+    overtaking: true,
+    quota: None,
+};

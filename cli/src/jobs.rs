@@ -1,0 +1,40 @@
+//! `jobs`: each kind of job, how it is limited, and what it has cost.
+
+use crate::args::{Format, Target};
+use crate::failure::Outcome;
+use crate::table;
+use crate::threads::{or_dash, span};
+use pwqr_core::control::JobStatus;
+use std::cmp::Reverse;
+use std::io::Write;
+
+pub const JOB_COLUMNS: [&str; 9] =
+    ["count", "running", "limit", "queued", "jobs/s", "oldest", "cpu time", "blocked", "job"];
+
+pub fn job_cells(job: &JobStatus) -> [String; 9] {
+    let automatic = if job.named { "" } else { "~" };
+    [
+        job.count.to_string(),
+        job.running.to_string(),
+        or_dash(job.limit.map(|limit| format!("{automatic}{limit}"))),
+        or_dash(job.queued),
+        or_dash(job.rate.map(|rate| format!("{rate:.0}"))),
+        or_dash(job.oldest_ms.map(span)),
+        span(job.cpu_ms),
+        span(job.blocked_ms),
+        job.name.clone(),
+    ]
+}
+
+pub fn run(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
+    let (_, pool) = target.open()?;
+    let mut jobs = pool.jobs;
+    jobs.sort_by_key(|job| Reverse(job.cpu_ms.saturating_add(job.blocked_ms)));
+    if format.json {
+        return Ok(writeln!(out, "{:#}", serde_json::json!(jobs))?);
+    }
+    if jobs.is_empty() && pool.gauges.get("completed") > Some(&0) {
+        crate::complain("the application does not name its jobs; a newer pwqr-core would");
+    }
+    Ok(table::write(out, &JOB_COLUMNS, jobs.iter().map(|job| job_cells(job).into()))?)
+}

@@ -1,0 +1,206 @@
+//! How many jobs of each kind are queued and in flight, and the limit on those in flight.
+//!
+//! A job in flight holds a *place* of its kind. Each CPU has counters of its own, so a kind without
+//! a limit costs no shared cache line. A kind with a limit takes all its places from the first CPU's
+//! counter, with an exchange that fails if another thread has taken one since the sum was read.
+//!
+//! The counters are `SeqCst`, and a reader sums the later stage first (`left`, then `entered`, then
+//! `accepted`). So it may see too many jobs in flight or queued, but never too few.
+
+use super::KindId;
+use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
+use pwqr_agent::shim::{AtomicU32, AtomicU64, seq_cst_order};
+use pwqr_agent::sys::sched::Cpu;
+
+/// The most jobs of one kind that may be in flight.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Limit {
+    /// The policy's, which it keeps revising.
+    Automatic(usize),
+    /// The application's or an operator's.
+    Named(usize),
+}
+
+impl Limit {
+    /// In a stored limit, which is 0 for none. The other bits hold the number.
+    const NAMED: u32 = 1 << 31;
+
+    pub fn jobs(self) -> usize {
+        let (Self::Automatic(jobs) | Self::Named(jobs)) = self;
+        jobs
+    }
+
+    fn pack(self) -> u32 {
+        let named = if matches!(self, Self::Named(_)) { Self::NAMED } else { 0 };
+        named | self.jobs().clamp(1, Self::NAMED as usize - 1) as u32
+    }
+
+    #[inline(always)]
+    fn unpack(word: u32) -> Option<Self> {
+        let jobs = (word & !Self::NAMED) as usize;
+        let limit = if word & Self::NAMED == 0 { Self::Automatic } else { Self::Named };
+        (word != 0).then(|| limit(jobs))
+    }
+}
+
+/// How a job leaves the queue without taking a place.
+#[derive(Clone, Copy)]
+pub(crate) enum Bypass {
+    Cancelled,
+    /// It runs inside the job that joined it, as a part of that job.
+    Nested,
+}
+
+/// One kind's counters on one CPU.
+#[derive(Default)]
+struct Tally {
+    accepted: AtomicU64,
+    entered: AtomicU64,
+    left: AtomicU64,
+    cancelled: AtomicU64,
+    nested: AtomicU64,
+}
+
+/// One kind's jobs at one moment.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Counts {
+    pub limit: Option<Limit>,
+    pub queued: usize,
+    pub in_flight: usize,
+    /// Those that have had a place and ended, and those that ran inside another job.
+    pub left: u64,
+    pub nested: u64,
+}
+
+impl Counts {
+    /// How many of the queued jobs must wait for others of their kind to end.
+    pub fn held(&self) -> usize {
+        let free = self.limit.map_or(usize::MAX, |it| it.jobs().saturating_sub(self.in_flight));
+        self.queued.saturating_sub(free)
+    }
+}
+
+/// A job's place. It must be left or given back.
+#[must_use]
+pub(crate) struct Place<'a>(&'a Tally);
+
+impl Place<'_> {
+    /// The job has ended. Unless it goes on to a job of the same kind, the caller must then see to it
+    /// that a job which waited for the place gets a worker.
+    #[inline(always)]
+    pub fn leave(self) {
+        self.0.left.fetch_add(1, SeqCst);
+        seq_cst_order();
+    }
+
+    /// The job's handle had claimed it first. The caller has the same duty.
+    pub fn give_back(self) {
+        self.0.entered.fetch_sub(1, SeqCst);
+        seq_cst_order();
+    }
+}
+
+pub(crate) struct Places {
+    limits: Box<[AtomicU32]>,
+    /// By CPU, and then by kind.
+    tallies: Box<[Tally]>,
+    /// The number of CPUs that have tallies of their own, a power of two, less one.
+    cpu_mask: usize,
+}
+
+impl Places {
+    pub fn new(kinds: usize, cpus: usize) -> Self {
+        let cpus = cpus.next_power_of_two();
+        Self {
+            limits: (0..kinds).map(|_| AtomicU32::new(0)).collect(),
+            tallies: (0..kinds * cpus).map(|_| Tally::default()).collect(),
+            cpu_mask: cpus - 1,
+        }
+    }
+
+    #[inline(always)]
+    fn tally(&self, kind: KindId, cpu: Cpu) -> &Tally {
+        &self.tallies[(cpu.0 as usize & self.cpu_mask) * self.limits.len() + kind.index()]
+    }
+
+    fn of(&self, kind: KindId) -> impl Iterator<Item = &Tally> {
+        self.tallies[kind.index()..].iter().step_by(self.limits.len())
+    }
+
+    fn sum(&self, kind: KindId, counter: impl Fn(&Tally) -> &AtomicU64) -> u64 {
+        self.of(kind).map(|tally| counter(tally).load(SeqCst)).sum()
+    }
+
+    #[inline(always)]
+    pub fn limit(&self, kind: KindId) -> Option<Limit> {
+        Limit::unpack(self.limits[kind.index()].load(SeqCst))
+    }
+
+    /// Returns whether that is a change. If so the caller must look for jobs that may start now.
+    pub fn set_limit(&self, kind: KindId, limit: Option<Limit>) -> bool {
+        let (stored, word) = (&self.limits[kind.index()], limit.map_or(0, Limit::pack));
+        stored.load(Relaxed) != word && stored.swap(word, SeqCst) != word
+    }
+
+    #[inline(always)]
+    pub fn accept(&self, kind: KindId, cpu: Cpu) {
+        self.tally(kind, cpu).accepted.fetch_add(1, SeqCst);
+    }
+
+    #[inline(always)]
+    pub fn bypass(&self, kind: KindId, cpu: Cpu, how: Bypass) {
+        let tally = self.tally(kind, cpu);
+        match how {
+            Bypass::Cancelled => tally.cancelled.fetch_add(1, SeqCst),
+            Bypass::Nested => tally.nested.fetch_add(1, SeqCst),
+        };
+    }
+
+    /// Takes a place, unless the kind is at its limit.
+    #[inline(always)]
+    pub fn enter(&self, kind: KindId, cpu: Cpu) -> Option<Place<'_>> {
+        if let Some(limit) = self.limit(kind) {
+            return self.enter_within(kind, limit);
+        }
+        let tally = self.tally(kind, cpu);
+        tally.entered.fetch_add(1, SeqCst);
+        Some(Place(tally))
+    }
+
+    fn enter_within(&self, kind: KindId, limit: Limit) -> Option<Place<'_>> {
+        let tally = self.tally(kind, Cpu(0));
+        // The sum has the very value that is exchanged, since `give_back` can make a value recur.
+        let enter = |entered: u64| {
+            let left = self.sum(kind, |tally| &tally.left);
+            let elsewhere: u64 = self.of(kind).skip(1).map(|it| it.entered.load(SeqCst)).sum();
+            (entered + elsewhere < left + limit.jobs() as u64).then_some(entered + 1)
+        };
+        tally.entered.fetch_update(SeqCst, SeqCst, enter).ok().map(|_| Place(tally))
+    }
+
+    #[inline(always)]
+    pub fn has_room(&self, kind: KindId) -> bool {
+        self.limit(kind).is_none_or(|limit| self.in_flight(kind) < limit.jobs())
+    }
+
+    fn in_flight(&self, kind: KindId) -> usize {
+        let left = self.sum(kind, |tally| &tally.left);
+        (self.sum(kind, |tally| &tally.entered) - left) as usize
+    }
+
+    pub fn counts(&self, kind: KindId) -> Counts {
+        let left = self.sum(kind, |tally| &tally.left);
+        let entered = self.sum(kind, |tally| &tally.entered);
+        let nested = self.sum(kind, |tally| &tally.nested);
+        let gone = entered + nested + self.sum(kind, |tally| &tally.cancelled);
+        // A job counts twice while a worker holds a place for it in vain.
+        let queued = self.sum(kind, |tally| &tally.accepted).saturating_sub(gone) as usize;
+        Counts {
+            limit: self.limit(kind),
+            queued,
+            in_flight: (entered - left) as usize,
+            left,
+            nested,
+        }
+    }
+}
