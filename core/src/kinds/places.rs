@@ -167,6 +167,16 @@ impl Places {
         Some(Place(tally))
     }
 
+    /// Takes a place for a job that is yet to be chosen, unless the kind is at its limit.
+    pub fn book(&self, kind: KindId) -> bool {
+        self.enter(kind, Cpu(0)).is_some()
+    }
+
+    /// The place that was booked.
+    pub fn booked(&self, kind: KindId) -> Place<'_> {
+        Place(self.tally(kind, Cpu(0)))
+    }
+
     fn enter_within(&self, kind: KindId, limit: Limit) -> Option<Place<'_>> {
         let tally = self.tally(kind, Cpu(0));
         // The sum has the very value that is exchanged, since `give_back` can make a value recur.

@@ -79,9 +79,12 @@ impl ByKind {
         while let Some(kind) = roster.first(from).filter(|kind| kind.index() < indexes.end) {
             from = kind.index() + 1;
             let line = self.line(kind);
-            if self.kinds.places.has_room(kind)
-                && let Some(entry) = pop(kind, line)
-            {
+            let popped = match self.kinds.places.limit(kind) {
+                None => pop(kind, line),
+                Some(_) if !line.any(Lane::last_of(class)) => None,
+                Some(_) => self.pop_booked(kind, local, || pop(kind, line)),
+            };
+            if let Some(entry) = popped {
                 local.next_kind.set(from);
                 local.from_line.set(true);
                 return Some(entry);
@@ -94,6 +97,24 @@ impl ByKind {
             }
         }
         None
+    }
+
+    /// Takes the place first and the job second. Otherwise two workers could each pop a job for one
+    /// place, and the later job could win it.
+    fn pop_booked(
+        &self,
+        kind: KindId,
+        local: &Local,
+        pop: impl FnOnce() -> Option<Entry>,
+    ) -> Option<Entry> {
+        let places = &self.kinds.places;
+        let entry = places.book(kind).then(pop)?;
+        if entry.is_none() {
+            places.booked(kind).give_back();
+            local.moved.set(true);
+        }
+        local.booked.set(entry.is_some());
+        entry
     }
 
     /// The kinds with a job in line, of this class or a higher one.

@@ -125,6 +125,7 @@ pub(super) fn begin_shutdown(engine: &Engine, queued: Fate) -> bool {
         // Not left to the workers, which may all be waiting for these jobs' handles.
         let local = Local::new();
         let queued = std::iter::from_fn(|| queue.pop(&local, Duration::ZERO));
+        let queued = queued.inspect(|entry| queue.unseat(entry, &local));
         let cancel = |entry| engine.backlog.cancel(entry, Cpu::current());
         queued.for_each(cancel);
         queue.take_lines().into_iter().for_each(cancel);

@@ -23,6 +23,8 @@ pub(super) struct Local {
     /// in its kind's own line.
     pub lane: Cell<Option<Lane>>,
     pub from_line: Cell<bool>,
+    /// Whether a place was booked for that job before it was popped.
+    pub booked: Cell<bool>,
     /// How many collisions there were at the shared queue, and in which tick.
     pub collisions: Cell<(u32, Duration)>,
 }
@@ -40,6 +42,7 @@ impl Local {
             next_kind: Cell::new(0),
             lane: Cell::new(None),
             from_line: Cell::new(false),
+            booked: Cell::new(false),
             collisions: Cell::default(),
         }
     }

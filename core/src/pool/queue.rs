@@ -129,7 +129,12 @@ impl Queue {
 
     /// A job in a lane of this class. Those that were held have waited longest.
     fn pop_class(&self, class: Priority, local: &Local) -> Option<Entry> {
-        let pop = |_, line: &Line| pop_lanes(line, Lane::last_of(class), local);
+        // An ordinary job may have been passed over a moment ago, for want of a place.
+        let pop = |kind, line: &Line| match Lane::from(class) > Lane::Swept && line.any(Lane::Swept)
+        {
+            true => self.pop_ordinary(line, Some(kind), local),
+            false => pop_lanes(line, Lane::last_of(class), local),
+        };
         let next = local.next_kind.get();
         let held = |indexes| self.by_kind.serve(class, indexes, local, pop);
         let common = || pop_lanes(&self.common, class.into(), local);
@@ -251,6 +256,9 @@ impl Queue {
     #[inline(always)]
     pub fn seat(&self, entry: Entry, local: &Local, cpu: Cpu) -> Option<(Entry, Place<'_>)> {
         let (kind, places) = (entry.receipt.kind(), &self.kinds.places);
+        if local.booked.take() {
+            return Some((entry, places.booked(kind)));
+        }
         let lane = local.lane.get();
         let must_queue = places.limit(kind).is_some()
             && !local.from_line.get()
@@ -267,8 +275,16 @@ impl Queue {
         None
     }
 
+    /// For a job that was just popped and will not run now: frees any place that was booked for it.
+    pub fn unseat(&self, entry: &Entry, local: &Local) {
+        if local.booked.take() {
+            self.kinds.places.booked(entry.receipt.kind()).give_back();
+        }
+    }
+
     /// Undoes the last pop.
     pub fn put_back(&self, entry: Entry, local: &Local) {
+        self.unseat(&entry, local);
         match local.from_line.get() {
             true => self.by_kind.push_to_lane(entry, local.lane.get().unwrap_or(Lane::Swept), true),
             false => self.common.lanes.lock().push(

@@ -170,7 +170,10 @@ impl Worker {
             }
             let kind = entry.receipt.kind();
             let (entry, place) = match backlog.fate() {
-                Fate::Cancel => (entry, None),
+                Fate::Cancel => {
+                    backlog.queue.unseat(&entry, &self.local);
+                    (entry, None)
+                }
                 Fate::Run => match backlog.queue.seat(entry, &self.local, thread.cpu()) {
                     Some((entry, place)) => (entry, Some(place)),
                     None => continue,

@@ -37,10 +37,17 @@ struct Load {
     spawns: bool,
     /// For how long the CPUs idle in each millisecond.
     idle: Duration,
+    /// One job in ten never ends, until there are this many such.
+    residents: usize,
 }
 
-const ONE: Load =
-    Load { kinds: 1, children: Children::None, spawns: false, idle: Duration::from_millis(2) };
+const ONE: Load = Load {
+    kinds: 1,
+    children: Children::None,
+    spawns: false,
+    idle: Duration::from_millis(2),
+    residents: 0,
+};
 
 const BUSY: Load = Load { children: Children::Transient, idle: Duration::ZERO, ..ONE };
 
@@ -81,7 +88,9 @@ impl Load {
                 let Some(kind) = turns.find(|&kind| has_room(kind, &in_flight)) else { break };
                 // Multiples of the golden ratio spread evenly without repeating.
                 let left = 5.0 + 10.0 * (started as f64 * 0.618_033_989).fract();
-                jobs[kind].push(Job { started: ms, left });
+                let stays = started % 10 == 9 && started / 10 < self.residents;
+                jobs[kind]
+                    .push(Job { started: ms, left: if stays { f64::INFINITY } else { left } });
                 (in_flight[kind], started) = (in_flight[kind] + 1, started + 1);
             }
 
@@ -190,6 +199,15 @@ fn callers_that_a_long_stall_let_in_are_taken_back() {
         let speed = |call: &Call| if stall.contains(&call.ms) { 0.0 } else { call.sharing(16.0) };
         let history = ONE.run(speed);
         assert!(history.most(ALL) > 64 && history.median(9000..12_000) <= 32);
+    }
+}
+
+#[test]
+fn jobs_that_are_there_to_stay_do_not_shut_out_the_rest_of_their_kind() {
+    for residents in [5, 20, 50] {
+        let speed = |call: &Call| (8.0 / (call.callers() - residents as f64).max(1.0)).min(1.0);
+        let served = Load { residents, ..ONE }.run(speed).served(LATE);
+        assert!(served > 7.0, "{served} beside {residents}");
     }
 }
 
