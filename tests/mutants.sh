@@ -37,6 +37,9 @@ mutant $regulator/workers/mod.rs 's/end() && self.jobs.any()/end() \&\& false/' 
 mutant $regulator/workers/supply.rs 's/self.searchers.clear_full();//' a_job_submitted
 mutant $regulator/registered/waiters.rs 's/if ticket_changed {/if false {/' a_ticket
 mutant $regulator/registered/mod.rs 's/if config.is_closed() || last/if last/' closing_releases
+mutant $regulator/registered/waiters.rs 's/^        self.serve_owed(threads);//' a_wake_that_found
+mutant $regulator/passes/turnstile.rs 's/^        self.admit(config, threads);//' whoever_leaves
+mutant $regulator/passes/inner.rs 's/= self.deadlocked() {/= self.deadlocked().filter(|_| false) {/' two_that_want
 mutant agent/src/parker.rs 's/^            NOTIFIED => Wait::Woken,//' a_ticket
 mutant agent/src/flag.rs 's/fetch_and(!PARK, Ordering::Relaxed) & PARK != 0/fetch_and(!PARK, Ordering::Relaxed) < 9/' one_thread_wins
 mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_thread

@@ -2,6 +2,7 @@
 
 use crate::held::Held;
 use crate::stat::{RunState, Stat};
+use crate::status::Status;
 use crate::sys::clock;
 use crate::sys::sched::{Cpu, Tid, gettid};
 use nix::sys::resource::{Resource, getrlimit};
@@ -101,9 +102,26 @@ impl Probe {
         // The link gives our ids as this procfs numbers them, which `gettid` does not when it was
         // mounted in an outer pid namespace.
         let dir = fs::read_link("/proc/thread-self").ok().map(|ids| Path::new("/proc").join(ids));
+        Self::new(gettid(), dir)
+    }
+
+    /// A probe of each of the process's threads, as far as `/proc` shows them.
+    pub fn all() -> Vec<Self> {
+        let is_nested = Status::read("/proc/self").is_some_and(|it| it.words("NSpid").count() > 1);
+        let probe = |entry: fs::DirEntry| {
+            let tid = match is_nested {
+                true => Status::read(entry.path())?.words("NSpid").last()?.parse().ok()?,
+                false => entry.file_name().to_str()?.parse().ok()?,
+            };
+            Some(Self::new(Tid::from_raw(tid), Some(entry.path())))
+        };
+        fs::read_dir("/proc/self/task").into_iter().flatten().flatten().filter_map(probe).collect()
+    }
+
+    fn new(tid: Tid, dir: Option<PathBuf>) -> Self {
         let advanced_at = AtomicU64::new(clock::now().as_nanos() as u64);
         Self {
-            tid: gettid(),
+            tid,
             stat: ProcFile::new(dir.map(|dir| dir.join("stat"))),
             cpu_time: AtomicU64::new(0),
             advanced_at,

@@ -1,4 +1,4 @@
-/* A hand-written job loop under regulation: sixteen threads, of which about one per CPU runs.
+/* A hand-written job loop under regulation: sixteen threads, of which enough run to fill the CPUs.
  *
  *     cc job_loop.c $(pkg-config --cflags --libs pwqr) -pthread
  */
@@ -40,10 +40,10 @@ static void *work(void *unused)
 {
     pwqr_ctl(regulator, PWQR_CTL_REGISTER, 0, NULL);
     for (;;) {
-        int excess, ticket = submitted, job = take_job(ticket), park;
+        int ticket = submitted, job = take_job(ticket), park;
         if (job >= 0) {
             run_job(job);
-            park = read(regulator, &excess, sizeof excess) > 0; /* The non-blocking probe. */
+            park = pwqr_ctl(regulator, PWQR_CTL_SHOULD_PARK, 0, NULL) > 0;
         } else if (pwqr_ctl(regulator, PWQR_CTL_WAIT, ticket, &submitted) == 0 || errno == EWOULDBLOCK) {
             park = 0;
         } else if (errno == EDQUOT) {
@@ -60,7 +60,7 @@ int main(void)
 {
     pthread_t threads[THREADS];
 
-    regulator = pwqr_create(PWQR_FL_CLOEXEC | PWQR_FL_NONBLOCK);
+    regulator = pwqr_create(PWQR_FL_CLOEXEC | PWQR_FL_AUTO);
     if (regulator < 0) {
         perror("pwqr_create");
         return 1;

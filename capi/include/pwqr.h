@@ -9,6 +9,8 @@ extern "C" {
 /* Flags for pwqr_create. They equal O_CLOEXEC and O_NONBLOCK on x86, Arm, PowerPC and RISC-V. */
 #define PWQR_FL_CLOEXEC  02000000
 #define PWQR_FL_NONBLOCK 04000
+/* Steer the threads as a pool's are steered. The loop must use PWQR_CTL_SHOULD_PARK. */
+#define PWQR_FL_AUTO     010000000000
 
 /* Operations for pwqr_ctl. */
 #define PWQR_CTL_GET_CONC   0 /* Returns the target number of runnable threads. */
@@ -19,6 +21,9 @@ extern "C" {
 #define PWQR_CTL_WAKE_OC    5 /* Wakes up to val threads whatever the target; returns how many. */
 #define PWQR_CTL_WAIT       6 /* Waits for a wake, if the int at addr still holds val. */
 #define PWQR_CTL_PARK       7 /* Waits as a spare until the regulator needs a thread. */
+
+/* Not in the original interface. */
+#define PWQR_CTL_SHOULD_PARK 16 /* Ends a job; returns 1 if the thread should park, and else 0. */
 
 /* Returns a regulator's file descriptor, or -1 and sets errno. While too many threads run, the
  * descriptor is readable, and a read gives their number as an int. close(2) ends the regulator. */

@@ -23,6 +23,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 const FL_CLOEXEC: c_int = 0o2000000;
 const FL_NONBLOCK: c_int = 0o4000;
+const FL_AUTO: c_int = 0o10000000000;
 
 type Inode = (libc::dev_t, libc::ino_t);
 
@@ -32,7 +33,7 @@ thread_local! {
     static REGISTERED: RefCell<Option<(Weak<Regulator>, Rc<Registration>)>> = const { RefCell::new(None) };
 }
 
-/// In the order of the header's numbers.
+/// With the header's numbers.
 #[derive(Clone, Copy)]
 pub enum Op {
     GetConc,
@@ -43,26 +44,29 @@ pub enum Op {
     WakeOc,
     Wait,
     Park,
+    ShouldPark = 16,
 }
 
 impl Op {
     pub fn new(number: c_int) -> Result<Self> {
         use Op::*;
-        let all = [GetConc, SetConc, Register, Unregister, Wake, WakeOc, Wait, Park];
+        let all = [GetConc, SetConc, Register, Unregister, Wake, WakeOc, Wait, Park, ShouldPark];
         let unknown = || Failure::invalid(format!("{number} is no PWQR_CTL_ operation"));
         all.into_iter().find(|op| *op as c_int == number).ok_or_else(unknown)
     }
 }
 
 pub fn create(flags: c_int) -> Result<c_int> {
-    if flags & !(FL_CLOEXEC | FL_NONBLOCK) != 0 {
+    if flags & !(FL_CLOEXEC | FL_NONBLOCK | FL_AUTO) != 0 {
         return Err(Failure::invalid(format!("the flags {flags:#o} have an unknown bit")));
     }
     let nonblock = if flags & FL_NONBLOCK != 0 { OFlag::O_NONBLOCK } else { OFlag::empty() };
     let (reader, writer) = nix::unistd::pipe2(OFlag::O_CLOEXEC | nonblock)?;
     let inode = nix::sys::stat::fstat(&reader).map(|stat| (stat.st_dev, stat.st_ino))?;
     let outlet = writer.try_clone()?;
-    let regulator = Arc::new(Regulator::builder().classic().build()?);
+    let builder = Regulator::builder();
+    let regulator =
+        Arc::new(if flags & FL_AUTO == 0 { builder.classic() } else { builder }.build()?);
     regulator.report_to(outlet)?;
     if flags & FL_CLOEXEC == 0 {
         fcntl(&reader, FcntlArg::F_SETFD(FdFlag::empty()))?;
@@ -118,6 +122,7 @@ pub fn control<'a>(
             woken(register(regulator)?.wait(ticket, val as u32))?
         }
         Op::Park => woken(register(regulator)?.park())?,
+        Op::ShouldPark => register(regulator)?.should_park().into(),
     };
     Ok(result as c_int)
 }

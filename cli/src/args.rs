@@ -87,6 +87,9 @@ pub enum Command {
     Threads {
         #[command(flatten)]
         target: Target,
+        /// Show only the threads that are in no pool, grouped by name
+        #[arg(long)]
+        others: bool,
         #[command(flatten)]
         format: Format,
     },

@@ -11,6 +11,7 @@ mod jobs;
 mod manual;
 mod metrics;
 mod mount;
+mod others;
 mod plural;
 mod scheduler;
 mod show;
@@ -31,7 +32,10 @@ fn run(command: Command, out: &mut dyn Write) -> Outcome {
     match command {
         Command::List { format } => show::list(format, out),
         Command::Status { target, format } => show::status(&target, format, out),
-        Command::Threads { target, format } => threads::threads(&target, format, out),
+        Command::Threads { target, others: false, format } => {
+            threads::threads(&target, format, out)
+        }
+        Command::Threads { target, others: true, format } => threads::others(&target, format, out),
         Command::Jobs { target, format } => jobs::run(&target, format, out),
         Command::Get { target, key, format } => tune::get(&target, &key, format, out),
         Command::Set { target, key, value, format } => {

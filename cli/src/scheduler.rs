@@ -1,13 +1,15 @@
 //! What the kernel tells anybody about another process's use of the CPUs.
 
+use nix::sched::{CpuSet, sched_setaffinity};
 use pwqr_agent::cgroup::{self, Quota};
 use pwqr_agent::machine::Ticks;
 use pwqr_agent::status::Status;
 use pwqr_core::control::{Pid, ThreadStatus};
+use serde_json::json;
 use std::collections::HashMap;
 use std::fs;
 use std::iter::Sum;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// Parts of one CPU, over some time.
 #[derive(Clone, Copy, Default)]
@@ -26,13 +28,43 @@ impl Sum for Share {
     }
 }
 
-/// A regulated thread, as the application and the kernel see it.
+/// A thread, as the application and the kernel see it.
 pub struct Worker {
     pub status: ThreadStatus,
     /// As the caller's pid namespace numbers it, unless it has exited.
     pub tid: Option<u32>,
     /// `None` where the kernel keeps no such statistics.
     pub share: Option<Share>,
+}
+
+impl Worker {
+    pub fn to_json(&self) -> serde_json::Value {
+        let mut json = json!(self.status);
+        json["host-tid"] = json!(self.tid);
+        json["cpu-share"] = json!(self.share.map(|share| share.running));
+        json["run-queue-share"] = json!(self.share.map(|share| share.waiting));
+        json
+    }
+
+    /// How long ago it last ran. The kernel notes that by a clock of the CPU's own, which only a
+    /// thread on the same CPU can read.
+    pub fn asleep_for(&self) -> Option<Duration> {
+        let last_ran = |dir: &str| {
+            let text = fs::read(format!("{dir}/sched")).ok()?;
+            let text = String::from_utf8_lossy(&text);
+            let line = text.lines().rfind(|line| line.starts_with("se.exec_start"))?;
+            line.rsplit(' ').next()?.parse::<f64>().ok()
+        };
+        let mut cpu = CpuSet::new();
+        cpu.set(self.status.cpu as usize).ok()?;
+        let read_clock = move || {
+            sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpu).ok()?;
+            last_ran("/proc/thread-self")
+        };
+        let now = std::thread::Builder::new().spawn(read_clock).ok()?.join().ok()??;
+        let millis = now - last_ran(&format!("/proc/{}", self.tid?))?;
+        Duration::try_from_secs_f64(millis / 1e3).ok()
+    }
 }
 
 struct Task {

@@ -1,14 +1,15 @@
-//! `threads`: what each worker is doing.
+//! `threads`: what each worker is doing, and the rest of the process.
 
 use crate::args::{Format, Target};
-use crate::failure::Outcome;
+use crate::failure::{Exit, Failure, Outcome};
+use crate::others::{Group, OTHER_COLUMNS, groups};
 use crate::scheduler::{Tasks, Worker};
 use crate::table;
 use pwqr_core::control::{ThreadStatus, Wait, WaitKind, printable};
-use serde_json::json;
+use serde_json::Value;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{self, Write};
 use std::time::Duration;
 
 /// For how long CPU shares are measured.
@@ -72,35 +73,54 @@ pub fn stack_command(tid: u32) -> String {
     format!("gdb -q -batch -ex bt -p {tid}")
 }
 
-pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
+/// Watches for a moment. Returns the pool's threads, and the others unless the application is too old.
+fn watch(target: &Target) -> Result<(Vec<Worker>, Option<Vec<Group>>), Failure> {
     let ((process, pool), before) = (target.open()?, Tasks::read(target.pid));
     std::thread::sleep(WATCH);
-    let statuses = process.threads(pool.id)?;
-    let mut workers = Tasks::read(target.pid).workers(&before, statuses);
+    let (own, rest) = (process.threads(pool.id)?, process.other_threads()?);
+    let tasks = Tasks::read(target.pid);
+    Ok((tasks.workers(&before, own), rest.map(|rest| groups(tasks.workers(&before, rest)))))
+}
+
+fn write_others(groups: &[Group], out: &mut dyn Write) -> io::Result<()> {
+    table::write(out, &OTHER_COLUMNS, groups.iter().map(|group| group.cells().into()))
+}
+
+pub fn others(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
+    let too_old = || {
+        let why = "has a pwqr-core that is too old to describe its other threads";
+        Failure::new(Exit::Failure, format!("process {} {why}", target.pid))
+    };
+    let groups = watch(target)?.1.ok_or_else(too_old)?;
+    Ok(match format.json {
+        true => writeln!(out, "{:#}", Value::from_iter(groups.iter().map(Group::to_json))),
+        false => write_others(&groups, out),
+    }?)
+}
+
+pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
+    let (mut workers, others) = watch(target)?;
     if format.json {
-        let describe = |Worker { status, tid, share }: &Worker| {
-            let mut json = json!(status);
-            json["host-tid"] = json!(tid);
-            json["cpu-share"] = json!(share.map(|share| share.running));
-            json["run-queue-share"] = json!(share.map(|share| share.waiting));
-            json
-        };
-        return Ok(writeln!(
-            out,
-            "{:#}",
-            serde_json::Value::from_iter(workers.iter().map(describe))
-        )?);
+        return Ok(writeln!(out, "{:#}", Value::from_iter(workers.iter().map(Worker::to_json)))?);
     }
     workers.sort_by_key(|worker| Reverse(worker.status.job_ms));
     table::write(out, &THREAD_COLUMNS, workers.iter().map(|it| thread_cells(it).into()))?;
-    let Some(oldest) = workers.first().and_then(|it| it.status.job_ms.and(it.tid)) else {
-        return Ok(());
-    };
-    writeln!(out)?;
-    for (wait, count) in waiters(workers.iter().map(|worker| &worker.status)) {
-        if count > 1 {
-            writeln!(out, "{}", printable(&group(&wait, count)))?;
+    if let Some(oldest) = workers.first().and_then(|it| it.status.job_ms.and(it.tid)) {
+        writeln!(out)?;
+        for (wait, count) in waiters(workers.iter().map(|worker| &worker.status)) {
+            if count > 1 {
+                writeln!(out, "{}", printable(&group(&wait, count)))?;
+            }
         }
+        writeln!(
+            out,
+            "The oldest job's stack, which pauses its thread: {}",
+            stack_command(oldest)
+        )?;
     }
-    Ok(writeln!(out, "The oldest job's stack, which pauses its thread: {}", stack_command(oldest))?)
+    if let Some(groups) = others {
+        writeln!(out)?;
+        write_others(&groups, out)?;
+    }
+    Ok(())
 }

@@ -106,10 +106,12 @@ pub fn write_values(pool: &PoolStatus, out: &mut dyn Write) -> io::Result<()> {
 
 /// Who has a tunable and when it can be set, in words.
 pub fn scope(row: &Tunable) -> String {
-    let owners = match row.applies {
-        Applies::Pool => "pools",
-        Applies::Regulator => "regulators",
-        _ => "pools and regulators",
+    let owners = match (row.applies, row.applies_to_gates()) {
+        (Applies::Pool, false) => "pools",
+        (Applies::Pool, true) => "pools and gates",
+        (Applies::Regulator, _) => "regulators",
+        (_, false) => "pools and regulators",
+        (_, true) => "pools, gates and regulators",
     };
     format!("{owners}, {}", if row.live { "live" } else { "only at the start" })
 }

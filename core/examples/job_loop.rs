@@ -1,4 +1,4 @@
-//! A hand-written job loop under regulation: sixteen threads, of which about one per CPU runs.
+//! A hand-written job loop under regulation: sixteen threads, of which enough run to fill the CPUs.
 
 use pwqr_core::{Regulator, Wakeup};
 use std::collections::VecDeque;

@@ -15,6 +15,7 @@
 //! | you have | use |
 //! |---|---|
 //! | closures to run | [`Pool`] |
+//! | threads that each have work of their own, such as a connection | [`Gate`] |
 //! | threads and a job loop of your own | [`Regulator`] |
 //! | long jobs that should give way | [`checkpoint`], [`preemptible`] |
 //! | real-time threads that share data | [`sync`] |
@@ -26,6 +27,7 @@
 mod builder;
 pub mod control;
 mod error;
+mod gate;
 mod histogram;
 mod job_loop;
 mod kinds;
@@ -43,6 +45,7 @@ pub use builder::{Builder, ThreadPriority};
 pub use error::{
     BuildError, JoinError, Panic, Rejected, SettingError, ShutdownTimeout, SubmitError, WaitError,
 };
+pub use gate::{Gate, Pass};
 pub use histogram::Histogram;
 pub use job_loop::{Pace, Pacer, Registration, Regulator, SignalDelivery};
 pub use pool::{Dispatch, JoinHandle, Pool, PoolHandle, Priority, Scope, ScopedJoinHandle};

@@ -25,6 +25,7 @@ fn claim_signal(settings: &Settings) -> Result<Result<Option<Signal>, SignalErro
     let to_process = settings.get(Key::SignalDelivery).value == Value::Word("process");
     let delivery = if to_process { Delivery::Process } else { Delivery::Agent };
     match settings.get(Key::Signal).value {
+        _ if settings.mode.lacks(Key::Signal.row()).is_some() => Ok(Ok(None)),
         Value::Auto if to_process => Err(BuildError::Signal(
             "signal-delivery = process needs the signal's number, so that the application can receive it".into(),
         )),

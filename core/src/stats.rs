@@ -48,7 +48,7 @@ pub struct KindStats {
 
 macro_rules! gauges {
     ($($field:ident: $type:ty, $name:literal, $kind:ident, $meaning:literal;)*) => {
-        /// A snapshot of a pool or regulator. A regulator has no jobs, so its job counts are zero.
+        /// A snapshot of a pool, gate or regulator. A regulator has no jobs, so its job counts are zero.
         #[derive(Clone, Debug, Default)]
         #[non_exhaustive]
         pub struct Stats {
@@ -86,7 +86,7 @@ gauges! {
     threads: usize, "total-threads", Level, "Threads in any state.";
     busy: usize, "busy", Level, "Threads that are running, blocked or stopped.";
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
-    oldest_job_ms: u64, "oldest-job-ms", Level, "How long the oldest running job has run, or a regulator's thread since it last waited.";
+    oldest_job_ms: u64, "oldest-job-ms", Level, "How long the oldest running job has run, or a job loop's thread since it last called its regulator.";
     window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken, hinted or long blocked.";
     ceiling: usize, "ceiling", Level, "The most threads that may be busy now: the sum of the limits of the kinds that have jobs, or max-threads if that is less or one of them has no limit.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";

@@ -174,6 +174,36 @@ static void interruption(void)
     end();
 }
 
+static void *work_until_told(void *unused)
+{
+    while (stay && ctl(PWQR_CTL_SHOULD_PARK, 0) == 0) {
+    }
+    returned++;
+    return unused;
+}
+
+static void automatic(void)
+{
+    begin(0, PWQR_FL_AUTO);
+    CHECK(ctl(PWQR_CTL_SHOULD_PARK, 0) == 0 && ctl(PWQR_CTL_UNREGISTER, 0) == 0);
+    int cpus = ctl(PWQR_CTL_GET_CONC, 0);
+    if (cpus + 1 <= (int)(sizeof threads / sizeof *threads)) {
+        /* The flag tells one thread too many to park. */
+        while (started <= cpus)
+            CHECK(pthread_create(&threads[started++], NULL, work_until_told, NULL) == 0);
+        EVENTUALLY(returned >= 1);
+        end();
+
+        /* A wake that falls short is served once a thread has left. */
+        begin(0, PWQR_FL_AUTO);
+        start(cpus + 1, PWQR_CTL_WAIT);
+        CHECK(ctl(PWQR_CTL_WAKE, cpus + 1) == cpus);
+        stay = 0;
+        EVENTUALLY(outcomes[0] == cpus + 1);
+    }
+    end();
+}
+
 static void reading_and_polling(void)
 {
     struct epoll_event event = {.events = EPOLLIN | EPOLLOUT};
@@ -198,6 +228,7 @@ int main(void)
     overcommitting_wake_and_close();
     if (!getenv("ONE_THREAD_AT_A_TIME")) {
         quarantine();
+        automatic();
         reading_and_polling();
     }
     EVENTUALLY(entries("/proc/self/task") == tasks && entries("/proc/self/fd") == fds);

@@ -93,8 +93,9 @@ fn the_rust_examples_check_themselves() {
         .is_ok_and(|output| output.status.success());
     let inversion =
         privileged("real-time priorities", may_use_fifo).then_some("priority_inversion");
-    for example in
-        ["pi", "taskq", "echo_server", "from_tokio", "job_loop"].into_iter().chain(inversion)
+    for example in ["pi", "taskq", "echo_server", "from_tokio", "job_loop", "connections"]
+        .into_iter()
+        .chain(inversion)
     {
         assert!(
             !Ran::of(

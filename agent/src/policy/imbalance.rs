@@ -1,10 +1,10 @@
-//! The whole policy for the application's own threads: act on an imbalance once it has lasted.
+//! The classic rule for a job loop: act on an imbalance once it has lasted.
 
 use super::mean::Streak;
 use std::time::Duration;
 
 /// How long an imbalance must last.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Delays {
     /// An excess, before it is reported.
     pub over: Duration,

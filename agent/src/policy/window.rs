@@ -96,6 +96,8 @@ impl Window {
         // Jobs that stay blocked need no slack: it is for those that are about to block. And one
         // block alone may be chance, such as a page fault.
         let slack = staffing(blocked, share).min((self.blocks - 1.0).ceil().max(0.0));
+        // The woken thread may well queue for a busy CPU, so the one that was left needs another ready.
+        let slack = slack + if sample.hands_over { share } else { 0.0 };
         // Samples miss blocks that are shorter than a sample, and threads that pile up on one CPU.
         let has_all_cpus = limits.share == limits.target && limits.quota.is_none();
         let watch_idle = has_all_cpus && self.blocks >= 2.0;

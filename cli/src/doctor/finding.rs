@@ -31,6 +31,7 @@ kinds! {
     Waiting "waiting" "No problem yet: every job is blocked and none ended, but not for 10 s.";
     KeepingUp "keeping-up" "No problem: the pool is busy.";
     Idle "idle" "No problem: it has nothing to do.";
+    OtherThreads "other-threads" "No problem that can be seen: a group of threads that are in no pool, such as tokio's.";
     Machine "machine" "A check of this machine.";
 }
 

@@ -30,7 +30,7 @@ fn age(worker: &Worker) -> String {
     span(worker.status.job_ms.unwrap_or_default())
 }
 
-fn stack(worker: &Worker) -> String {
+pub(super) fn stack(worker: &Worker) -> String {
     worker.tid.map_or(String::new(), |tid| format!("; `{}` shows where", stack_command(tid)))
 }
 

@@ -4,6 +4,7 @@ mod advice;
 mod finding;
 mod jobs;
 mod machine;
+mod others;
 mod pool;
 mod watch;
 
@@ -20,8 +21,8 @@ use std::io::Write;
 /// The findings for the selected pools of one process.
 fn examine(pid: Pid, name: Option<&str>) -> Result<Vec<Finding>, Failure> {
     let mut findings: Vec<Finding> = Vec::new();
-    for case in watch::watch(pid)?.iter().filter(|it| name.is_none_or(|name| name == it.now().name))
-    {
+    let (cases, others) = watch::watch(pid)?;
+    for case in cases.iter().filter(|it| name.is_none_or(|name| name == it.now().name)) {
         for found in pool::examine(case) {
             // Most ignored settings are the process's, and come with each of its pools.
             if found.kind != Kind::Ignored
@@ -35,6 +36,8 @@ fn examine(pid: Pid, name: Option<&str>) -> Result<Vec<Finding>, Failure> {
             }
         }
     }
+    // Whoever names a pool asks about that alone.
+    findings.extend(name.is_none().then(|| others::examine(pid, &others)).into_iter().flatten());
     Ok(findings)
 }
 

@@ -215,7 +215,8 @@ fn healthy(case: &Case) -> Finding {
     let [target, running, blocked, queued] =
         ["concurrency", "running", "blocked", "queued"].map(|it| case.now().gauge(it));
     let ended = case.rise("completed");
-    let (kind, text) = if case.mean("busy") == 0.0 && queued == 0 && ended == 0 {
+    let is_idle = case.looks.iter().all(|look| look.threads.iter().all(|it| it.job_ms.is_none()));
+    let (kind, text) = if is_idle && queued == 0 && ended == 0 {
         (Kind::Idle, "idle".into())
     } else if case.has_backlog() && !is_short_of_running(case) {
         let why = if case.is_serial() {

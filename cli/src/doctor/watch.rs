@@ -1,5 +1,6 @@
 //! Watching a process for a second.
 
+use crate::others::{Group, groups};
 use crate::plural::counted;
 use crate::scheduler::{Share, Surroundings, Tasks, Worker};
 use pwqr_agent::cgroup::Quota;
@@ -38,7 +39,8 @@ pub(super) struct Case {
     pub cpus: Cpus,
 }
 
-pub(super) fn watch(pid: Pid) -> Result<Vec<Case>, ControlError> {
+/// Returns each pool, and the rest of the process.
+pub(super) fn watch(pid: Pid) -> Result<(Vec<Case>, Vec<Group>), ControlError> {
     let (process, mut looks) = (Process::open(pid)?, BTreeMap::<PoolId, Vec<Look>>::new());
     let (tasks_before, before) = (Tasks::read(pid), Surroundings::read(pid));
     for look in 0..LOOKS {
@@ -51,6 +53,7 @@ pub(super) fn watch(pid: Pid) -> Result<Vec<Case>, ControlError> {
         }
     }
     let (tasks, after) = (Tasks::read(pid), Surroundings::read(pid));
+    let others = tasks.workers(&tasks_before, process.other_threads()?.unwrap_or_default());
     let case = |looks: Vec<Look>| {
         let workers = tasks.workers(&tasks_before, looks[looks.len() - 1].threads.clone());
         Case { pid, looks, workers, cpus: Cpus::default() }
@@ -64,7 +67,7 @@ pub(super) fn watch(pid: Pid) -> Result<Vec<Case>, ControlError> {
         process: tasks.total(&tasks_before).running,
         pools: cases.iter().map(|case| case.share().running).sum(),
     };
-    Ok(cases.into_iter().map(|case| Case { cpus, ..case }).collect())
+    Ok((cases.into_iter().map(|case| Case { cpus, ..case }).collect(), groups(others)))
 }
 
 impl Case {

@@ -1,7 +1,8 @@
-//! The lower part of `top`: the selected pool's threads or jobs, in some order.
+//! The lower part of `top`: the selected pool's threads or jobs, or the rest of its process.
 
 use super::model::PoolKey;
 use crate::jobs::{JOB_COLUMNS, job_cells};
+use crate::others::{Group, OTHER_COLUMNS, groups};
 use crate::scheduler::{Tasks, Worker};
 use crate::threads::{THREAD_COLUMNS, group, thread_cells, waiters};
 use pwqr_core::control::{JobStatus, Process, printable};
@@ -51,6 +52,7 @@ const JOB_WIDTHS: [Constraint; 9] = [
     Length(7),
     Fill(1),
 ];
+const OTHER_WIDTHS: [Constraint; 5] = [Length(16), Length(5), Length(7), Length(4), Fill(1)];
 /// On a narrower screen, the count of jobs and their time blocked give way to their name.
 const WIDE: u16 = 100;
 
@@ -60,11 +62,13 @@ pub enum View {
     History,
     Threads,
     Jobs,
+    Others,
 }
 
 pub struct Threads {
     pub pool: PoolKey,
     pub workers: Vec<Worker>,
+    pub others: Vec<Group>,
 }
 
 /// Keeps the last reading, to tell shares of a CPU by.
@@ -74,10 +78,12 @@ pub struct ThreadReader(Option<(PoolKey, Tasks)>);
 impl ThreadReader {
     pub fn read(&mut self, pool: Option<PoolKey>) -> Option<Threads> {
         let (earlier, pool @ (pid, id)) = (self.0.take(), pool?);
-        let statuses = Process::open(pid).and_then(|process| process.threads(id)).ok()?;
+        let process = Process::open(pid).ok()?;
+        let (own, rest) = (process.threads(id).ok()?, process.other_threads().ok()?);
         let (_, tasks) = self.0.insert((pool, Tasks::read(pid)));
         let (_, earlier) = earlier.filter(|(of, _)| *of == pool)?;
-        Some(Threads { pool, workers: tasks.workers(&earlier, statuses) })
+        let others = groups(tasks.workers(&earlier, rest.unwrap_or_default()));
+        Some(Threads { pool, workers: tasks.workers(&earlier, own), others })
     }
 }
 
@@ -94,7 +100,8 @@ impl Detail {
         let view = match self.view {
             View::History => View::Threads,
             View::Threads => View::Jobs,
-            View::Jobs => View::History,
+            View::Jobs => View::Others,
+            View::Others => View::History,
         };
         *self = Self { view, ..Self::default() };
     }
@@ -137,6 +144,13 @@ impl Detail {
             (widths[0], widths[7]) = (Length(0), Length(0));
         }
         frame.render_widget(self.table(area, JOB_COLUMNS, widths, &rows).block(block), area);
+    }
+
+    pub fn draw_others(&self, frame: &mut Frame, area: Rect, groups: &[Group]) {
+        let block = Block::bordered().title(" The rest of the process ");
+        let rows = Vec::from_iter(groups.iter().map(Group::cells));
+        frame
+            .render_widget(self.table(area, OTHER_COLUMNS, OTHER_WIDTHS, &rows).block(block), area);
     }
 
     fn table<const N: usize>(

@@ -102,7 +102,7 @@ impl Model {
     }
 
     pub fn wants_threads_of(&self) -> Option<PoolKey> {
-        self.selected.filter(|_| self.detail.view == View::Threads)
+        self.selected.filter(|_| matches!(self.detail.view, View::Threads | View::Others))
     }
 
     pub fn select(&mut self, step: isize) {

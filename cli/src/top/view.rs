@@ -42,13 +42,16 @@ pub fn draw(frame: &mut Frame, model: &Model) {
     draw_pools(frame, pools, model);
     let (selected, detail) =
         (model.position().map(|index| &model.rows[index]), states.union(queue));
+    let threads = model.threads.as_ref().filter(|it| Some(it.pool) == selected.map(Row::key));
     match (selected, model.detail.view) {
         (Some(row), View::History) => {
             draw_states(frame, states, row);
             draw_queue(frame, queue, row);
         }
-        (Some(row), View::Threads) => {
-            let threads = model.threads.as_ref().filter(|threads| threads.pool == row.key());
+        (Some(_), View::Others) => {
+            model.detail.draw_others(frame, detail, threads.map_or(&[], |it| &it.others))
+        }
+        (Some(_), View::Threads) => {
             model.detail.draw_threads(frame, detail, threads.map_or(&[], |it| &it.workers));
         }
         (Some(row), View::Jobs) => model.detail.draw_jobs(frame, detail, &row.found.pool.jobs),

@@ -1,4 +1,4 @@
-//! The options that pools and regulators share, and the order in which settings override.
+//! The options that pools, gates and regulators share, and the order in which settings override.
 
 mod hooks;
 mod priority;
@@ -35,13 +35,13 @@ pub(crate) struct PoolOptions {
     pub conflict: Option<String>,
 }
 
-/// Builds a [`Pool`](crate::Pool) or a [`Regulator`](crate::Regulator). Every setter is optional,
-/// and values are checked by `build`.
+/// Builds a [`Pool`](crate::Pool), a [`Gate`](crate::Gate) or a [`Regulator`](crate::Regulator). Every
+/// setter is optional, and values are checked by `build`.
 ///
 /// The file named by `PWQR_CONFIG` overrides the builder, `PWQR_*` variables override the file,
 /// and live edits override all three. pwqr-tunables(7) lists the tunables.
 #[derive(Clone, Debug)]
-#[must_use = "call `build` to get the pool or regulator"]
+#[must_use = "call `build` to get the pool, gate or regulator"]
 pub struct Builder<T> {
     pub(crate) name: String,
     pub(crate) mode: Mode,

@@ -130,6 +130,13 @@ impl Process {
         self.ask(Topic::Threads)
     }
 
+    /// A fresh snapshot of the threads that are in no published pool, such as those of other libraries'
+    /// pools. `None` if the application is too old to describe them.
+    pub fn other_threads(&self) -> Result<Option<Vec<ThreadStatus>>, ControlError> {
+        self.page()?.others_wanted().increment();
+        Ok(self.all_threads()?.remove(&PoolId::OTHERS))
+    }
+
     /// Sets a tunable, and returns once the application has applied or refused the edit. An edit
     /// that it has not taken up in time is withdrawn.
     pub fn set(&self, pool: PoolId, key: &str, value: &str) -> Result<Change, ControlError> {

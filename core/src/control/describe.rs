@@ -5,7 +5,7 @@ use crate::KindStats;
 use crate::kinds::KindId;
 use crate::regulator::{Inspect, ThreadView};
 use pwqr_agent::probe::Probe;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 fn text(probe: &Probe, file: &str) -> Option<String> {
@@ -31,7 +31,7 @@ pub(super) fn threads(regulator: &dyn Inspect) -> Vec<ThreadStatus> {
         let progress = view.has_job.then(|| thread.progress()).flatten();
         let kinds = regulator.kinds().filter(|_| view.has_job);
         let is_blocked = view.state == "blocked";
-        Some(ThreadStatus {
+        let mut status = ThreadStatus {
             tid: probe.tid().as_raw() as u32,
             name: text(probe, "comm").unwrap_or_default(),
             state: view.state.into(),
@@ -43,9 +43,32 @@ pub(super) fn threads(regulator: &dyn Inspect) -> Vec<ThreadStatus> {
             job_cpu_ms: progress.map(|progress| millis(progress.cpu_time)),
             asleep_ms: progress.filter(|_| is_blocked).map(|progress| millis(progress.asleep)),
             waits_on: is_blocked.then(|| super::waits::of(probe)).flatten(),
-        })
+        };
+        // Another pool's worker may be registered here, but wait for its work elsewhere.
+        if regulator.kinds().is_none() && !thread.has_waited() && status.may_be_idle() {
+            (status.job_ms, status.job_cpu_ms) = (None, None);
+        }
+        Some(status)
     };
     regulator.threads().iter().filter_map(status).collect()
+}
+
+/// The process's threads, less those that are `known`.
+pub(super) fn other_threads(known: &HashSet<u32>) -> Vec<ThreadStatus> {
+    let status = |probe: Probe| {
+        let tid = Some(probe.tid().as_raw() as u32).filter(|tid| !known.contains(tid))?;
+        let seen = probe.observe()?;
+        Some(ThreadStatus {
+            tid,
+            name: text(&probe, "comm")?,
+            state: if seen.blocked { "blocked" } else { "running" }.into(),
+            cpu: seen.cpu.map_or(0, |cpu| cpu.0),
+            blocked_in: seen.blocked.then(|| blocked_in(&probe)).flatten(),
+            waits_on: seen.blocked.then(|| super::waits::of(&probe)).flatten(),
+            ..ThreadStatus::default()
+        })
+    };
+    Probe::all().into_iter().filter_map(status).collect()
 }
 
 pub(super) fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {

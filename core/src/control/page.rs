@@ -15,6 +15,7 @@ const MAGIC: [u32; 2] = [u32::from_ne_bytes(*b"pwqr"), u32::from_ne_bytes(*b"pag
 /// Words 0 to 2, the magic number and the version, are the same in every layout.
 const VERSION_WORD: usize = 2;
 const DOORBELL_WORD: usize = 3;
+const OTHERS_WORD: usize = 4;
 const HEADER_WORDS: usize = 16;
 pub(super) const MAILBOXES: usize = 16;
 const MAILBOX_WORDS: usize = 1 + 2 * LETTER_WORDS;
@@ -162,6 +163,12 @@ impl<'a> Page<'a> {
     /// What the application sleeps on.
     pub fn doorbell(self) -> Signal<'a> {
         Signal(&self.0[DOORBELL_WORD])
+    }
+
+    /// A client increments this to have the process's other threads posted along with its pools'.
+    /// Older applications ignore it.
+    pub fn others_wanted(self) -> Signal<'a> {
+        Signal(&self.0[OTHERS_WORD])
     }
 
     pub fn ring(self) {

@@ -3,7 +3,7 @@
 //! It is not the agent, so that nothing written to the page can delay or wedge regulation.
 
 use super::mapping::Mapping;
-use super::page::{self, Frame, Mailbox, Page, Phase, Topic};
+use super::page::{self, Board, Frame, Mailbox, Page, Phase, Topic};
 use super::report::{Answer, Change, Ignored, PoolId, PoolStatus, Request, Setting, ThreadStatus};
 use super::{GAUGES, describe};
 use crate::regulator::Inspect;
@@ -26,6 +26,8 @@ pub(super) const THREAD_NAME: &str = "pwqr-control";
 /// first `BURST` of work.
 const DUTY_DIVISOR: u32 = 10;
 const BURST: Duration = Duration::from_millis(20);
+/// Reading every thread is dear, so the others are posted only for this long after a client asks.
+const OTHERS_WANTED_FOR: Duration = Duration::from_secs(1);
 
 /// Gives the regulators to show, oldest first.
 type Published = fn() -> BTreeMap<PoolId, Arc<dyn Inspect>>;
@@ -90,6 +92,7 @@ impl Server {
     fn serve(&self) {
         let page = self.page();
         let mut paid_up = Instant::now();
+        let (mut others_asked, mut others_until) = (0, paid_up);
         loop {
             let rung = page.doorbell().get();
             if self.stopping.load(Ordering::SeqCst) {
@@ -98,9 +101,16 @@ impl Server {
             let cpu_time = pwqr_agent::sys::clock::own_cpu_time();
             page.write_header();
             // First, so that whoever hears that a pool has gone does not find it posted.
-            post(page, self.published, Topic::Pools, self.stale.swap(false, Ordering::SeqCst));
+            let is_stale = self.stale.swap(false, Ordering::SeqCst);
+            post(page.board(Topic::Pools), is_stale, |frame, stamp| self.write_pools(frame, stamp));
             (0..page::MAILBOXES).for_each(|index| answer(page.mailbox(index), self.published));
-            post(page, self.published, Topic::Threads, false);
+            post(page.board(Topic::Threads), false, |frame, stamp| {
+                let (asked, now) = (page.others_wanted().get(), Instant::now());
+                if std::mem::replace(&mut others_asked, asked) != asked {
+                    others_until = now + OTHERS_WANTED_FOR;
+                }
+                self.write_threads(frame, stamp, now < others_until)
+            });
 
             let cost = pwqr_agent::sys::clock::own_cpu_time().saturating_sub(cpu_time);
             paid_up = paid_up.max(Instant::now()) + cost.min(BURST * 2) * DUTY_DIVISOR;
@@ -112,31 +122,33 @@ impl Server {
             page.doorbell().wait(rung, None);
         }
     }
+
+    fn write_pools(&self, frame: Frame<'_>, stamp: u32) -> bool {
+        let all = Vec::from_iter((self.published)().iter().map(|(&id, pool)| in_full(id, &**pool)));
+        let brief = |pool: &mut PoolStatus| (pool.jobs, pool.ignored) = Default::default();
+        fit(frame, stamp, all, |all| all.iter_mut().for_each(brief))
+    }
+
+    fn write_threads(&self, frame: Frame<'_>, stamp: u32, with_others: bool) -> bool {
+        let pools = (self.published)().into_iter();
+        let mut all = BTreeMap::from_iter(pools.map(|(id, pool)| (id, describe::threads(&*pool))));
+        if with_others {
+            let known = all.values().flatten().map(|thread| thread.tid).collect();
+            all.insert(PoolId::OTHERS, describe::other_threads(&known));
+        }
+        let brief = |thread: &mut ThreadStatus| (thread.job, thread.waits_on) = (None, None);
+        fit(frame, stamp, all, |all| all.values_mut().flatten().for_each(brief))
+    }
 }
 
-fn post(page: Page<'_>, published: Published, topic: Topic, unasked: bool) {
-    let board = page.board(topic);
+/// Has `write` post a snapshot, if one was asked for.
+fn post(board: Board<'_>, unasked: bool, write: impl FnOnce(Frame<'_>, u32) -> bool) {
     let asked = board.asked.get();
     if asked == board.answered.get() && !unasked {
         return;
     }
-    let pools = published();
-    let posted = match topic {
-        Topic::Pools => {
-            let all = Vec::from_iter(pools.iter().map(|(&id, pool)| in_full(id, &**pool)));
-            let brief = |pool: &mut PoolStatus| (pool.jobs, pool.ignored) = Default::default();
-            fit(board.frame, asked, all, |all| all.iter_mut().for_each(brief))
-        }
-        Topic::Threads => {
-            let all = pools.iter().map(|(id, pool)| (id, describe::threads(&**pool)));
-            let brief = |thread: &mut ThreadStatus| (thread.job, thread.waits_on) = (None, None);
-            let shorten =
-                |all: &mut BTreeMap<_, Vec<_>>| all.values_mut().flatten().for_each(brief);
-            fit(board.frame, asked, all.collect(), shorten)
-        }
-    };
     // An empty frame says that the snapshot does not fit.
-    if !posted {
+    if !write(board.frame, asked) {
         board.frame.write(asked, &[]);
     }
     board.answered.set(asked);

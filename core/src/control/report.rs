@@ -11,6 +11,11 @@ use std::collections::BTreeMap;
 )]
 pub struct PoolId(pub(super) u64);
 
+impl PoolId {
+    /// Stands for the threads that are in no pool.
+    pub(super) const OTHERS: Self = Self(0);
+}
+
 impl std::fmt::Display for PoolId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.0.fmt(f)
@@ -27,7 +32,7 @@ pub struct PoolStatus {
     pub id: PoolId,
     /// Its name, unique within the process.
     pub name: String,
-    /// `regulated`, `fixed` or `dynamic` for a pool, or `regulator`.
+    /// `regulated`, `fixed` or `dynamic` for a pool, or `gate` or `regulator`.
     pub mode: String,
     /// Whether it refuses all live edits.
     pub read_only: bool,
@@ -149,7 +154,7 @@ pub struct Setting {
     pub cap: Option<String>,
 }
 
-/// One regulated thread at one moment.
+/// One thread at one moment.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -158,11 +163,12 @@ pub struct ThreadStatus {
     pub tid: u32,
     /// Its name.
     pub name: String,
-    /// `running`, `blocked`, `waiting`, `quarantined`, `parked` or `stopped`.
+    /// `running`, `blocked`, `waiting`, `quarantined`, `parked` or `stopped`. At a gate, one that holds
+    /// no pass is `queued` or `idle`.
     pub state: String,
     /// The CPU that it last ran on.
     pub cpu: u32,
-    /// How long it has been in its job, or for a regulator since it last waited.
+    /// How long it has been in its job, or in a job loop since it last called its regulator.
     pub job_ms: Option<u64>,
     /// The kernel function or system call that it is blocked in.
     pub blocked_in: Option<String>,
@@ -224,6 +230,17 @@ impl Wait {
 }
 
 impl ThreadStatus {
+    /// Whether it sleeps as other pools' idle workers do: at a futex, or for events on an epoll or the like.
+    #[doc(hidden)]
+    pub fn may_be_idle(&self) -> bool {
+        self.wait().is_some_and(|Wait { kind, what }| match kind {
+            WaitKind::Lock => true,
+            WaitKind::File => what.starts_with("anon_inode:"),
+            WaitKind::Other => what.contains("poll"),
+            _ => false,
+        })
+    }
+
     /// What it is blocked on, or failing that what the kernel function that it is in suggests.
     pub fn wait(&self) -> Option<Wait> {
         self.waits_on.clone().or_else(|| match self.blocked_in.as_deref()? {

@@ -29,17 +29,27 @@ pub enum SignalDelivery {
 
 /// Regulates threads and a job loop that are the application's own.
 ///
+/// The threads must be interchangeable, as they are when they serve one queue. If each has work of its
+/// own, use a [`Gate`](crate::Gate).
+///
 /// Each registered thread is *running*, *blocked*, *waiting* for work, *quarantined* (waiting, but
-/// with no room to run) or *parked* as a spare. The regulator steers running + waiting towards the
-/// target: it releases a parked thread when too few run and none waits, and reports an excess in
-/// three ways, of which a loop needs one: [`Registration::should_park`],
-/// [`Regulator::overcommit_fd`] and [`Regulator::excess`].
+/// with no room to run) or *parked* as a spare. Start as many as you would ever want. Call
+/// [`wake`](Regulator::wake) for each job that you queue, and [`Registration::should_park`] after each
+/// job that you run. With automatic concurrency the loop is then steered as a [`Pool`](crate::Pool) is:
+/// the CPUs stay full, and the back end gets no more callers than it can use.
+///
+/// # The classic rule
+///
+/// With a numbered concurrency, or with [`classic`](Builder::classic), the regulator keeps running +
+/// waiting at the target instead. It releases a parked thread when too few run and none waits. So it does
+/// for a loop that learns of an excess only from [`Regulator::overcommit_fd`], [`Regulator::excess`] or
+/// a signal of its own, since it cannot see where such a loop's jobs end.
 ///
 /// ```
 /// use pwqr_core::{Regulator, Wakeup};
 /// use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 ///
-/// let regulator = Regulator::builder().concurrency(2).build()?;
+/// let regulator = Regulator::builder().build()?;
 /// let ticket = AtomicU32::new(0);
 /// std::thread::scope(|scope| {
 ///     scope.spawn(|| {
@@ -70,9 +80,11 @@ impl Builder<Regulator> {
         self.with(Key::UndercommitDelay, Value::Time(delay))
     }
 
-    /// The delays of the original kernel regulator: 50 ms for overcommit, 100 ms for undercommit.
+    /// The [rule](Regulator#the-classic-rule) and the delays of the original kernel regulator: 50 ms for
+    /// overcommit, 100 ms for undercommit.
     pub fn classic(self) -> Self {
-        self.overcommit_delay(Duration::from_millis(50))
+        self.with(Key::Classic, Value::Switch(true))
+            .overcommit_delay(Duration::from_millis(50))
             .undercommit_delay(Duration::from_millis(100))
     }
 
@@ -120,11 +132,12 @@ impl Regulator {
         self.service.set(key, &value.to_string())
     }
 
-    /// Wakes up to `count` waiting threads without exceeding the target, and returns how many.
+    /// Wakes up to `count` idle threads, as far as there is room, and returns how many. The rest are
+    /// woken once there is room for them, unless some thread finds the queue empty first.
     ///
-    /// If all the waiters are quarantined, one is released with [`Wakeup::Overcommitted`](crate::Wakeup::Overcommitted) so that
-    /// it can park, and the result is 0. A wake that falls short is not remembered: if running
-    /// threads may block on the new work, wake again later or use `wake_overcommit`.
+    /// The [classic rule](Regulator#the-classic-rule) wakes only waiting threads. If all the waiters are quarantined, one is released with [`Wakeup::Overcommitted`](crate::Wakeup::Overcommitted) so that
+    /// it can park, and the result is 0. A wake that falls short is then not remembered:
+    /// if running threads may block on the new work, wake again later or use `wake_overcommit`.
     pub fn wake(&self, count: usize) -> usize {
         self.live().map_or(0, |threads| threads.wake(count))
     }
@@ -147,7 +160,9 @@ impl Regulator {
     /// When the regulator closes, reads give end of file, once any forked child has exited or called exec.
     pub fn overcommit_fd(&self) -> io::Result<PipeReader> {
         let (reader, writer) = io::pipe()?;
-        self.report_to(writer.into()).map(|()| reader)
+        self.report_to(writer.into())?;
+        self.service.regulator.note_probe();
+        Ok(reader)
     }
 
     /// [`Regulator::overcommit_fd`] on the caller's own pipe, for the C API.

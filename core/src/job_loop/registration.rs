@@ -3,6 +3,7 @@
 use crate::regulator::{Current, Registered};
 use crate::service::Service;
 use crate::{RegisterError, Wakeup};
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -12,11 +13,17 @@ use std::sync::atomic::{AtomicU32, Ordering};
 pub struct Registration {
     service: Arc<Service<Registered>>,
     me: Rc<Current>,
+    /// What the last flag exchange said.
+    gives_way: Cell<bool>,
 }
 
 impl Registration {
     pub(super) fn new(service: &Arc<Service<Registered>>) -> Result<Self, RegisterError> {
-        Ok(Self { me: service.regulator.register()?, service: service.clone() })
+        Ok(Self {
+            me: service.regulator.register()?,
+            service: service.clone(),
+            gives_way: Cell::new(false),
+        })
     }
 
     /// Waits for [`wake`](crate::Regulator::wake), unless `ticket` no longer holds `expected`.
@@ -31,14 +38,16 @@ impl Registration {
     /// Becomes a spare, until the regulator needs another running thread or
     /// [`wake_overcommit`](crate::Regulator::wake_overcommit) asks for one.
     pub fn park(&self) -> Wakeup {
-        self.service.regulator.park(&self.me)
+        self.service.regulator.park(&self.me, self.gives_way.take())
     }
 
-    /// The flag exchange, for the top of a job loop. It is one relaxed load unless there is an
-    /// excess, and then true for the one thread that wins the flag, which should [`park`](Self::park).
+    /// The flag exchange. Call it once between each job and the next, since it is also how the regulator
+    /// counts jobs. It takes no lock unless there is an excess, and is then true for the one thread that
+    /// wins the flag, which should [`park`](Self::park).
     #[inline]
     pub fn should_park(&self) -> bool {
-        self.service.regulator.should_park(&self.me)
+        self.gives_way.set(self.service.regulator.should_park(&self.me));
+        self.gives_way.get()
     }
 }
 

@@ -73,10 +73,14 @@ pub(crate) struct Counts {
 }
 
 impl Counts {
+    /// How many more jobs the limit would let start.
+    pub fn free(&self) -> usize {
+        self.limit.map_or(usize::MAX, |it| it.jobs().saturating_sub(self.in_flight))
+    }
+
     /// How many of the queued jobs must wait for others of their kind to end.
     pub fn held(&self) -> usize {
-        let free = self.limit.map_or(usize::MAX, |it| it.jobs().saturating_sub(self.in_flight));
-        self.queued.saturating_sub(free)
+        self.queued.saturating_sub(self.free())
     }
 }
 
@@ -172,6 +176,11 @@ impl Places {
         self.enter(kind, Cpu(0)).is_some()
     }
 
+    /// The same, whatever the limit.
+    pub fn book_regardless(&self, kind: KindId) {
+        self.tally(kind, Cpu(0)).entered.fetch_add(1, SeqCst);
+    }
+
     /// The place that was booked.
     pub fn booked(&self, kind: KindId) -> Place<'_> {
         Place(self.tally(kind, Cpu(0)))
@@ -193,7 +202,7 @@ impl Places {
         self.limit(kind).is_none_or(|limit| self.in_flight(kind) < limit.jobs())
     }
 
-    fn in_flight(&self, kind: KindId) -> usize {
+    pub fn in_flight(&self, kind: KindId) -> usize {
         let left = self.sum(kind, |tally| &tally.left);
         (self.sum(kind, |tally| &tally.entered) - left) as usize
     }

@@ -8,7 +8,7 @@ use super::receipt::Receipt;
 use super::timers::Timers;
 use super::timing::Timing;
 use crate::builder::PanicHook;
-use crate::kinds::{Bypass, KindId, Kinds, Limit, Place};
+use crate::kinds::{Bypass, KindId, Kinds, Place};
 use crate::regulator::JobSource;
 use crate::settings::{Key, Settings, Value};
 use crate::{JoinError, Stats};
@@ -239,12 +239,6 @@ impl JobSource for Backlog {
 
     fn startable(&self) -> usize {
         (self.counters.queued() as usize).saturating_sub(self.kinds.held())
-    }
-
-    fn ceiling(&self) -> usize {
-        let busy = self.kinds.counts().filter(|(_, it)| it.in_flight + it.queued > 0);
-        let limits = busy.map(|(_, it)| it.limit.map_or(usize::MAX, Limit::jobs));
-        limits.reduce(usize::saturating_add).unwrap_or(usize::MAX)
     }
 
     fn limits_changed(&self) {

@@ -14,7 +14,7 @@ use std::sync::Arc;
 /// One thread at one moment.
 pub(crate) struct ThreadView {
     pub thread: Arc<Thread>,
-    /// One of the public states, or `stopped`.
+    /// One of the public states, `stopped`, or a gate's `idle` or `queued`.
     pub state: &'static str,
     pub has_job: bool,
 }
@@ -26,7 +26,7 @@ impl ThreadView {
     }
 }
 
-/// A regulator of either role. Only `label` may be called in a forked child.
+/// A regulator of any role. Only `label` may be called in a forked child.
 pub(crate) trait Inspect: Send + Sync {
     /// The name, made unique within the process.
     fn label(&self) -> &str;
@@ -71,6 +71,7 @@ impl<R: Role> Inspect for Monitor<R> {
         };
         parts.signals.report(&mut stats);
         parts.role.report(&parts.config, &mut stats);
+        stats.degraded.extend(parts.blind_spots.iter().map(|&it| it.into()));
         if pwqr_agent::held::losses() > self.losses {
             stats.degraded.push("the application has closed descriptors that were pwqr's".into());
         }
@@ -91,6 +92,7 @@ impl<R: Role> Inspect for Monitor<R> {
                 _ if threads.is_blocked(slot) => "blocked",
                 _ => "running",
             };
+            let state = R::own_name(threads.state(slot)).unwrap_or(state);
             ThreadView { thread: threads.get(slot).clone(), state, has_job: threads.has_job(slot) }
         };
         threads.slots().map(view).collect()

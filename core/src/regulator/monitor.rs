@@ -35,7 +35,7 @@ pub(crate) struct Setup {
     pub capacity: Capacity,
     pub locking: Locking,
     pub signal: Result<Option<Signal>, SignalError>,
-    /// Only a pool's jobs have kinds.
+    /// A job loop's jobs have no kinds.
     pub kinds: Option<Arc<Kinds>>,
 }
 
@@ -63,6 +63,8 @@ pub(super) struct Parts<R> {
     pub stops: Stops,
     pub watch: Watch,
     pub signals: SignalLog,
+    /// What the controller needs to know of the machine and cannot.
+    pub blind_spots: Vec<&'static str>,
     pub role: R,
 }
 
@@ -94,7 +96,7 @@ impl<R: Role> Monitor<R> {
         let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
         role.retune(&config, &mut threads);
         let signals = SignalLog::new(signal.err());
-        let (stops, watch) = Default::default();
+        let (stops, watch, blind_spots) = Default::default();
         Self {
             label,
             origin: Origin::current(),
@@ -104,7 +106,10 @@ impl<R: Role> Monitor<R> {
             agent: Alert::default(),
             manager: Parker::default(),
             losses: pwqr_agent::held::losses(),
-            parts: Lock::new(locking, Parts { config, threads, stops, watch, signals, role }),
+            parts: Lock::new(
+                locking,
+                Parts { config, threads, stops, watch, signals, blind_spots, role },
+            ),
         }
     }
 

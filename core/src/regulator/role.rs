@@ -1,11 +1,11 @@
-//! The choice between a pool's workers and the application's own threads.
+//! The choice between a pool's workers, a job loop's threads and those at a gate.
 
 use super::config::Config;
-use super::threads::Threads;
+use super::threads::{State, Threads};
 use super::watch::Attention;
 use crate::Stats;
 
-/// All that differs between the two.
+/// All that differs between the three.
 pub(super) trait Role: Send + 'static {
     /// Whether the threads are pwqr's own.
     const OWNS_THREADS: bool;
@@ -17,6 +17,10 @@ pub(super) trait Role: Send + 'static {
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs;
     /// The tunables or the CPUs have changed.
     fn retune(&mut self, _: &Config, _: &mut Threads) {}
+    /// What operators should see in place of a state's usual name.
+    fn own_name(_: State) -> Option<&'static str> {
+        None
+    }
     /// Adds its own gauges.
     fn report(&self, config: &Config, stats: &mut Stats);
 }

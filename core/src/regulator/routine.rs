@@ -1,4 +1,4 @@
-//! What the agent does on each tick for a regulator of either role.
+//! What the agent does on each tick for a regulator of any role.
 
 use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts};

@@ -65,8 +65,8 @@ impl Knob {
 
     /// Why a pool or regulator in this mode has no use for it.
     pub fn lacking_in(&self, mode: Mode) -> Option<&'static str> {
-        // Limits belong to whatever has a queue.
-        mode.lacks(if let Self::Tunable(key) = self { key.row() } else { Key::MaxQueued.row() })
+        // Limits belong to whatever starts jobs, as suspension does.
+        mode.lacks(if let Self::Tunable(key) = self { key.row() } else { Key::Suspended.row() })
     }
 
     pub fn parse(&self, text: &str) -> Result<Value, SettingError> {

@@ -22,6 +22,7 @@ use crate::SettingError;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
+use table::GATE_KEYS;
 use value::MAX_THREADS;
 
 /// What operators may do from outside the process.
@@ -46,8 +47,10 @@ pub(crate) enum Mode {
     Fixed,
     /// A pool with a thread for each job, up to `max-threads`.
     Dynamic,
-    /// The application's own threads.
+    /// The application's own threads, in a job loop.
     Regulator,
+    /// The application's own threads, each with work of its own.
+    Gate,
 }
 
 impl Mode {
@@ -57,12 +60,15 @@ impl Mode {
             Self::Fixed => "fixed",
             Self::Dynamic => "dynamic",
             Self::Regulator => "regulator",
+            Self::Gate => "gate",
         }
     }
 
     /// Why this mode has no use for a tunable.
     pub fn lacks(self, row: &Tunable) -> Option<&'static str> {
         match (self, row.applies, row.key) {
+            (Self::Gate, _, key) if GATE_KEYS.contains(&key) => None,
+            (Self::Gate, ..) => Some("a gate has no use for it"),
             (Self::Regulator, Applies::Pool, _) => {
                 Some("it belongs to pools, and this is a regulator")
             }
@@ -206,7 +212,7 @@ impl Settings {
     pub fn threads(&self, capacity: usize) -> RangeInclusive<usize> {
         match self.mode {
             Mode::Fixed => self.target(capacity)..=self.target(capacity),
-            Mode::Regulator => 0..=MAX_THREADS as usize,
+            Mode::Regulator | Mode::Gate => 0..=MAX_THREADS as usize,
             Mode::Regulated | Mode::Dynamic => {
                 self.count(Key::MinThreads)..=self.count(Key::MaxThreads)
             }

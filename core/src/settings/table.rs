@@ -103,9 +103,13 @@ tunables! {
          of one while a CPU idles or the pool is growing.";
     Turn "turn", Both, live: true, Domain::Time(ms(1), s(1)), Value::Time(ms(10)),
         "How often threads stopped in the middle of a job trade places with running ones.";
+    Classic "classic", Regulator, live: true, Domain::Switch, Value::Switch(false),
+        "While on, automatic concurrency is treated as a number: that many threads run, and a wake \
+         that falls short is forgotten. While off, a job loop is steered as a pool is.";
     OvercommitDelay "overcommit-delay", Regulator, live: true, Domain::Time(s(0), s(60)), Value::Time(ms(2)),
         "How long too many threads must run before the flag, the signal and the file descriptor \
-         say so, and the pause between such reports.";
+         say so, and the pause between such reports. A loop that is steered as a pool is waits for \
+         neither this delay nor the next, unless they have been set.";
     UndercommitDelay "undercommit-delay", Regulator, live: true, Domain::Time(s(0), s(60)), Value::Time(ms(1)),
         "How long too few threads must run, with none waiting, before a parked one is released.";
     Signal "signal", Both, live: false, Domain::Signal, Value::Auto,
@@ -116,6 +120,10 @@ tunables! {
         "Who receives the signal: the agent's own thread, or the process, with the excess as the \
          signal's value.";
 }
+
+/// The tunables that a gate has, besides its limits.
+pub(super) const GATE_KEYS: [Key; 5] =
+    [Key::Concurrency, Key::Suspended, Key::Overtaking, Key::TimingInterval, Key::SampleInterval];
 
 /// A key this few edits from a name is a typo of it.
 pub(crate) const TYPO_EDITS: usize = 2;
@@ -177,6 +185,11 @@ impl Tunable {
     pub fn find(key: &str) -> Result<&'static Self, SettingError> {
         let name = find_name(key, TUNABLES.iter().map(|row| row.name))?;
         Ok(TUNABLES.iter().find(|row| row.name == name).expect("the name is from the table"))
+    }
+
+    /// Whether a [`Gate`](crate::Gate) has it too.
+    pub fn applies_to_gates(&self) -> bool {
+        GATE_KEYS.contains(&self.key)
     }
 
     /// The values that it takes, in words.

@@ -100,6 +100,7 @@ impl Agent {
             completed: pool.completed - replace(&mut self.completed, pool.completed),
             backlog: pool.queued() > 0,
             queued: pool.queued(),
+            hands_over: false,
             ran_dry: take(&mut pool.ran_dry) || pool.queued() == 0,
             idle: self.idle.map_or(Duration::ZERO, |before| idle.saturating_sub(before)),
             kinds: &kinds,

@@ -31,8 +31,8 @@ impl Bulkhead {
             + sample.completed as f64 / RATE_MEMORY.as_secs_f64();
         let is_stalled = sample.completed == 0 && sample.kinds.iter().any(|kind| kind.queued > 0);
         let is_deadlocked = self.stalled.update(is_stalled, now) >= Some(DEADLOCK);
-        // The first entry is for the kinds that found no room in the table.
-        let is_alone = sample.kinds.len() <= 2 && self.rate >= BRISK;
+        // The first entry is for the kinds that found no room in the table. A job loop has no other.
+        let is_alone = sample.kinds.len() == 1 || (sample.kinds.len() == 2 && self.rate >= BRISK);
         let in_flight = sample.kinds.iter().map(|kind| kind.in_flight).sum();
         self.free = limits.max_threads.saturating_sub(in_flight);
         self.least = if is_deadlocked || is_alone { limits.max_threads } else { limits.target };

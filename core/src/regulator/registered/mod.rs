@@ -1,5 +1,6 @@
 //! The application's own threads, which register with a regulator and run a job loop of their own.
 
+mod automatic;
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod pipe;
@@ -24,8 +25,9 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use supervisor::Supervisor;
-use waiters::Waiters;
+use waiters::{Habit, Waiters};
 
 /// A thread could not be registered.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
@@ -48,12 +50,18 @@ pub enum RegisterError {
 pub(crate) struct Registered {
     monitor: Arc<Monitor<Waiters>>,
     pipes: Arc<Lock<Vec<ExcessPipe>>>,
+    /// Mirrors the [`Habit`], so that only the call that first shows one takes the lock.
+    habit: AtomicU8,
 }
 
 impl Registered {
     pub fn new(setup: Setup) -> Self {
         let pipes = Arc::new(Lock::new(setup.locking, Vec::new()));
-        Self { monitor: Arc::new(Monitor::new(setup, Waiters::default())), pipes }
+        Self {
+            monitor: Arc::new(Monitor::new(setup, Waiters::default())),
+            pipes,
+            habit: AtomicU8::default(),
+        }
     }
 
     pub fn register(&self) -> Result<Rc<Current>, RegisterError> {
@@ -80,8 +88,9 @@ impl Registered {
         Self::outside_region(me, |thread| self.wait_as(thread, ticket_changed))
     }
 
-    pub fn park(&self, me: &Current) -> Wakeup {
-        Self::outside_region(me, |thread| self.park_as(thread))
+    /// `gives_way` says that [`Registered::should_park`] told the thread to.
+    pub fn park(&self, me: &Current, gives_way: bool) -> Wakeup {
+        Self::outside_region(me, |thread| self.park_as(thread, gives_way))
     }
 
     fn outside_region(me: &Current, sleep: impl FnOnce(&Thread) -> Wakeup) -> Wakeup {
@@ -92,18 +101,21 @@ impl Registered {
         let mut parts = self.monitor.lock();
         let Parts { threads, role: waiters, .. } = &mut *parts;
         waiters.wait(threads, thread.slot, ticket_changed());
+        thread.note_wait();
         Self::sleep(parts, thread)
     }
 
-    fn park_as(&self, thread: &Thread) -> Wakeup {
+    fn park_as(&self, thread: &Thread, gives_way: bool) -> Wakeup {
         let mut parts = self.monitor.lock();
-        parts.threads.set(thread.slot, State::Parked);
+        let Parts { threads, role: waiters, .. } = &mut *parts;
+        waiters.park(threads, thread.slot, gives_way);
         Self::sleep(parts, thread)
     }
 
     fn sleep(mut parts: Locked<'_, Waiters>, thread: &Thread) -> Wakeup {
         let mut last = Wait::Woken;
         thread.end_job();
+        parts.role.add_ended(thread.take_ended());
         loop {
             let Parts { config, threads, role: waiters, .. } = &mut *parts;
             if let Some(verdict) = waiters.take_verdict(thread.slot) {
@@ -117,20 +129,35 @@ impl Registered {
         }
     }
 
-    /// The flag exchange. The winner still checks that the excess holds.
+    #[inline]
+    fn learn(&self, habit: Habit) {
+        if self.habit.load(Relaxed) < habit as u8 {
+            let mut parts = self.monitor.lock();
+            parts.role.learn(habit);
+            parts.retune();
+            self.habit.fetch_max(habit as u8, Relaxed);
+        }
+    }
+
+    /// The application has shown that it looks for an excess in some way other than the flag.
+    pub fn note_probe(&self) {
+        self.learn(Habit::Probes);
+    }
+
+    /// Ends a job, and makes the flag exchange. The winner still checks that the excess holds.
     #[inline]
     pub fn should_park(&self, me: &Current) -> bool {
         let Monitor { flag, .. } = &*self.monitor;
-        let Some((orders, thread)) = flag.orders().and_then(|orders| Some((orders, me.thread()?)))
-        else {
-            return false;
-        };
+        let Some(thread) = me.thread() else { return false };
+        self.learn(Habit::Exchanges);
+        thread.turn_over();
+        let Some(orders) = flag.orders() else { return false };
         if thread.excuse().is_some() {
             self.monitor.lock().threads.set(thread.slot, State::Running);
         }
         // Without settling, which would raise the flag again before the winner has parked.
-        let gives_way = |Parts { config, threads, .. }: &Parts<Waiters>| {
-            threads.excess(config.target()) + threads.count(State::Stopped) > 0
+        let gives_way = |Parts { config, threads, role: waiters, .. }: &Parts<Waiters>| {
+            waiters.excess(threads, config.target()) + threads.count(State::Stopped) > 0
         };
         (flag.take() || orders.hold) && self.monitor.read(gives_way)
     }
@@ -138,8 +165,9 @@ impl Registered {
     pub fn wake(&self, count: usize) -> usize {
         let mut parts = self.monitor.lock();
         // Before anyone is refused, check that the threads in the way are really running.
-        if parts.threads.room(parts.config.target())
-            < count.min(parts.threads.count(State::Waiting))
+        if !parts.role.is_steered()
+            && parts.threads.room(parts.config.target())
+                < count.min(parts.threads.count(State::Waiting))
         {
             drop(parts);
             parts = self.monitor.lock_fresh();
@@ -154,6 +182,7 @@ impl Registered {
     }
 
     pub fn excess(&self) -> usize {
+        self.note_probe();
         self.monitor.read(Parts::excess)
     }
 

@@ -1,11 +1,16 @@
 //! Wait, wake, park and quarantine: which of the application's sleeping threads go, and why.
 
+use super::automatic::Automatic;
 use crate::Stats;
 use crate::regulator::config::Config;
 use crate::regulator::role::{Needs, Role};
-use crate::regulator::threads::{Slot, State, Threads};
+use crate::regulator::steering::{Steered, Work};
+use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::watch::Attention;
+use crate::settings::{Key, Source, Value};
+use pwqr_agent::policy::{Decision, Delays, Target};
 use std::collections::HashMap;
+use std::time::Duration;
 
 /// Why a thread came back from [`wait`](crate::Registration::wait) or
 /// [`park`](crate::Registration::park).
@@ -26,12 +31,30 @@ pub enum Wakeup {
     Unregistered,
 }
 
+/// How the application has been seen to learn of an excess. A later way counts for more.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) enum Habit {
+    #[default]
+    Unknown,
+    /// From the descriptor, the count or a signal of its own. Nothing shows where its jobs end, so the
+    /// controller would have no rate to go by.
+    Probes,
+    /// From the flag, after each job.
+    Exchanges,
+}
+
 #[derive(Default)]
 pub(super) struct Waiters {
+    /// While the controller steers. Otherwise the target binds as it stands.
+    automatic: Option<Automatic>,
+    habit: Habit,
+    delays: Delays,
     /// Why each thread that has yet to notice was let go.
     verdicts: HashMap<Slot, Wakeup>,
     /// Waiters that were quarantined although their ticket had changed.
     stale: Vec<Slot>,
+    /// Parked threads that were working until the flag stopped them, the latest last.
+    gave_way: Vec<Slot>,
     /// The excess has outlasted the overcommit delay.
     overcommitted: bool,
     /// Whether any thread was waiting at any moment since the agent last asked.
@@ -45,14 +68,71 @@ impl Waiters {
         threads.set(slot, State::Waiting);
         if ticket_changed {
             self.stale.push(slot);
+        } else if let Some(automatic) = &mut self.automatic {
+            automatic.found_empty();
         }
     }
 
-    /// Wakes up to `count` threads within the target, or else lets one out of quarantine.
+    /// `gives_way` says that the flag told the thread to.
+    pub fn park(&mut self, threads: &mut Threads, slot: Slot, gives_way: bool) {
+        threads.set(slot, State::Parked);
+        if let Some(automatic) = self.automatic.as_mut().filter(|_| gives_way) {
+            automatic.hand_over();
+            self.gave_way.push(slot);
+        }
+    }
+
+    /// For a thread that is going to sleep, where samples will not ask it.
+    pub fn add_ended(&mut self, jobs: u64) {
+        self.automatic.iter_mut().for_each(|automatic| automatic.add_ended(jobs));
+    }
+
+    /// The caller must retune.
+    pub fn learn(&mut self, habit: Habit) {
+        self.habit = self.habit.max(habit);
+    }
+
+    pub fn is_steered(&self) -> bool {
+        self.automatic.is_some()
+    }
+
+    pub fn delays(&self) -> Delays {
+        self.delays
+    }
+
+    /// How many more threads may run.
+    pub fn room(&self, threads: &Threads, target: usize) -> usize {
+        self.automatic.as_ref().map_or(threads.room(target), |it| it.room(threads))
+    }
+
+    /// How many should park.
+    pub fn excess(&self, threads: &Threads, target: usize) -> usize {
+        self.automatic.as_ref().map_or(threads.excess(target), |it| it.excess(threads))
+    }
+
+    /// Wakes up to `count` threads within the room that there is. The controller sees to the rest
+    /// later. Without it they are forgotten, and if there is no room one is let out of quarantine.
     pub fn wake(&mut self, threads: &mut Threads, target: usize, count: usize) -> usize {
+        if let Some(automatic) = &mut self.automatic {
+            automatic.announce(count);
+            return self.serve_owed(threads);
+        }
         let woken = count.min(threads.count(State::Waiting)).min(threads.room(target));
         self.wake_from(threads, target, State::Waiting, woken.max(count.min(1)));
         woken
+    }
+
+    /// Releases threads for the wakes that are owed, and returns how many. Those that worked last go
+    /// first, so that few threads ever work, and fill their caches or open connections of their own.
+    fn serve_owed(&mut self, threads: &mut Threads) -> usize {
+        let count = self.automatic.as_mut().map_or(0, |it| it.take_owed(threads));
+        for _ in 0..count {
+            let idle =
+                threads.newest_first(State::Waiting).chain(threads.newest_first(State::Parked));
+            let slot = self.gave_way.last().copied().into_iter().chain(idle).next();
+            self.let_go(threads, slot.expect("they were counted"), Wakeup::Woken);
+        }
+        count
     }
 
     pub fn wake_overcommit(&mut self, threads: &mut Threads, target: usize, count: usize) -> usize {
@@ -71,7 +151,7 @@ impl Waiters {
         let count = count.min(threads.count(state));
         for _ in 0..count {
             let slot = threads.newest_first(state).next().expect("counted above");
-            let fits = threads.room(target) > 0;
+            let fits = self.room(threads, target) > 0;
             self.let_go(threads, slot, if fits { Wakeup::Woken } else { Wakeup::Overcommitted });
         }
         count
@@ -79,6 +159,7 @@ impl Waiters {
 
     pub fn let_go(&mut self, threads: &mut Threads, slot: Slot, verdict: Wakeup) {
         self.stale.retain(|&stale| stale != slot);
+        self.gave_way.retain(|&parked| parked != slot);
         self.verdicts.insert(slot, verdict);
         threads.release(slot);
     }
@@ -100,23 +181,32 @@ impl Waiters {
 impl Role for Waiters {
     const OWNS_THREADS: bool = false;
 
-    fn limit(&self, config: &Config, _: &Threads) -> usize {
-        config.target()
+    fn limit(&self, config: &Config, threads: &Threads) -> usize {
+        self.automatic.as_ref().map_or(config.target(), |it| it.window.limit(threads))
     }
 
     fn is_patient(&self) -> bool {
-        !self.overcommitted
+        !(self.overcommitted || (self.is_steered() && self.delays.over.is_zero()))
     }
 
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs {
         let target = config.target();
-        while threads.room(target) > 0
+        while self.room(threads, target) > 0
             && let Some(&slot) = self.stale.last()
         {
             self.let_go(threads, slot, Wakeup::TicketChanged);
         }
+        self.serve_owed(threads);
         let any_waiting = threads.count(State::Waiting) > 0;
         self.saw_waiting |= any_waiting;
+        if let Some(automatic) = &self.automatic {
+            let has_backlog = automatic.queued(threads) + self.stale.len() > 0;
+            return Needs {
+                park: !self.is_patient() && automatic.excess(threads) > 0,
+                attention: automatic.window.attention(threads, has_backlog),
+                ..Needs::default()
+            };
+        }
         let may_unpark = threads.count(State::Parked) > 0 && !any_waiting;
         let matters = threads.busy() > target || may_unpark || !self.stale.is_empty();
         Needs {
@@ -125,7 +215,42 @@ impl Role for Waiters {
         }
     }
 
+    fn retune(&mut self, config: &Config, threads: &mut Threads) {
+        let settings = config.settings();
+        if settings.get(Key::SignalDelivery).value == Value::Word("process") {
+            self.learn(Habit::Probes);
+        }
+        let is_steered = config.target_kind() == Target::Auto
+            && !settings.is_on(Key::Classic)
+            && self.habit != Habit::Probes;
+        if is_steered {
+            self.automatic.get_or_insert_default().window.retune(config, threads);
+        } else if self.automatic.take().is_some() {
+            threads.excuse_after(Duration::ZERO);
+            threads.recall_overtaken();
+        }
+        // The controller smooths its decisions by itself.
+        let delay = |key| match is_steered && settings.get(key).source == Source::Default {
+            true => Duration::ZERO,
+            false => settings.time(key),
+        };
+        self.delays =
+            Delays { over: delay(Key::OvercommitDelay), under: delay(Key::UndercommitDelay) };
+    }
+
     fn report(&self, config: &Config, stats: &mut Stats) {
-        (stats.window, stats.ceiling) = (config.target(), config.max_threads());
+        let automatic = self.automatic.as_ref();
+        stats.window = automatic.map_or(config.target(), |it| it.window.size());
+        stats.ceiling = automatic.and_then(|it| it.limit).unwrap_or(config.max_threads());
+    }
+}
+
+impl Steered for Waiters {
+    fn work(&mut self, config: &Config, threads: &Threads, findings: &Findings) -> Work {
+        self.automatic.as_mut().map(|it| it.work(config, threads, findings)).unwrap_or_default()
+    }
+
+    fn steer(&mut self, decision: &Decision) {
+        self.automatic.iter_mut().for_each(|automatic| automatic.steer(decision));
     }
 }

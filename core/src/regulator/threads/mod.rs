@@ -92,7 +92,18 @@ impl Threads {
     /// Counts a sleeping thread as running, and wakes it.
     pub fn release(&mut self, slot: Slot) {
         self.set(slot, State::Running);
+        self.notify(slot);
+    }
+
+    /// Wakes a thread without changing its state.
+    pub fn notify(&mut self, slot: Slot) {
         self.to_wake.0.push(self.get(slot).clone());
+    }
+
+    /// Counts the long jobs that were overtaken again.
+    pub fn recall_overtaken(&mut self) {
+        let overtaken = Vec::from_iter(self.oldest_first(State::Overtaken));
+        overtaken.into_iter().for_each(|slot| self.set(slot, State::Running));
     }
 
     /// Wakes threads without changing their state, so that they look around.

@@ -9,11 +9,11 @@ use pwqr_agent::region::Region;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Tells one job on a thread from the next. For one of the application's own threads, a job is
-/// whatever it does between two waits.
+/// whatever it does between two calls to its regulator.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) struct JobId(u64);
 
@@ -30,6 +30,9 @@ pub(crate) struct Thread {
     /// Odd during a job. At other times the thread is in pwqr's code, where a sleep is no block.
     jobs: AtomicU64,
     job_began: AtomicU64,
+    /// In a job loop: the jobs that have ended and are yet to be counted, and whether it has ever waited.
+    ended: AtomicU64,
+    has_waited: AtomicBool,
     kind: AtomicU8,
     /// The kind of the innermost job, which differs while one is joined in place.
     inner_kind: AtomicU8,
@@ -58,6 +61,27 @@ impl Thread {
     #[inline]
     pub fn end_job(&self) {
         self.jobs.store((self.jobs.load(Relaxed) | 1) + 1, Relaxed);
+    }
+
+    /// A job loop goes on from one job to the next.
+    #[inline]
+    pub(in crate::regulator) fn turn_over(&self) {
+        self.ended.fetch_add(1, Relaxed);
+        self.end_job();
+        self.begin_job(clock::coarse());
+    }
+
+    pub(in crate::regulator) fn take_ended(&self) -> u64 {
+        self.ended.swap(0, Relaxed)
+    }
+
+    pub(in crate::regulator) fn note_wait(&self) {
+        self.has_waited.store(true, Relaxed);
+    }
+
+    /// Whether it is known to tell its regulator when it is out of work.
+    pub fn has_waited(&self) -> bool {
+        self.has_waited.load(Relaxed)
     }
 
     /// Runs `sleep` where samples do not see it, then goes on with the job.

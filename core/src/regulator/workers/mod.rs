@@ -3,7 +3,6 @@
 #[cfg(all(test, pwqr_loom))]
 mod models;
 mod searchers;
-mod supervisor;
 mod supply;
 
 pub(crate) use supply::JobSource;
@@ -14,6 +13,8 @@ use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
 use super::role::Role;
 use super::routine::Supervised;
+use super::steering::Steering;
+use super::supervisor::Supervisor;
 use super::threads::{State, Thread};
 use crate::settings::{Key, Source, Value};
 use nix::errno::Errno;
@@ -24,7 +25,6 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
-use supervisor::Supervisor;
 use supply::Supply;
 
 /// Proof that a worker is counted as a searcher. It ends in [`Workers::found_work`] or
@@ -43,7 +43,7 @@ impl Workers {
     /// `shares_cpus` says that the threads have the same priority as other pools' do.
     pub fn new(setup: Setup, jobs: Arc<dyn JobSource>, shares_cpus: bool) -> Self {
         let searchers = Arc::<Searchers>::default();
-        let supply = Supply::new(setup.settings.mode, searchers.clone(), jobs.clone());
+        let supply = Supply::new(&setup, searchers.clone(), jobs.clone());
         let monitor = Arc::new(Monitor::new(setup, supply));
         Self { monitor, searchers, jobs, shares_cpus }
     }
@@ -242,8 +242,11 @@ impl Supervised for Workers {
     }
 
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
-        let supervisor = Supervisor::new(self.monitor.clone(), self.shares_cpus);
-        (Box::new(supervisor), self.monitor.agent.clone())
+        let (monitor, alert) = (self.monitor.clone(), self.monitor.agent.clone());
+        let is_controlled = monitor.read(|parts| parts.role.is_controlled());
+        let steering =
+            is_controlled.then(|| Steering::new(self.shares_cpus.then(|| alert.clone())));
+        (Box::new(Supervisor::new(monitor, steering)), alert)
     }
 
     fn close(&self) {

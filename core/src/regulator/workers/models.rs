@@ -29,9 +29,6 @@ impl JobSource for Jobs {
     fn any_held(&self) -> bool {
         false
     }
-    fn ceiling(&self) -> usize {
-        usize::MAX
-    }
     fn limits_changed(&self) {}
     fn startable(&self) -> usize {
         self.queued.load(Relaxed) as usize

@@ -2,14 +2,18 @@
 
 use super::searchers::Searchers;
 use crate::Stats;
+use crate::kinds::Kinds;
 use crate::regulator::config::Config;
+use crate::regulator::monitor::Setup;
 use crate::regulator::role::{Needs, Role};
-use crate::regulator::threads::{Slot, State, Thread, Threads};
-use crate::regulator::watch::Attention;
+use crate::regulator::steering::{KindSampler, Steered, Work};
+use crate::regulator::threads::{Findings, Slot, State, Thread, Threads};
+use crate::regulator::window::Window;
 use crate::settings::{Mode, Settings};
 use nix::errno::Errno;
-use pwqr_agent::policy::{Decision, Target};
+use pwqr_agent::policy::Decision;
 use std::io;
+use std::mem::{replace, take};
 use std::sync::Arc;
 
 /// All that a regulator knows of a pool's jobs. It may be called under the regulator's lock.
@@ -24,8 +28,6 @@ pub(crate) trait JobSource: Send + Sync {
     fn startable(&self) -> usize;
     fn unfinished(&self) -> usize;
     fn finished(&self) -> u64;
-    /// The sum of the limits of the kinds that have jobs.
-    fn ceiling(&self) -> usize;
     /// Some automatic limits have changed.
     fn limits_changed(&self);
     /// The tunables have changed.
@@ -36,47 +38,45 @@ pub(crate) trait JobSource: Send + Sync {
 
 pub(super) struct Supply {
     searchers: Arc<Searchers>,
-    pub jobs: Arc<dyn JobSource>,
+    jobs: Arc<dyn JobSource>,
+    kinds: Option<Arc<Kinds>>,
     /// Fixed and dynamic pools have no controller: their window is their target.
     controlled: bool,
-    /// The target that the window was last reset to, and what it promises.
-    target: usize,
-    kind: Target,
-    window: usize,
+    window: Window,
     /// One worker may start beyond the window, for an urgent job. No other job inherits its place.
     admit_urgent: bool,
     /// Work is queued, and no thread can be added for it.
     backlog: bool,
     /// The queue has been empty since the controller last asked.
     ran_dry: bool,
+    /// The counters when it did.
+    finished: u64,
+    sampler: KindSampler,
     /// A new thread has been asked for.
     spawn_requested: bool,
     spawn_failures: u64,
     spawn_error: Option<Errno>,
     /// Why some worker has not got the pool's thread priority.
     pub priority_error: Option<Errno>,
-    /// What the controller needs to know of the machine and cannot.
-    pub blind_spots: Vec<&'static str>,
 }
 
 impl Supply {
-    pub fn new(mode: Mode, searchers: Arc<Searchers>, jobs: Arc<dyn JobSource>) -> Self {
-        let controlled = mode == Mode::Regulated;
+    pub fn new(setup: &Setup, searchers: Arc<Searchers>, jobs: Arc<dyn JobSource>) -> Self {
         Self {
             searchers,
             jobs,
-            controlled,
-            target: 0,
-            kind: Target::Auto,
-            window: 0,
+            kinds: setup.kinds.clone(),
+            controlled: setup.settings.mode == Mode::Regulated,
+            window: Window::default(),
             admit_urgent: false,
             backlog: false,
             ran_dry: false,
+            finished: 0,
+            sampler: KindSampler::default(),
             spawn_requested: false,
             spawn_failures: 0,
             spawn_error: None,
             priority_error: None,
-            blind_spots: Vec::new(),
         }
     }
 
@@ -88,26 +88,9 @@ impl Supply {
         self.spawn_error.is_some()
     }
 
-    /// Adopts the controller's limits.
-    pub fn steer(&mut self, decision: &Decision) {
-        (self.window, self.admit_urgent) = (decision.window, decision.admit_urgent);
-        self.searchers.set_eager(decision.eager);
-    }
-
-    pub fn take_ran_dry(&mut self) -> bool {
-        std::mem::take(&mut self.ran_dry)
-    }
-
-    /// How many workers may be `Running`. A hinted job keeps its place in the window, like any that
-    /// blocks, but is known not to need a CPU.
-    fn places(&self, threads: &Threads) -> usize {
-        self.window.saturating_sub(threads.count(State::Hinted)).max(self.window.min(self.target))
-    }
-
     /// Whether another job may start. Threads stopped in the middle of one go first.
     fn has_room(&self, config: &Config, threads: &Threads) -> bool {
-        let fits = threads.room(self.places(threads)) > 0;
-        (fits || (self.admit_urgent && self.jobs.any_urgent()))
+        (self.window.room(threads) > 0 || (self.admit_urgent && self.jobs.any_urgent()))
             && threads.busy() < config.max_threads()
             && threads.count(State::Stopped) == 0
             && !config.is_closed()
@@ -166,8 +149,8 @@ impl Supply {
                 any => any.into(),
             };
             self.ran_dry |= wanted == 0;
-            if wanted == 0 && self.kind == Target::Covering && !self.jobs.any_held() {
-                self.window = self.target; // The next jobs may not block.
+            if wanted == 0 && !self.jobs.any_held() {
+                self.window.drained();
             }
             for _ in self.searchers.count()..wanted {
                 let newest = threads.newest_first(State::Waiting).next();
@@ -188,8 +171,8 @@ impl Supply {
 impl Role for Supply {
     const OWNS_THREADS: bool = true;
 
-    fn limit(&self, config: &Config, threads: &Threads) -> usize {
-        self.places(threads).max(config.target())
+    fn limit(&self, _: &Config, threads: &Threads) -> usize {
+        self.window.limit(threads)
     }
 
     fn is_patient(&self) -> bool {
@@ -201,35 +184,20 @@ impl Role for Supply {
         let spawn = !self.spawn_requested && self.needs_thread(config, threads);
         self.spawn_requested |= spawn;
 
-        let (busy, target) = (threads.busy(), config.target());
-        let attention = if self.controlled
-            && (self.backlog || self.jobs.any_held())
-            && !config.is_suspended()
-        {
-            Attention::Backlog
-        } else if busy > target || self.window > target {
-            Attention::States
-        } else {
-            Attention::None
-        };
+        let has_backlog =
+            self.controlled && (self.backlog || self.jobs.any_held()) && !config.is_suspended();
         Needs {
-            park: threads.excess(self.places(threads)) > 0,
+            park: self.window.excess(threads) > 0,
             hold: config.is_suspended() || threads.len() > config.max_threads(),
-            attention,
+            attention: self.window.attention(threads, has_backlog),
             thread: spawn,
         }
     }
 
     fn retune(&mut self, config: &Config, threads: &mut Threads) {
         self.jobs.retune(config.settings(), config.max_threads());
-        if (self.target, self.kind) != (config.target(), config.target_kind()) {
-            (self.target, self.kind) = (config.target(), config.target_kind());
-            // The controller is about to look again. Until then the new target binds as it stands.
-            self.steer(&Decision::initial(self.target));
-        }
-        if !config.overtakes() {
-            let overtaken = Vec::from_iter(threads.oldest_first(State::Overtaken));
-            overtaken.into_iter().for_each(|slot| threads.set(slot, State::Running));
+        if self.window.retune(config, threads) {
+            self.steer(&Decision::initial(config.target()));
         }
         // Idle workers reconsider when to retire.
         threads.notify_all(State::Waiting);
@@ -245,13 +213,39 @@ impl Role for Supply {
         stats.waiting = idle.min(config.target().saturating_sub(stats.running));
         // A pool has no need to wake a worker in order to park it.
         (stats.parked, stats.quarantined) = (idle - stats.waiting + stats.stopped, 0);
-        stats.window = self.window;
-        stats.ceiling = self.jobs.ceiling().min(config.max_threads());
+        stats.window = self.window.size();
+        stats.ceiling =
+            self.kinds.as_deref().map_or(usize::MAX, Kinds::ceiling).min(config.max_threads());
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");
         let refused = |why| format!("a worker was refused the thread priority ({why})");
         stats.degraded.extend(self.spawn_error.map(failing));
         stats.degraded.extend(self.priority_error.map(refused));
-        stats.degraded.extend(self.blind_spots.iter().map(|&it| it.into()));
+    }
+}
+
+impl Steered for Supply {
+    fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
+        let (backlog, finished) = (!config.is_suspended() && self.jobs.any(), self.jobs.finished());
+        let kinds = self.kinds.as_ref().map(|kinds| self.sampler.sample(config, kinds, findings));
+        Work {
+            completed: finished - replace(&mut self.finished, finished),
+            backlog,
+            queued: self.jobs.startable(),
+            urgent: backlog && self.jobs.any_urgent(),
+            ran_dry: take(&mut self.ran_dry),
+            hands_over: false,
+            kinds: kinds.unwrap_or_default(),
+            max_threads: config.max_threads(),
+        }
+    }
+
+    fn steer(&mut self, decision: &Decision) {
+        self.window.resize(decision.window);
+        self.admit_urgent = decision.admit_urgent;
+        self.searchers.set_eager(decision.eager);
+        if self.kinds.as_ref().is_some_and(|kinds| kinds.set_automatic(&decision.limits)) {
+            self.jobs.limits_changed();
+        }
     }
 }

@@ -6,6 +6,7 @@ mod chart;
 mod dispatch;
 mod isolation;
 mod operator;
+mod own_threads;
 mod pools;
 mod postgres;
 mod reflexes;
@@ -36,8 +37,12 @@ type Scenario = (&'static str, &'static [&'static str], fn(&str) -> Figures);
 
 const PWQR: &[&str] = &["pwqr"];
 const ALL: &[&str] = &["pwqr", "x1", "x2", "x4", "x8", "x16", "x32", "tokio", "rayon"];
+const OWN: &[&str] =
+    &["pwqr", "loop", "loop-c", "gate", "x1", "x2", "x4", "x8", "x16", "x32", "tokio", "rayon"];
+const GATED: &[&str] = &["gate", "ungated"];
 const WIDE: &[&str] = &["pwqr", "x16", "x32", "x64", "x128", "x256", "tokio"];
-const NARROW: &[&str] = &["pwqr", "pwqr-6", "x1", "x2", "x4", "x8", "x16"];
+const NARROW: &[&str] =
+    &["pwqr", "pwqr-6", "loop", "loop-c", "gate", "x1", "x2", "x4", "x8", "x16"];
 const KINDS: &[&str] = &["pwqr", "pwqr-6", "tokio"];
 const EXTREMES: &[&str] = &["pwqr", "x1", "x32"];
 const LARGE: &[&str] = &["pwqr", "x32", "tokio"];
@@ -45,19 +50,19 @@ const DISPATCHERS: &[&str] = &["pwqr", "x1", "x32", "tokio", "rayon", "blocking"
 const FASTEST: &[&str] = &["pwqr", "x1", "rayon"];
 
 const SCENARIOS: &[Scenario] = &[
-    ("cpu", ALL, |pool| modelled(pool, CPU)),
+    ("cpu", OWN, |pool| modelled(pool, CPU)),
     ("long", ALL, |pool| modelled(pool, LONG)),
     ("varied", ALL, |pool| modelled(pool, load::VARIED)),
-    ("io", ALL, |pool| modelled(pool, IO)),
-    ("fine", ALL, |pool| modelled(pool, FINE)),
+    ("io", OWN, |pool| modelled(pool, IO)),
+    ("fine", OWN, |pool| modelled(pool, FINE)),
     ("stall", ALL, |pool| modelled(pool, STALL)),
     ("slow", ALL, |pool| modelled(pool, SLOW)),
     ("remote", WIDE, |pool| modelled(pool, load::REMOTE)),
     ("render", WIDE, |pool| modelled(pool, load::RENDER)),
     ("misses", WIDE, |pool| modelled(pool, load::MISSES)),
     ("tiers", WIDE, |pool| modelled(pool, load::TIERS)),
-    ("web", ALL, |pool| modelled(pool, WEB)),
-    ("rpc", ALL, |pool| modelled(pool, RPC)),
+    ("web", OWN, |pool| modelled(pool, WEB)),
+    ("rpc", OWN, |pool| modelled(pool, RPC)),
     ("phases", ALL, |pool| modelled(pool, PHASES)),
     ("files", ALL, saturation::files),
     ("fsync", ALL, saturation::fsync),
@@ -80,6 +85,11 @@ const SCENARIOS: &[Scenario] = &[
     ("outage", KINDS, |pool| isolation::outage(pool, sites(pool), isolation::computes)),
     ("outage-calls", KINDS, |pool| isolation::outage(pool, sites(pool), isolation::calls)),
     ("three-pools", &["pwqr", "fixed"], isolation::three_pools),
+    ("connections-cpu", GATED, |pool| own_threads::connections(pool, CPU)),
+    ("connections-fine", GATED, |pool| own_threads::connections(pool, FINE)),
+    ("connections-web", GATED, |pool| own_threads::connections(pool, WEB)),
+    ("connections-rpc", GATED, |pool| own_threads::connections(pool, RPC)),
+    ("pass", &["gate"], own_threads::uncontended_pass),
     ("fresh", PWQR, bottlenecks::fresh),
     ("burst", LARGE, bottlenecks::burst),
     ("children", EXTREMES, bottlenecks::children),

@@ -1,5 +1,6 @@
 //! pwqr and its peers behind one interface, each as its documentation would have it used.
 
+use crate::own_threads::OwnThreads;
 use std::sync::mpsc;
 
 /// The CPUs in the affinity mask, whatever the quota.
@@ -20,6 +21,7 @@ pub fn sites(name: &str) -> u64 {
 /// Which pool a trial runs on. One predictable branch per job is the same for all.
 pub enum Executor {
     Pwqr(pwqr_core::Pool),
+    Own(&'static OwnThreads),
     Rayon(rayon::ThreadPool),
     Tokio(tokio::runtime::Runtime),
     Blocking,
@@ -30,6 +32,7 @@ impl Executor {
     pub fn new(name: &str) -> &'static Self {
         Box::leak(Box::new(match name {
             "pwqr" | "pwqr-6" => Self::Pwqr(pwqr_core::Pool::new().unwrap()),
+            "loop" | "loop-c" | "gate" => Self::Own(OwnThreads::start(name)),
             "rayon" => Self::Rayon(rayon::ThreadPoolBuilder::new().build().unwrap()),
             "tokio" => Self::Tokio(tokio::runtime::Builder::new_current_thread().build().unwrap()),
             "blocking" => Self::Blocking,
@@ -50,6 +53,7 @@ impl Executor {
     pub fn execute(&self, job: impl FnOnce() + Send + 'static) {
         match self {
             Self::Pwqr(pool) => pool.execute(job).unwrap(),
+            Self::Own(threads) => threads.execute(Box::new(job)),
             Self::Rayon(pool) => pool.spawn(job),
             Self::Tokio(runtime) => drop(runtime.spawn_blocking(job)),
             Self::Blocking => blocking::unblock(job).detach(),
@@ -77,9 +81,9 @@ impl Executor {
             Self::Rayon(pool) => pool.install(job),
             Self::Tokio(runtime) => runtime.block_on(runtime.spawn_blocking(job)).unwrap(),
             Self::Blocking => futures_lite::future::block_on(blocking::unblock(job)),
-            Self::Fixed(pool) => {
+            Self::Own(_) | Self::Fixed(_) => {
                 let (sender, receiver) = mpsc::sync_channel(1);
-                pool.execute(move || sender.send(job()).unwrap());
+                self.execute(move || sender.send(job()).unwrap());
                 receiver.recv().unwrap()
             }
         }

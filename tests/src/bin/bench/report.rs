@@ -83,8 +83,10 @@ impl Results {
     }
 
     fn verdict(&self) -> String {
-        let (ours, peers): (Vec<_>, Vec<_>) =
-            self.pools().into_iter().partition(|pool| pool.starts_with("pwqr"));
+        let (ours, peers): (Vec<_>, Vec<_>) = self
+            .pools()
+            .into_iter()
+            .partition(|pool| ["pwqr", "loop", "gate"].iter().any(|it| pool.starts_with(it)));
         ours.into_iter().map(|pool| self.compare(pool, peers.clone())).collect::<String>() + "\n"
     }
 

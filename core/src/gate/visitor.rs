@@ -1,0 +1,99 @@
+//! One thread's dealings with one gate, from its first pass until it exits.
+
+use crate::kinds::{Bypass, KindId, Limit, Meter};
+use crate::regulator::{Admission, Held, Passes, Patience, Thread};
+use pwqr_agent::sys::sched::Cpu;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub(super) struct Visitor {
+    gate: Passes,
+    thread: Arc<Thread>,
+    meter: Meter,
+    job: RefCell<Job>,
+}
+
+/// It lasts for as long as the thread holds any pass. Passes may be dropped in any order.
+#[derive(Default)]
+struct Job {
+    admission: Option<Admission>,
+    /// The kind of each pass. A place is held until the last pass of its kind is dropped.
+    passes: Vec<KindId>,
+    places: Vec<Held>,
+}
+
+thread_local! {
+    static VISITORS: RefCell<Vec<Rc<Visitor>>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Visitor {
+    /// The calling thread's. A thread that is exiting gets a new one for each pass.
+    pub fn at(gate: &Passes) -> Rc<Self> {
+        let find = |visitors: &RefCell<Vec<Rc<Self>>>| {
+            let mut visitors = visitors.borrow_mut();
+            if let Some(known) = visitors.iter().find(|it| Arc::ptr_eq(&it.gate.kinds, &gate.kinds))
+            {
+                return known.clone();
+            }
+            visitors.retain(|it| !it.gate.is_closed());
+            let new = Self::new(gate);
+            visitors.push(new.clone());
+            new
+        };
+        VISITORS.try_with(find).unwrap_or_else(|_| Self::new(gate))
+    }
+
+    #[cold]
+    fn new(gate: &Passes) -> Rc<Self> {
+        let (thread, meter) = (gate.add_thread(), Meter::new(gate.kinds.clone()));
+        Rc::new(Self { gate: gate.clone(), thread, meter, job: RefCell::default() })
+    }
+
+    /// Returns whether the thread has got a pass.
+    pub fn enter(&self, kind: KindId, patience: Patience) -> bool {
+        let (job, places) = (&mut *self.job.borrow_mut(), &self.gate.kinds.places);
+        let has_named_limit = || matches!(places.limit(kind), Some(Limit::Named(_)));
+        if job.admission.is_none() {
+            let Some(admission) = self.gate.enter(&self.thread, kind, patience) else {
+                return false;
+            };
+            job.admission = Some(admission);
+            job.places.push(Held::Outer(kind));
+            self.meter.start(kind);
+        } else if has_named_limit() && job.places.iter().all(|held| held.kind() != kind) {
+            if !self.gate.enter_inner(&self.thread, kind, &job.places, patience) {
+                return false;
+            }
+            job.places.push(Held::Inner(kind));
+        } else {
+            places.accept(kind, Cpu(0));
+            places.bypass(kind, Cpu(0), Bypass::Nested);
+        }
+        job.passes.push(kind);
+        true
+    }
+
+    pub fn leave(&self, kind: KindId) {
+        let Job { admission, passes, places } = &mut *self.job.borrow_mut();
+        passes.remove(passes.iter().rposition(|&it| it == kind).expect("it has such a pass"));
+        let place = places.iter().position(|held| held.kind() == kind && !passes.contains(&kind));
+        let place = place.map(|index| places.swap_remove(index));
+        let ended = admission.take_if(|_| passes.is_empty());
+        if ended.is_some() {
+            self.meter.stop();
+        }
+        if (place.is_some() || ended.is_some()) && !self.gate.is_inherited() {
+            self.gate.leave(&self.thread, place, ended);
+        }
+    }
+}
+
+impl Drop for Visitor {
+    fn drop(&mut self) {
+        if !self.gate.is_inherited() {
+            self.meter.retire();
+            self.gate.remove_thread(&self.thread);
+        }
+    }
+}

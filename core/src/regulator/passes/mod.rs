@@ -1,0 +1,184 @@
+//! The application's own threads at a gate, where each waits for its own turn.
+//!
+//! Everything here happens under the regulator's lock. Whoever frees a place settles, and settling
+//! gives the place to the next in line before it wakes that thread, so none can be passed by.
+
+mod inner;
+#[cfg(all(test, pwqr_loom))]
+mod models;
+mod turnstile;
+
+use super::inspect::Inspect;
+use super::monitor::{Locked, Monitor, Parts, Setup};
+use super::routine::Supervised;
+use super::steering::Steering;
+use super::supervisor::Supervisor;
+use super::threads::{State, Thread};
+use crate::kinds::{KindId, Kinds};
+use inner::Request;
+use pwqr_agent::probe::Probe;
+use pwqr_agent::sys::clock;
+use pwqr_agent::thread::{Alert, Subject};
+use std::sync::Arc;
+use std::time::Duration;
+use turnstile::Turnstile;
+
+/// For how long a thread will wait for its turn.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Patience {
+    None,
+    /// By [`clock::now`].
+    Until(Duration),
+    Endless,
+}
+
+/// A job that has been let in.
+pub(crate) struct Admission {
+    /// When, if it is one of those that are timed.
+    timed_from: Option<Duration>,
+}
+
+/// A place of some kind that a thread holds.
+#[derive(Clone, Copy)]
+pub(crate) enum Held {
+    /// The one that its job began with.
+    Outer(KindId),
+    /// One that it took in the middle of its job.
+    Inner(KindId),
+}
+
+impl Held {
+    pub fn kind(self) -> KindId {
+        let (Self::Outer(kind) | Self::Inner(kind)) = self;
+        kind
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Passes {
+    monitor: Arc<Monitor<Turnstile>>,
+    pub kinds: Arc<Kinds>,
+}
+
+impl Passes {
+    pub fn new(setup: Setup) -> Self {
+        // Places change only under the lock, so one CPU's counters do for all.
+        let kinds = Arc::new(Kinds::new(1, setup.locking));
+        let setup = Setup { kinds: Some(kinds.clone()), ..setup };
+        Self { monitor: Arc::new(Monitor::new(setup, Turnstile::new(kinds.clone()))), kinds }
+    }
+
+    pub fn is_inherited(&self) -> bool {
+        self.monitor.origin.is_inherited()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_inherited() || self.monitor.read(|parts| parts.config.is_closed())
+    }
+
+    /// Adds the calling thread, as an idle one.
+    pub fn add_thread(&self) -> Arc<Thread> {
+        let thread = self.monitor.lock().threads.add(State::Waiting);
+        thread.probe.get_or_init(Probe::current);
+        thread
+    }
+
+    pub fn remove_thread(&self, thread: &Thread) {
+        self.monitor.lock().threads.remove(thread);
+    }
+
+    /// Begins a job on a thread that holds no pass.
+    pub fn enter(&self, thread: &Thread, kind: KindId, patience: Patience) -> Option<Admission> {
+        let mut parts = self.monitor.lock();
+        let Parts { config, threads, role: turnstile, .. } = &mut *parts;
+        let arrived = turnstile.is_next_timed().then(clock::now);
+        if !turnstile.enter_now(config, threads, thread.slot, kind) {
+            if patience == Patience::None {
+                turnstile.refuse(kind);
+                return None;
+            }
+            turnstile.join_line(threads, thread.slot, kind);
+            let is_in = |parts: &Parts<_>| parts.threads.state(thread.slot) != State::Parked;
+            parts = Self::sleep(parts, thread, patience, is_in);
+            if !is_in(&parts) {
+                let Parts { threads, role: turnstile, .. } = &mut *parts;
+                turnstile.leave_line(threads, thread.slot, kind);
+                return None;
+            }
+        }
+        let timed_from = arrived.map(|arrived| parts.role.record_wait(arrived));
+        drop(parts);
+        thread.set_kind(kind);
+        thread.begin_job(clock::coarse());
+        Some(Admission { timed_from })
+    }
+
+    /// Takes one more place for a thread that is in a job, and already holds those in `held`.
+    pub fn enter_inner(
+        &self,
+        thread: &Thread,
+        kind: KindId,
+        held: &[Held],
+        patience: Patience,
+    ) -> bool {
+        let mut parts = self.monitor.lock();
+        let (slot, held) = (thread.slot, held.iter().map(|it| it.kind()).collect());
+        let Parts { threads, role: turnstile, .. } = &mut *parts;
+        turnstile.inner.ask(threads, Request { slot, kind, held, patience });
+        let mut parts = Self::sleep(parts, thread, patience, |it| !it.role.inner.is_waiting(slot));
+        !parts.role.inner.withdraw(slot)
+    }
+
+    /// Returns once `is_in` holds, or the patience has run out.
+    fn sleep<'a>(
+        mut parts: Locked<'a, Turnstile>,
+        thread: &Thread,
+        patience: Patience,
+        is_in: impl Fn(&Parts<Turnstile>) -> bool,
+    ) -> Locked<'a, Turnstile> {
+        while !is_in(&parts) {
+            let timeout = match patience {
+                Patience::None => Some(Duration::ZERO),
+                Patience::Until(deadline) => Some(deadline.saturating_sub(clock::now())),
+                Patience::Endless => None,
+            };
+            if timeout == Some(Duration::ZERO) {
+                break;
+            }
+            parts = parts.unlocked(|| thread.parker.park(timeout)).0;
+        }
+        parts
+    }
+
+    /// Frees a place, ends the thread's job, or both.
+    pub fn leave(&self, thread: &Thread, place: Option<Held>, job: Option<Admission>) {
+        if job.is_some() {
+            thread.end_job();
+        }
+        let Parts { threads, role: turnstile, .. } = &mut *self.monitor.lock();
+        match place {
+            Some(Held::Outer(kind)) => self.kinds.places.booked(kind).leave(),
+            Some(Held::Inner(kind)) => turnstile.inner.leave(kind),
+            None => {}
+        }
+        if let Some(Admission { timed_from }) = job {
+            turnstile.end_job(threads, thread.slot, timed_from);
+        }
+    }
+}
+
+impl Supervised for Passes {
+    fn inspector(&self) -> Arc<dyn Inspect> {
+        self.monitor.clone()
+    }
+
+    fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
+        // A pool's jobs may use the gate, so the two must not divide the CPUs between them.
+        let supervisor = Supervisor::new(self.monitor.clone(), Some(Steering::new(None)));
+        (Box::new(supervisor), self.monitor.agent.clone())
+    }
+
+    fn close(&self) {
+        self.monitor.close();
+    }
+}

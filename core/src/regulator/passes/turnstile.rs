@@ -1,0 +1,253 @@
+//! Who goes through a gate next: the kinds in turn, and within a kind whoever came first.
+//!
+//! A thread that holds no pass is `Waiting`, and one that stands in line is `Parked`.
+
+use super::inner::InnerPasses;
+use crate::Stats;
+use crate::histogram::Recorder;
+use crate::kinds::{Bypass, KINDS, KindId, Kinds, Limit};
+use crate::regulator::config::Config;
+use crate::regulator::role::{Needs, Role};
+use crate::regulator::steering::{KindSampler, Steered, Work};
+use crate::regulator::threads::{Findings, Slot, State, Threads};
+use crate::regulator::window::Window;
+use crate::settings::Key;
+use pwqr_agent::policy::{Decision, Target};
+use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
+use std::collections::VecDeque;
+use std::mem::{replace, take};
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Clone, Default)]
+struct Line {
+    threads: VecDeque<Slot>,
+    /// Those that would not wait since the last sample. To the controller they are queued, or a
+    /// gate that is only ever tried would never widen.
+    refused: usize,
+}
+
+#[derive(Default)]
+struct Totals {
+    submitted: u64,
+    completed: u64,
+    cancelled: u64,
+    rejected: u64,
+    peak_queued: usize,
+    queue_wait: Recorder,
+    run_time: Recorder,
+}
+
+pub(super) struct Turnstile {
+    kinds: Arc<Kinds>,
+    window: Window,
+    /// By kind.
+    lines: Box<[Line]>,
+    /// The kinds whose lines are not empty, the next to be served first.
+    turns: VecDeque<KindId>,
+    pub inner: InnerPasses,
+    totals: Totals,
+    timing_interval: u64,
+    sampler: KindSampler,
+    /// The totals at the last sample, and whether at some moment since nobody could have gone in.
+    sampled_completed: u64,
+    sampled_rejected: u64,
+    ran_dry: bool,
+}
+
+impl Turnstile {
+    pub fn new(kinds: Arc<Kinds>) -> Self {
+        Self {
+            inner: InnerPasses::new(kinds.clone()),
+            kinds,
+            window: Window::default(),
+            lines: vec![Line::default(); KINDS].into(),
+            turns: VecDeque::new(),
+            totals: Totals::default(),
+            timing_interval: 0,
+            sampler: KindSampler::default(),
+            sampled_completed: 0,
+            sampled_rejected: 0,
+            ran_dry: false,
+        }
+    }
+
+    fn has_room(&self, config: &Config, threads: &Threads) -> bool {
+        self.window.room(threads) > 0 && !config.is_suspended()
+    }
+
+    fn accept(&mut self, kind: KindId) {
+        self.totals.submitted += 1;
+        self.kinds.places.accept(kind, Cpu(0));
+    }
+
+    /// Lets a newcomer in if it can. That passes nobody by: since the last settling, whoever stands
+    /// in line has lacked either room or a place of their kind.
+    pub fn enter_now(
+        &mut self,
+        config: &Config,
+        threads: &mut Threads,
+        slot: Slot,
+        kind: KindId,
+    ) -> bool {
+        let enters = self.has_room(config, threads) && self.kinds.places.book(kind);
+        if enters {
+            self.accept(kind);
+            threads.set(slot, State::Running);
+        }
+        enters
+    }
+
+    pub fn refuse(&mut self, kind: KindId) {
+        self.totals.rejected += 1;
+        self.lines[kind.index()].refused += 1;
+    }
+
+    pub fn join_line(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
+        self.accept(kind);
+        let line = &mut self.lines[kind.index()].threads;
+        self.turns.extend(line.is_empty().then_some(kind));
+        line.push_back(slot);
+        threads.set(slot, State::Parked);
+        self.totals.peak_queued = self.totals.peak_queued.max(threads.count(State::Parked));
+    }
+
+    pub fn leave_line(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
+        let line = &mut self.lines[kind.index()].threads;
+        line.retain(|&other| other != slot);
+        self.turns.retain(|&other| other != kind || !line.is_empty());
+        threads.set(slot, State::Waiting);
+        self.totals.cancelled += 1;
+        self.kinds.places.bypass(kind, Cpu(0), Bypass::Cancelled);
+    }
+
+    pub fn end_job(&mut self, threads: &mut Threads, slot: Slot, timed_from: Option<Duration>) {
+        threads.set(slot, State::Waiting);
+        self.totals.completed += 1;
+        timed_from.inspect(|&began| self.totals.run_time.record(clock::now() - began));
+    }
+
+    pub fn is_next_timed(&self) -> bool {
+        self.totals.submitted.checked_rem(self.timing_interval) == Some(0)
+    }
+
+    /// Returns the time now.
+    pub fn record_wait(&self, arrived: Duration) -> Duration {
+        let now = clock::now();
+        self.totals.queue_wait.record(now - arrived);
+        now
+    }
+
+    /// Whose turn it is, among the kinds that are below their limits.
+    fn next_turn(&self) -> Option<usize> {
+        self.turns.iter().position(|&kind| self.kinds.places.has_room(kind))
+    }
+
+    fn admit(&mut self, config: &Config, threads: &mut Threads) {
+        while self.has_room(config, threads) {
+            let Some(kind) = self.next_turn().and_then(|turn| self.turns.remove(turn)) else {
+                self.ran_dry = true;
+                return;
+            };
+            let line = &mut self.lines[kind.index()].threads;
+            threads.release(line.pop_front().expect("it had a turn"));
+            self.turns.extend((!line.is_empty()).then_some(kind));
+            self.kinds.places.book_regardless(kind);
+        }
+    }
+
+    /// Whether a sample could let somebody in. It cannot where only named limits are in the way.
+    fn has_backlog(&self) -> bool {
+        let places = &self.kinds.places;
+        let may_open = |&kind: &KindId| {
+            !matches!(places.limit(kind), Some(Limit::Named(_))) || places.has_room(kind)
+        };
+        self.totals.rejected > self.sampled_rejected || self.turns.iter().any(may_open)
+    }
+}
+
+impl Role for Turnstile {
+    const OWNS_THREADS: bool = false;
+
+    fn limit(&self, _: &Config, threads: &Threads) -> usize {
+        self.window.limit(threads)
+    }
+
+    /// A pass is never taken back.
+    fn is_patient(&self) -> bool {
+        true
+    }
+
+    fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs {
+        self.inner.admit(threads);
+        self.admit(config, threads);
+        let has_backlog = self.has_backlog() && !config.is_suspended();
+        if !has_backlog {
+            self.window.drained();
+        }
+        Needs { attention: self.window.attention(threads, has_backlog), ..Needs::default() }
+    }
+
+    fn retune(&mut self, config: &Config, threads: &mut Threads) {
+        self.window.retune(config, threads);
+        self.kinds.set_named(config.settings().limits());
+        self.timing_interval = config.settings().count(Key::TimingInterval) as u64;
+        self.kinds.costs.set_timing(self.timing_interval > 0);
+    }
+
+    fn own_name(state: State) -> Option<&'static str> {
+        match state {
+            State::Waiting => Some("idle"),
+            State::Parked => Some("queued"),
+            _ => None,
+        }
+    }
+
+    fn report(&self, config: &Config, stats: &mut Stats) {
+        let totals = &self.totals;
+        (stats.waiting, stats.quarantined) = (stats.waiting + stats.quarantined, 0);
+        (stats.queued, stats.peak_queued) = (stats.parked, totals.peak_queued);
+        (stats.submitted, stats.completed) = (totals.submitted, totals.completed);
+        (stats.cancelled, stats.rejected) = (totals.cancelled, totals.rejected);
+        stats.queue_wait = Recorder::sum([&totals.queue_wait]);
+        stats.run_time = Recorder::sum([&totals.run_time]);
+        stats.window = self.window.size();
+        stats.ceiling = self.kinds.ceiling().min(config.max_threads());
+    }
+}
+
+impl Steered for Turnstile {
+    fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
+        let mut kinds = self.sampler.sample(config, &self.kinds, findings);
+        let mut startable = 0;
+        for ((id, counts), kind) in self.kinds.counts().zip(&mut kinds) {
+            let line = &mut self.lines[id.index()];
+            let waiting = line.threads.len() + take(&mut line.refused);
+            kind.queued = if config.is_suspended() { 0 } else { waiting };
+            startable += kind.queued.min(counts.free());
+            // Inner passes are part of other jobs, and only use up some of the limit.
+            let inner = self.inner.held(id);
+            kind.in_flight -= inner;
+            kind.blocked = kind.blocked.min(kind.in_flight as f64);
+            kind.named = kind.named.map(|limit| limit.saturating_sub(inner));
+        }
+        self.sampled_rejected = self.totals.rejected;
+        let completed = self.totals.completed;
+        Work {
+            completed: completed - replace(&mut self.sampled_completed, completed),
+            backlog: startable > 0,
+            queued: startable,
+            urgent: false,
+            ran_dry: take(&mut self.ran_dry),
+            hands_over: !self.turns.is_empty() && config.target_kind() == Target::Auto,
+            kinds,
+            max_threads: config.max_threads(),
+        }
+    }
+
+    fn steer(&mut self, decision: &Decision) {
+        self.window.resize(decision.window);
+        self.kinds.set_automatic(&decision.limits);
+    }
+}

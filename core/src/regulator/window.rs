@@ -1,0 +1,74 @@
+//! The window that the controller last set: how many threads may be `Running`.
+
+use super::config::Config;
+use super::threads::{State, Threads};
+use super::watch::Attention;
+use pwqr_agent::policy::Target;
+
+#[derive(Default)]
+pub(super) struct Window {
+    size: usize,
+    /// The target that the size was last reset to, and what it promises.
+    target: usize,
+    kind: Target,
+}
+
+impl Window {
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    pub fn resize(&mut self, size: usize) {
+        self.size = size;
+    }
+
+    /// A hinted job keeps its place in the window, like any that blocks, but is known not to need a CPU.
+    fn places(&self, threads: &Threads) -> usize {
+        self.size.saturating_sub(threads.count(State::Hinted)).max(self.size.min(self.target))
+    }
+
+    /// How many more jobs may start. Threads stopped in the middle of one go first.
+    pub fn room(&self, threads: &Threads) -> usize {
+        if threads.count(State::Stopped) > 0 { 0 } else { threads.room(self.places(threads)) }
+    }
+
+    /// How many threads should park once their jobs end.
+    pub fn excess(&self, threads: &Threads) -> usize {
+        threads.excess(self.places(threads))
+    }
+
+    /// How many threads may run before one is stopped in the middle of its job.
+    pub fn limit(&self, threads: &Threads) -> usize {
+        self.places(threads).max(self.target)
+    }
+
+    /// No job waits. The next ones may not block, so a number binds again.
+    pub fn drained(&mut self) {
+        if self.kind == Target::Covering {
+            self.size = self.target;
+        }
+    }
+
+    /// How closely the agent must watch, given whether some job waits for a sample.
+    pub fn attention(&self, threads: &Threads, has_backlog: bool) -> Attention {
+        match has_backlog {
+            true => Attention::Backlog,
+            false if threads.busy().max(self.size) > self.target => Attention::States,
+            false => Attention::None,
+        }
+    }
+
+    /// Returns whether the target has changed. The controller is then about to look again, and until
+    /// it has, the new target binds as it stands.
+    pub fn retune(&mut self, config: &Config, threads: &mut Threads) -> bool {
+        if !config.overtakes() {
+            threads.recall_overtaken();
+        }
+        let (target, kind) = (config.target(), config.target_kind());
+        let has_changed = (self.target, self.kind) != (target, kind);
+        if has_changed {
+            *self = Self { size: target, target, kind };
+        }
+        has_changed
+    }
+}
