@@ -144,6 +144,9 @@ pub enum JoinError {
     /// It was cancelled before it started.
     #[error("the job was cancelled")]
     Cancelled,
+    /// It was not started, because it could not have ended by its [deadline](crate::Dispatch::deadline).
+    #[error("the job could not have ended by its deadline")]
+    Expired,
     /// The pool did not accept it.
     #[error("the job was not accepted: {0}")]
     Rejected(SubmitError),
@@ -156,6 +159,50 @@ pub enum JoinError {
     /// It was meant for the global pool, which could not be built.
     #[error("the global pool could not be built: {0}")]
     NoPool(String),
+}
+
+impl JoinError {
+    /// Whether the job panicked.
+    pub fn is_panic(&self) -> bool {
+        matches!(self, Self::Panicked(_))
+    }
+
+    /// Whether it was cancelled, or as with tokio's error, never ran because the pool has shut down.
+    pub fn is_cancelled(&self) -> bool {
+        matches!(self, Self::Cancelled | Self::Rejected(SubmitError::ShutDown))
+    }
+
+    /// Whether it was dropped for its [deadline](crate::Dispatch::deadline).
+    pub fn is_expired(&self) -> bool {
+        matches!(self, Self::Expired)
+    }
+
+    /// What the job panicked with, as [`std::panic::resume_unwind`] takes it.
+    ///
+    /// # Panics
+    ///
+    /// If it did not panic.
+    #[track_caller]
+    pub fn into_panic(self) -> Box<dyn Any + Send> {
+        self.try_into_panic().expect("the job did not panic")
+    }
+
+    /// The same, or else the error as it was.
+    pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, Self> {
+        match self {
+            Self::Panicked(panic) => Ok(panic.into_payload()),
+            other => Err(other),
+        }
+    }
+}
+
+/// The kind is `TimedOut` for a job that expired or found no room in time, and otherwise `Other`.
+impl From<JoinError> for io::Error {
+    fn from(error: JoinError) -> Self {
+        let is_late =
+            matches!(error, JoinError::Expired | JoinError::Rejected(SubmitError::TimedOut));
+        Self::new(if is_late { io::ErrorKind::TimedOut } else { io::ErrorKind::Other }, error)
+    }
 }
 
 /// What a job panicked with.

@@ -17,6 +17,7 @@
 //! | closures to run | [`Pool`] |
 //! | threads that each have work of their own, such as a connection | [`Gate`] |
 //! | threads and a job loop of your own | [`Regulator`] |
+//! | callers that give up | [`Dispatch::deadline`], [`is_abandoned`] |
 //! | long jobs that should give way | [`checkpoint`], [`preemptible`] |
 //! | real-time threads that share data | [`sync`] |
 //! | another process to watch or retune | [`control`], or the `pwqrctl` command |
@@ -48,7 +49,9 @@ pub use error::{
 pub use gate::{Gate, Pass};
 pub use histogram::Histogram;
 pub use job_loop::{Pace, Pacer, Registration, Regulator, SignalDelivery};
-pub use pool::{Dispatch, JoinHandle, Pool, PoolHandle, Priority, Scope, ScopedJoinHandle};
+pub use pool::{
+    Dispatch, JoinHandle, Pool, PoolHandle, Priority, Scope, ScopedJoinHandle, is_abandoned,
+};
 pub use regulator::{RegisterError, Wakeup, blocking, checkpoint, preemptible};
 pub use settings::Access;
 pub use stats::{KindStats, Stats};

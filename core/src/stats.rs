@@ -97,6 +97,7 @@ gauges! {
     completed: u64, "completed", Counter, "Jobs that ran to their end or panicked.";
     panicked: u64, "panicked", Counter, "Jobs that panicked.";
     cancelled: u64, "cancelled", Counter, "Jobs that left the queue without running.";
+    expired: u64, "expired", Counter, "Jobs that were dropped because they could not have ended by their deadlines. Each is also among the cancelled, or among the rejected if it never found room in the queue.";
     rejected: u64, "rejected", Counter, "Jobs that were not accepted.";
     threads_started: u64, "threads-started", Counter, "Threads started or registered.";
     threads_retired: u64, "threads-retired", Counter, "Threads that exited or unregistered.";

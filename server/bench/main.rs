@@ -1,81 +1,49 @@
-//! Drives the server with `wrk` on loopback, on each pool in turn, and prints medians.
+//! Drives the server on loopback, with each setup in turn, and prints medians.
 
-mod programs;
+mod client;
+mod scenarios;
+mod server;
 
-use clap::Parser;
-use programs::{Load, Result, Server, Wrk};
+use clap::{Parser, ValueEnum};
+use scenarios::Scenario;
+use server::Server;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
-const POOLS: [&str; 2] = ["tokio", "pwqr"];
-const MIX: [(&str, f64); 3] = [("customer", 0.8), ("file", 0.198), ("report", 0.002)];
-const HEALTH_PER_SECOND: f64 = 100.0;
-const SATURATING_CONNECTIONS: u32 = 256;
-/// The share of tokio's capacity that the second load offers.
-const PARTIAL: f64 = 0.7;
+/// A column's title, and the server's options. The sizes are the best that were found for 2 CPUs.
+const SETUPS: [(&str, &str); 4] = [
+    ("tokio", "--pool tokio"),
+    ("tokio, sized", "--pool tokio --shed --max-blocking-threads 8"),
+    ("tokio, semaphores", "--pool tokio --shed --permits 4 1 2 16"),
+    ("pwqr", "--pool pwqr"),
+];
 /// A trial in which the hypervisor withheld more of the CPUs than this is repeated.
 const CALM: f64 = 0.05;
 
-#[derive(Clone, Copy, Parser)]
-struct Args {
-    /// How many trials each pool gets on each load
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
-    rounds: u32,
-    /// How long each lasts
-    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u32).range(1..))]
-    seconds: u32,
-    /// How often to repeat a trial that had over 5% steal; the calmest counts
-    #[arg(long, default_value_t = 1)]
-    repeats: u32,
-}
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// What one trial measured, by name.
 type Figures = Vec<(String, f64)>;
 
-/// Requests at random times. Pauses are much longer than answers take, so that the rate hardly
-/// depends on the server.
-fn arrivals(server: &Server, endpoint: &str, rate: f64, seconds: u32, seed: u32) -> Result<Wrk> {
-    let connections = (rate / 5.0).clamp(64.0, 512.0) as u32;
-    let mean_pause_ms = 1000.0 * f64::from(connections) / rate;
-    Wrk::start(server, Load { mix: &[(endpoint, 1.0)], connections, mean_pause_ms, seconds, seed })
-}
-
-fn footprint(server: &Server, wrk: &mut Wrk) -> Result<Figures> {
-    let mut threads = 0f64;
-    while wrk.is_running()? {
-        threads = threads.max(server.status("Threads:")?);
-        std::thread::sleep(Duration::from_millis(100));
-    }
-    let megabytes = server.status("VmHWM:")? / 1024.0;
-    Ok(vec![("most threads".into(), threads), ("peak memory, MB".into(), megabytes)])
-}
-
-fn saturate(server: &Server, seconds: u32, seed: u32) -> Result<Figures> {
-    let connections = SATURATING_CONNECTIONS;
-    let load = Load { mix: &MIX, connections, mean_pause_ms: 0.0, seconds, seed };
-    let mut load = Wrk::start(server, load)?;
-    let health = arrivals(server, "health", HEALTH_PER_SECOND, seconds, seed)?;
-    let footprint = footprint(server, &mut load)?;
-    let (load, health) = (load.finish()?, health.finish()?);
-    let mut figures = vec![("requests a second".into(), load.per_second)];
-    figures.push(("/health p99, ms".into(), health.p99_ms));
-    Ok([figures, footprint].concat())
-}
-
-fn offer(server: &Server, rate: f64, seconds: u32, seed: u32) -> Result<Figures> {
-    let rates = MIX.map(|(endpoint, share)| (endpoint, share * rate));
-    let mut loads = Vec::new();
-    for (n, (endpoint, rate)) in (0..).zip([&rates[..], &[("health", HEALTH_PER_SECOND)]].concat())
-    {
-        loads.push((endpoint, arrivals(server, endpoint, rate, seconds, 4 * seed + n)?));
-    }
-    let footprint = footprint(server, &mut loads[0].1)?;
-    let mut figures = vec![("requests a second".into(), 0.0)];
-    for (endpoint, load) in loads {
-        let outcome = load.finish()?;
-        figures[0].1 += outcome.per_second;
-        figures.push((format!("/{endpoint} p99, ms"), outcome.p99_ms));
-    }
-    Ok([figures, footprint].concat())
+#[derive(Parser)]
+struct Args {
+    /// The scenarios to run; all of them by default
+    scenarios: Vec<Scenario>,
+    /// How many trials each setup gets in each
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// How long each lasts
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+    /// How often to repeat a trial that had over 5% steal; the calmest counts
+    #[arg(long, default_value_t = 1)]
+    repeats: u32,
+    /// Requests a second; by default, the best of any setup when saturated
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    capacity: Option<u32>,
+    /// The server's options for a setup to try in place of the usual ones; may be repeated
+    #[arg(long, allow_hyphen_values = true)]
+    setup: Vec<String>,
 }
 
 /// The machine's stolen CPU time, and all of it.
@@ -83,6 +51,21 @@ fn steal() -> Result<(f64, f64)> {
     let stat = std::fs::read_to_string("/proc/stat")?;
     let ticks = Vec::from_iter(stat.split_whitespace().skip(1).take(8).flat_map(str::parse::<f64>));
     Ok((*ticks.get(7).ok_or("/proc/stat has no steal time")?, ticks.iter().sum()))
+}
+
+/// Real clients have CPUs of their own. So that a server with many threads cannot slow ours down, they
+/// run on a thread of high priority.
+fn as_clients(clients: impl Future<Output = Result<Figures>> + Send) -> Result<Figures> {
+    let run = || {
+        let ids = std::fs::read_link("/proc/thread-self")?;
+        let mut renice = Command::new("renice");
+        renice.args(["-n", "-15", "-p"]).arg(ids.file_name().unwrap_or_default());
+        if !renice.stdout(Stdio::null()).status()?.success() {
+            eprintln!("the clients have no priority over the server; run this as root");
+        }
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(clients)
+    };
+    std::thread::scope(|scope| scope.spawn(run).join().expect("the clients panicked"))
 }
 
 fn calmest(repeats: u32, trial: impl Fn() -> Result<Figures>) -> Result<Figures> {
@@ -101,35 +84,50 @@ fn calmest(repeats: u32, trial: impl Fn() -> Result<Figures>) -> Result<Figures>
     Ok(best)
 }
 
-/// Prints a table, and returns tokio's median of the first figure.
-fn compare(
-    title: &str,
-    Args { rounds, seconds, repeats }: Args,
-    trial: impl Fn(&Server, u32, u32) -> Result<Figures>,
-) -> Result<f64> {
-    let mut trials = POOLS.map(|_| Vec::new());
-    for round in 1..=rounds {
-        for (pool, trials) in POOLS.iter().zip(&mut trials) {
-            trials.push(calmest(repeats, || trial(&Server::start(pool)?, seconds, round))?);
+/// The least, the median and the most of one figure.
+fn spread(trials: &[Figures], name: &str) -> [f64; 3] {
+    let of = |figures: &Figures| figures.iter().find(|it| it.0 == name).map_or(f64::NAN, |it| it.1);
+    let mut values = Vec::from_iter(trials.iter().map(of));
+    values.sort_by(f64::total_cmp);
+    [values[0], values[values.len() / 2], values[values.len() - 1]]
+}
+
+/// Prints a table, and returns the best median rate.
+fn compare(scenario: Scenario, capacity: f64, args: &Args) -> Result<f64> {
+    let setups = match &args.setup[..] {
+        [] => SETUPS.to_vec(),
+        given => given.iter().map(|options| (&**options, &**options)).collect(),
+    };
+    let (mut trials, length) =
+        (vec![Vec::new(); setups.len()], Duration::from_secs(args.seconds.into()));
+    for round in 1..=args.rounds {
+        for ((_, options), trials) in setups.iter().zip(&mut trials) {
+            let trial =
+                || as_clients(scenario.run(&Server::start(options)?, capacity, length, round));
+            trials.push(calmest(args.repeats, trial)?);
         }
     }
-    let spread = |pool: usize, row: usize| {
-        let mut values = Vec::from_iter(trials[pool].iter().map(|figures| figures[row].1));
-        values.sort_by(f64::total_cmp);
-        [values[0], values[values.len() / 2], values[values.len() - 1]]
-    };
-    println!("\n| {title} | tokio | pwqr | pwqr / tokio |\n|---|---|---|---|");
-    for (row, (name, _)) in trials[0][0].iter().enumerate() {
-        let cell = |[least, median, most]: [f64; 3]| format!("{median:.1} ({least:.1}–{most:.1})");
-        let (tokio, pwqr) = (spread(0, row), spread(1, row));
-        println!("| {name} | {} | {} | {:.2} |", cell(tokio), cell(pwqr), pwqr[1] / tokio[1]);
+    let titles = Vec::from_iter(setups.iter().map(|it| it.0)).join(" | ");
+    println!("\n| {scenario:?} | {titles} |\n|---|{}", "---|".repeat(setups.len()));
+    let names = Vec::from_iter(trials[0][0].iter().map(|it| &it.0));
+    for name in &names {
+        let cell = |trials: &Vec<_>| match spread(trials, name) {
+            [_, median, _] if args.rounds == 1 => format!("{median:.1}"),
+            [least, median, most] => format!("{median:.1} ({least:.1}–{most:.1})"),
+        };
+        println!("| {name} | {} |", Vec::from_iter(trials.iter().map(cell)).join(" | "));
     }
-    Ok(spread(0, 0)[1])
+    Ok(trials.iter().map(|trials| spread(trials, names[0])[1]).fold(0.0, f64::max))
 }
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    let rate = PARTIAL * compare("at saturation", args, saturate)?;
-    let title = format!("at {}% of tokio's capacity", 100.0 * PARTIAL);
-    compare(&title, args, |server, seconds, seed| offer(server, rate, seconds, seed)).map(drop)
+    let is_chosen =
+        |scenario: &Scenario| args.scenarios.is_empty() || args.scenarios.contains(scenario);
+    let mut capacity = args.capacity.map(f64::from);
+    if capacity.is_none() || is_chosen(&Scenario::Saturated) {
+        capacity = capacity.or(Some(compare(Scenario::Saturated, 0.0, &args)?));
+    }
+    let others = Scenario::value_variants()[1..].iter().filter(|it| is_chosen(it));
+    others.copied().try_for_each(|it| compare(it, capacity.unwrap_or_default(), &args).map(drop))
 }

@@ -1,15 +1,20 @@
-//! The blocking work: a SQLite database of orders, and a folder of catalogue pages.
+//! The blocking work: a SQLite database of orders, a folder of catalogue pages, and a warehouse.
 
 use miniz_oxide::deflate::compress_to_vec_zlib;
 use rusqlite::{Connection, Params};
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::{fs, io};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
 
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
 const FILES: u64 = 200;
+/// The warehouse is a remote service, for which a sleep stands in. In an outage its client library gives
+/// up after the second time.
+const WAREHOUSE_CALL: Duration = Duration::from_millis(10);
+const WAREHOUSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// 200,000 orders by 2,000 customers.
 const SCHEMA: &str = "
@@ -22,6 +27,7 @@ pub struct Shop {
     folder: PathBuf,
     /// A call that finds none opens another, so no call waits for a connection.
     idle: Mutex<Vec<Connection>>,
+    outage_ends: Mutex<Instant>,
 }
 
 impl Shop {
@@ -34,7 +40,11 @@ impl Shop {
             let rows = 250 + id * 1750 / FILES;
             fs::write(folder.join(id.to_string()), String::from_iter((id..id + rows).map(row)))?;
         }
-        Ok(Self { folder: folder.into(), idle: Mutex::default() })
+        Ok(Self {
+            folder: folder.into(),
+            idle: Mutex::default(),
+            outage_ends: Instant::now().into(),
+        })
     }
 
     /// What a customer has spent most on.
@@ -54,6 +64,20 @@ impl Shop {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             page => Ok(Some(compress_to_vec_zlib(&page?, 6))),
         }
+    }
+
+    pub fn stock(&self, id: u32) -> Result<String, Error> {
+        let ends = *self.outage_ends.lock().expect("never poisoned");
+        let hang = ends.saturating_duration_since(Instant::now());
+        thread::sleep(WAREHOUSE_TIMEOUT.min(hang + WAREHOUSE_CALL));
+        match hang < WAREHOUSE_TIMEOUT {
+            true => Ok(format!("{}\n", id % 97)),
+            false => Err("the warehouse did not answer".into()),
+        }
+    }
+
+    pub fn begin_outage(&self, length: Duration) {
+        *self.outage_ends.lock().expect("never poisoned") = Instant::now() + length;
     }
 
     fn query(&self, sql: &str, params: impl Params) -> Result<String, Error> {

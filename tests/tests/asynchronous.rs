@@ -1,8 +1,9 @@
 //! The features `tokio` and `tracing`.
 
-use pwqr_core::tokio::spawn_blocking;
-use pwqr_core::{Dispatch, JoinError, Pool};
+use pwqr_core::tokio::{spawn_blocking, spawn_blocking_with};
+use pwqr_core::{Dispatch, JoinError, Pool, Priority, SubmitError};
 use pwqr_tests::harness::*;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::runtime::Handle;
 use tracing::Span;
@@ -29,6 +30,103 @@ async fn a_full_queue_neither_blocks_the_runtime_nor_loses_an_unawaited_job() {
     assert!(pool.try_execute(|| ()).is_err());
     drop(pool);
     assert_eq!(ran.get(), 100);
+}
+
+#[tokio::test]
+async fn a_job_with_options_has_them_all_and_the_runtime_too() {
+    let (pool, order) =
+        (Pool::builder().fixed(1).build().unwrap(), Arc::new(Mutex::new(String::new())));
+    pool.suspend();
+    let how = Dispatch::new().label("db");
+    let options = [
+        how.after(20 * MS).priority(Priority::Low),
+        how,
+        how.front(),
+        how.priority(Priority::High),
+    ];
+    let jobs = Vec::from_iter("dcba".chars().zip(options).map(|(name, how)| {
+        let order = order.clone();
+        pool.spawn_blocking_with(how, move || {
+            (order.lock().unwrap().push(name), Handle::current()).0
+        })
+    }));
+    pool.resume();
+    for job in jobs {
+        job.await.unwrap();
+    }
+    assert_eq!((&**order.lock().unwrap(), &*pool.stats().kinds[0].name), ("abcd", "db"));
+    assert!(spawn_blocking_with(how, || Handle::try_current().is_ok()).await.unwrap());
+}
+
+#[tokio::test]
+async fn at_the_bound_jobs_wait_in_order_while_the_only_executor_thread_goes_on() {
+    let pool = Pool::builder().fixed(1).max_queued(2).build().unwrap();
+    let order = Arc::new(Mutex::new(Vec::new()));
+    pool.suspend();
+    let submit = |number: usize| {
+        let order = order.clone();
+        pool.spawn_blocking_with(Dispatch::new(), move || order.lock().unwrap().push(number))
+    };
+    let jobs = Vec::from_iter((0..500).map(submit));
+    tokio::time::sleep(20 * MS).await;
+    assert_eq!((pool.stats().queued, pool.stats().submitted), (2, 2));
+    pool.resume();
+    for job in jobs {
+        job.await.unwrap();
+    }
+    assert_eq!(*order.lock().unwrap(), Vec::from_iter(0..500));
+    assert_eq!((pool.stats().peak_queued, pool.stats().rejected), (2, 0));
+}
+
+#[tokio::test]
+async fn every_way_of_not_getting_room_ends_the_job_and_says_why() {
+    let (pool, token) = (Pool::builder().max_queued(1).build().unwrap(), Arc::new(()));
+    pool.suspend();
+    pool.execute(|| ()).unwrap();
+    let submit = |how| {
+        let token = token.clone();
+        pool.spawn_blocking_with(how, move || unreachable!("{token:?}"))
+    };
+    let refusal = async |job: pwqr_core::JoinHandle<()>| match job.await {
+        Err(JoinError::Rejected(error)) => error,
+        other => panic!("{other:?}"),
+    };
+    let how = Dispatch::new().label("db");
+    assert_eq!(refusal(submit(how.no_sleep())).await, SubmitError::Full);
+    assert_eq!(refusal(submit(how.timeout(5 * MS))).await, SubmitError::TimedOut);
+    assert!(submit(how.deadline(5 * MS)).await.unwrap_err().is_expired());
+    drop(submit(how));
+    let cancelled = submit(how);
+    assert!(cancelled.cancel() && cancelled.await.unwrap_err().is_cancelled());
+
+    let raised = pool.spawn_blocking_with(how, || 1);
+    let last = submit(how);
+    pool.set("max-queued", 2).unwrap();
+    eventually(|| pool.stats().queued == 2);
+    pool.shutdown();
+    assert_eq!((refusal(last).await, raised.await.unwrap()), (SubmitError::ShutDown, 1));
+    let stats = pool.stats();
+    assert_eq!((stats.rejected, stats.expired, stats.completed), (6, 1, 2));
+    assert_eq!(Arc::strong_count(&token), 1);
+}
+
+#[tokio::test]
+async fn errors_have_tokios_habits() {
+    async fn in_io(job: pwqr_core::JoinHandle<()>) -> std::io::Result<()> {
+        job.await?;
+        Ok(())
+    }
+    let pool = Pool::new().unwrap();
+    let panics = || pool.spawn_blocking(|| std::panic::resume_unwind(Box::new(7)));
+    let error = panics().await.unwrap_err();
+    assert!(error.is_panic() && !error.is_cancelled() && !error.is_expired());
+    assert_eq!(error.into_panic().downcast_ref(), Some(&7));
+    assert_eq!(in_io(panics()).await.unwrap_err().kind(), std::io::ErrorKind::Other);
+    let late = pool.spawn_blocking_with(Dispatch::new().deadline(Duration::ZERO), || ());
+    assert_eq!(in_io(late).await.unwrap_err().kind(), std::io::ErrorKind::TimedOut);
+    pool.shutdown();
+    let error = pool.spawn_blocking(|| ()).await.unwrap_err();
+    assert!(error.is_cancelled() && error.try_into_panic().is_err());
 }
 
 #[test]

@@ -183,7 +183,7 @@ fn a_panic_frees_the_pass_and_an_exit_the_thread() {
     struct EntersLast(&'static Gate);
     impl Drop for EntersLast {
         fn drop(&mut self) {
-            drop(self.0.enter("db"));
+            drop([self.0.enter("db"), self.0.enter("db")]);
         }
     }
     thread_local!(static LAST: std::cell::OnceCell<EntersLast> = const { std::cell::OnceCell::new() });

@@ -168,6 +168,18 @@ fn a_number_the_classic_switch_or_a_probe_keeps_the_classic_meaning_of_a_wake() 
 }
 
 #[test]
+fn wakes_that_are_owed_outlive_a_change_to_a_number() {
+    let threads = Regulator::builder().build().unwrap().concurrency() + 3;
+    let job_loop = Loop::idle(Regulator::builder().set("sample-interval", "1s"), threads);
+    let gate = Gate::default();
+    let theirs = gate.clone();
+    job_loop.submit(threads, move || theirs.wait());
+    job_loop.0.regulator.set_concurrency(threads).unwrap();
+    eventually(|| gate.arrived() == threads);
+    gate.open();
+}
+
+#[test]
 fn a_delay_that_was_set_still_holds_the_flag_back() {
     let job_loop = Loop::new(Regulator::builder().overcommit_delay(DEADLINE));
     let (threads, job) = (job_loop.stats().concurrency + 3, Arc::new(|| compute(MS)) as Job);

@@ -58,6 +58,20 @@ fn a_new_kind_does_not_wait_behind_the_backlog_of_another() {
 }
 
 #[test]
+fn a_cancelled_job_does_not_use_up_its_kinds_turn() {
+    let (pool, ran) = (Pool::new().unwrap(), Count::default());
+    pool.suspend();
+    let computes = |ran: Count| move || (pwqr_tests::load::compute(MS), ran.add()).1;
+    (0..2000).for_each(|_| pool.execute(computes(ran.clone())).unwrap());
+    (0..900).for_each(|_| assert!(pool.spawn_with(label("rare"), || ()).unwrap().cancel()));
+    let seen = ran.clone();
+    let last = pool.spawn_with(label("rare"), move || seen.get()).unwrap();
+    pool.resume();
+    assert!(last.join().unwrap() < 450);
+    pool.shutdown_now();
+}
+
+#[test]
 fn fixed_pools_and_numbered_ones_start_all_kinds_in_one_order() {
     for builder in [Pool::builder().fixed(1), Pool::builder().concurrency(1).max_threads(1)] {
         let (pool, order) = (builder.build().unwrap(), Arc::new(Mutex::new(Vec::new())));

@@ -3,6 +3,9 @@
 //! Workers take the kinds' jobs in turn, but a turn of 50 ms and a turn of 0.2 ms are not equal. So
 //! each kind with a backlog is held to an equal part of the CPUs that the other kinds leave, and the
 //! window gets one more place, which only those others can take.
+//!
+//! A turn that ends in a long sleep is dearer still, since its place in the window does not come back.
+//! So once such jobs have shut a kind out, they must leave it a place for each CPU.
 
 use super::BRIEF_JOB;
 use super::mean::{GLIMPSE, Mean};
@@ -25,7 +28,11 @@ struct Rival {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Rivals(Vec<Rival>);
+pub(super) struct Rivals {
+    kinds: Vec<Rival>,
+    /// Until when the kinds that sleep must leave room.
+    reserved_until: Duration,
+}
 
 /// Whether it is the kind's back end, and not the CPUs, that keeps its jobs queued.
 fn is_held(kind: &KindSample, limit: Option<usize>) -> bool {
@@ -43,9 +50,9 @@ impl Rivals {
         window: usize,
         most: &mut [Option<usize>],
     ) -> bool {
-        self.0.resize_with(sample.kinds.len(), Rival::default);
+        self.kinds.resize_with(sample.kinds.len(), Rival::default);
         let (mut hungry, mut others, mut used) = (Vec::new(), 0, 0.0);
-        for (index, (rival, kind)) in self.0.iter_mut().zip(sample.kinds).enumerate() {
+        for (index, (rival, kind)) in self.kinds.iter_mut().zip(sample.kinds).enumerate() {
             let running = rival.running.add(kind.in_flight as f64 - kind.blocked, elapsed);
             rival.blocked.add(kind.blocked, elapsed);
             rival.standing = if kind.queued > 0 {
@@ -62,25 +69,57 @@ impl Rivals {
                 (others, used) = (others + 1, used + running);
             }
         }
-        if !limits.overtaking || limits.share == 0 || hungry.is_empty() || hungry.len() + others < 2
-        {
+        if !limits.overtaking || limits.share == 0 || hungry.len() + others < 2 {
+            return false;
+        }
+        self.reserve_cpus(now, sample, limits, window, most);
+        if hungry.is_empty() {
             return false;
         }
 
         let (cpus, count) = (limits.share as f64, hungry.len() as f64);
         let each = ((cpus - used) / count).max(cpus / (count + others as f64)).ceil();
         // The kernel shares the CPUs by thread, so rivals need equal parts of the window's slack too.
-        let runnable = window as f64 - self.0.iter().map(|it| it.blocked.0).sum::<f64>();
+        let runnable = window as f64 - self.kinds.iter().map(|it| it.blocked.0).sum::<f64>();
         let equal = if hungry.len() > 1 { runnable / count } else { 0.0 };
-        for index in hungry {
-            let kind = &sample.kinds[index];
+        for (index, kind) in sample.kinds.iter().enumerate() {
+            // Any other kind may use all the CPUs, but not crowd them with more jobs than that.
+            let (each, equal) = if hungry.contains(&index) { (each, equal) } else { (cpus, 0.0) };
             // Brief jobs give up their places so soon that turns are fair enough.
             if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64) {
-                let blocked = self.0[index].blocked.0.max(kind.blocked);
+                let blocked = self.kinds[index].blocked.0.max(kind.blocked);
                 let part = (blocked + equal.max(each + staffing(blocked, each))).round() as usize;
                 most[index] = Some(most[index].map_or(part, |limit| limit.min(part)));
             }
         }
         others > 0 && each * count <= cpus
+    }
+
+    fn reserve_cpus(
+        &mut self,
+        now: Duration,
+        sample: &Sample,
+        limits: &Limits,
+        window: usize,
+        most: &mut [Option<usize>],
+    ) {
+        let census = &sample.census;
+        let is_full_of_sleepers = census.blocked > limits.share as f64
+            && super::is_at_limit(census.blocked as usize + limits.share, window);
+        if is_full_of_sleepers
+            && sample.kinds.iter().any(|kind| kind.queued > 0 && kind.in_flight == 0)
+        {
+            self.reserved_until = now + EXPECTED;
+        }
+        if now >= self.reserved_until {
+            return;
+        }
+        let spare = window as f64 - census.blocked - limits.share as f64;
+        for (kind, most) in sample.kinds.iter().zip(most) {
+            if kind.blocked >= 1.0 && 2.0 * kind.blocked >= kind.in_flight as f64 {
+                let part = ((kind.blocked + spare).round() as usize).max(1);
+                *most = Some(most.map_or(part, |limit| limit.min(part)));
+            }
+        }
     }
 }

@@ -45,8 +45,9 @@ use visitor::Visitor;
 /// label. Then it waits for a place, ahead of threads that hold nothing.
 ///
 /// That never deadlocks. If threads would wait for each other's places for good, the one that has
-/// waited longest borrows a place from a holder that is asleep in `enter`. Take named labels in one
-/// order everywhere, and that never happens.
+/// waited longest borrows a place from a holder that is asleep in `enter`. Until it drops that pass, one
+/// thread more than the limit holds the label. Take named labels in one order everywhere, and that never
+/// happens.
 ///
 /// In a forked child, the gate lets every thread through.
 pub struct Gate {
@@ -65,7 +66,8 @@ pub struct Pass<'gate> {
 
 impl Builder<Gate> {
     /// At most this many threads hold a pass with this label at once. A label without a named limit
-    /// gets an automatic one. Operators can change it as the tunable `limit.LABEL`.
+    /// gets an automatic one. Operators can change it as the tunable `limit.LABEL`. A limit that is set
+    /// later does not count the inner passes that were taken before.
     pub fn limit(self, label: impl Into<String>, threads: usize) -> Self {
         self.with(Knob::Limit(label.into()), Value::Count(threads as u64))
     }

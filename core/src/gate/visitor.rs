@@ -4,7 +4,8 @@ use crate::kinds::{Bypass, KindId, Limit, Meter};
 use crate::regulator::{Admission, Held, Passes, Patience, Thread};
 use pwqr_agent::sys::sched::Cpu;
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::mem::ManuallyDrop;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 pub(super) struct Visitor {
@@ -24,30 +25,31 @@ struct Job {
 }
 
 thread_local! {
-    static VISITORS: RefCell<Vec<Rc<Visitor>>> = const { RefCell::new(Vec::new()) };
+    /// Keeps the thread's visitors between passes.
+    static KEPT: RefCell<Vec<Rc<Visitor>>> = const { RefCell::new(Vec::new()) };
+    /// Finds them. It has no destructor, so that it still works in the destructors of other
+    /// thread-locals, and the last visitor to go frees it.
+    static LIVE: ManuallyDrop<RefCell<Vec<Weak<Visitor>>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
 impl Visitor {
-    /// The calling thread's. A thread that is exiting gets a new one for each pass.
+    /// The calling thread's.
     pub fn at(gate: &Passes) -> Rc<Self> {
-        let find = |visitors: &RefCell<Vec<Rc<Self>>>| {
-            let mut visitors = visitors.borrow_mut();
-            if let Some(known) = visitors.iter().find(|it| Arc::ptr_eq(&it.gate.kinds, &gate.kinds))
-            {
-                return known.clone();
-            }
-            visitors.retain(|it| !it.gate.is_closed());
-            let new = Self::new(gate);
-            visitors.push(new.clone());
-            new
-        };
-        VISITORS.try_with(find).unwrap_or_else(|_| Self::new(gate))
+        let is_ours = |it: &Rc<Self>| Arc::ptr_eq(&it.gate.kinds, &gate.kinds);
+        let known = LIVE.with(|live| live.borrow().iter().filter_map(Weak::upgrade).find(is_ours));
+        known.unwrap_or_else(|| Self::new(gate))
     }
 
     #[cold]
     fn new(gate: &Passes) -> Rc<Self> {
         let (thread, meter) = (gate.add_thread(), Meter::new(gate.kinds.clone()));
-        Rc::new(Self { gate: gate.clone(), thread, meter, job: RefCell::default() })
+        let new = Rc::new(Self { gate: gate.clone(), thread, meter, job: RefCell::default() });
+        LIVE.with(|live| live.borrow_mut().push(Rc::downgrade(&new)));
+        let _ = KEPT.try_with(|kept| {
+            kept.borrow_mut().retain(|it| !it.gate.is_closed());
+            kept.borrow_mut().push(new.clone());
+        });
+        new
     }
 
     /// Returns whether the thread has got a pass.
@@ -61,7 +63,7 @@ impl Visitor {
             job.admission = Some(admission);
             job.places.push(Held::Outer(kind));
             self.meter.start(kind);
-        } else if has_named_limit() && job.places.iter().all(|held| held.kind() != kind) {
+        } else if has_named_limit() && !job.passes.contains(&kind) {
             if !self.gate.enter_inner(&self.thread, kind, &job.places, patience) {
                 return false;
             }
@@ -91,6 +93,10 @@ impl Visitor {
 
 impl Drop for Visitor {
     fn drop(&mut self) {
+        LIVE.with(|live| {
+            live.borrow_mut().retain(|it| it.strong_count() > 0);
+            live.borrow_mut().shrink_to_fit();
+        });
         if !self.gate.is_inherited() {
             self.meter.retire();
             self.gate.remove_thread(&self.thread);

@@ -1,8 +1,9 @@
 //! A pool's jobs, from acceptance to their end. Threads are the regulator's business.
 
 use super::counters::{Counters, Shard, Ticket};
+use super::dispatch::Position;
 use super::entry::{Entry, Job, Outcome};
-use super::promise::Runnable;
+use super::promise::{Dismissal, Runnable};
 use super::queue::Queue;
 use super::receipt::Receipt;
 use super::timers::Timers;
@@ -13,6 +14,8 @@ use crate::regulator::JobSource;
 use crate::settings::{Key, Settings, Value};
 use crate::{JoinError, Stats};
 use crossbeam_utils::CachePadded;
+use pwqr_agent::lock;
+use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -34,6 +37,7 @@ pub(super) struct Failures {
     pub panicked: AtomicU64,
     pub cancelled: AtomicU64,
     pub rejected: AtomicU64,
+    expired: AtomicU64,
 }
 
 pub(super) struct Backlog {
@@ -51,6 +55,8 @@ pub(super) struct Backlog {
     pub winding_down: AtomicUsize,
     /// How many jobs had been withdrawn at the last sweep.
     swept: AtomicU64,
+    /// The most jobs that any reader has found completed.
+    completed: AtomicU64,
     pub failures: CachePadded<Failures>,
 }
 
@@ -79,7 +85,7 @@ impl Backlog {
         kinds: Arc<Kinds>,
         panic_handler: PanicHook,
     ) -> Self {
-        let (suspended, cancelling, winding_down, swept, failures) = Default::default();
+        let (suspended, cancelling, winding_down, swept, completed, failures) = Default::default();
         Self {
             queue,
             counters,
@@ -91,6 +97,7 @@ impl Backlog {
             cancelling,
             winding_down,
             swept,
+            completed,
             failures,
         }
     }
@@ -100,6 +107,29 @@ impl Backlog {
     pub fn receipt(&self, ticket: &Ticket, kind: KindId, cpu: Cpu) -> Receipt {
         self.kinds.places.accept(kind, cpu);
         Receipt::new(self.timing.stamp(ticket.number), ticket.after, kind)
+    }
+
+    /// Queues a job that was waiting outside the queue.
+    pub fn push_late(&self, job: Job, kind: KindId, position: Position, ticket: &Ticket) {
+        let receipt = self.receipt(ticket, kind, Cpu::current());
+        if let Job::Promised(promise) = &job {
+            promise.header().admit(receipt);
+        }
+        self.queue.push(Entry::new(job, receipt), position, None);
+    }
+
+    /// Comes before the job's handle can hear of it.
+    pub fn note_dismissal(&self, why: Dismissal) {
+        if let Dismissal::Expired(kind) = why {
+            self.failures.expired.fetch_add(1, Ordering::Relaxed);
+            lock(self.kinds.recent(kind)).add_expiry(clock::now());
+        }
+    }
+
+    /// Whether a job has a deadline that it could not meet if it started now.
+    #[inline(always)]
+    pub fn is_too_late(&self, promise: &dyn Runnable) -> bool {
+        promise.header().deadline().is_some_and(|it| it.last_start(&self.kinds).is_none())
     }
 
     /// Whether only the want of a thread could keep one more job of this kind from starting.
@@ -115,7 +145,8 @@ impl Backlog {
         if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
     }
 
-    /// Runs a popped job that has a place. `starts` is called first, unless its handle has claimed it.
+    /// Runs a popped job that has a place. `starts` is called first, unless its handle has claimed it or
+    /// it is too late.
     #[inline(always)]
     pub fn run(&self, entry: Entry, place: Place<'_>, cpu: Cpu, starts: impl FnOnce()) {
         let (receipt, shard) = (entry.receipt, self.counters.shard(cpu));
@@ -130,7 +161,22 @@ impl Backlog {
                 contain(|| self.panic_handler.call(payload));
                 Outcome::Panicked
             }),
-            Job::Promised(promise) if promise.header().claim().is_some() => {
+            Job::Promised(promise) if promise.header().claim().is_none() => {
+                place.give_back();
+                contain(|| drop(promise));
+            }
+            Job::Promised(promise) if self.is_too_late(&*promise) => {
+                place.give_back();
+                let why = Dismissal::Expired(receipt.kind());
+                self.note_dismissal(why);
+                self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
+                // It is counted out last, since on a worker its destructor may submit more jobs.
+                self.count(receipt, shard, || {
+                    Job::Promised(promise).dismiss(why);
+                    Outcome::Cancelled
+                });
+            }
+            Job::Promised(promise) => {
                 self.count(receipt, shard, || {
                     starts();
                     let outcome = self.run_promise(&*promise, receipt);
@@ -141,10 +187,6 @@ impl Backlog {
                     // If the handle is gone, this drops the result.
                     contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
                 })
-            }
-            Job::Promised(stale) => {
-                place.give_back();
-                contain(|| drop(stale));
             }
         }
     }
@@ -157,7 +199,7 @@ impl Backlog {
         }
         self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
         self.count(receipt, self.counters.shard(cpu), || {
-            job.cancel();
+            job.dismiss(Dismissal::Cancelled);
             Outcome::Cancelled
         });
     }
@@ -190,12 +232,19 @@ impl Backlog {
         });
     }
 
-    /// Cancels such a job. It is counted out first, since its closure's destructor may wait for
+    /// Drops such a job. It is counted out first, since its closure's destructor may wait for
     /// the pool, or drop it.
-    pub fn cancel_claimed(&self, promise: &dyn Runnable, receipt: Receipt, cpu: Cpu) {
+    pub fn dismiss_claimed(
+        &self,
+        promise: &dyn Runnable,
+        receipt: Receipt,
+        cpu: Cpu,
+        why: Dismissal,
+    ) {
+        self.note_dismissal(why);
         self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
         self.count(receipt, self.counters.shard(cpu), || Outcome::Cancelled);
-        promise.cancel();
+        promise.dismiss(why);
     }
 
     /// Counts a job out of the queue, and after `body` out of the pool.
@@ -245,8 +294,11 @@ impl JobSource for Backlog {
         self.counters.reconsider_room();
     }
 
-    fn finished(&self) -> u64 {
-        self.counters.finished()
+    /// A job counts as cancelled just before it counts as finished, so the difference can be too low.
+    fn completed(&self) -> u64 {
+        let finished = self.counters.finished();
+        let now = finished.saturating_sub(self.failures.cancelled.load(Ordering::Relaxed));
+        self.completed.fetch_max(now, Ordering::Relaxed).max(now)
     }
 
     fn unfinished(&self) -> usize {
@@ -265,9 +317,9 @@ impl JobSource for Backlog {
     fn report(&self, stats: &mut Stats) {
         let (queued, peak) = self.counters.depth();
         (stats.queued, stats.peak_queued) = (queued as usize, peak as usize);
-        let finished = self.counters.finished();
+        stats.completed = self.completed();
         stats.cancelled = self.failures.cancelled.load(Ordering::Relaxed);
-        stats.completed = finished.saturating_sub(stats.cancelled);
+        stats.expired = self.failures.expired.load(Ordering::Relaxed);
         self.timers.read(|pending, cancelled| {
             stats.submitted = self.counters.accepted() + pending as u64 + cancelled;
             (stats.delayed, stats.cancelled) = (pending, stats.cancelled + cancelled);

@@ -20,6 +20,13 @@ pub(super) fn capture(_wanted: bool) -> Option<Context> {
     None
 }
 
+pub(super) fn run_in<T>(context: Option<Context>, job: impl FnOnce() -> T) -> T {
+    match context {
+        Some(context) => context.run(job),
+        None => job(),
+    }
+}
+
 impl Context {
     #[cfg(feature = "tracing")]
     pub fn run<T>(self, job: impl FnOnce() -> T) -> T {

@@ -14,9 +14,11 @@ use super::receipt::FlushId;
 use crate::SubmitError;
 use crate::lock::{Guard, Lock, Locking};
 use crossbeam_utils::CachePadded;
+use pwqr_agent::parker::Parker;
 use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
 use pwqr_agent::shim::{AtomicBool, AtomicU32, AtomicU64, seq_cst_order};
 use pwqr_agent::sys::sched::Cpu;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// In `Intake::accepted`: outside submitters are refused. The other bits count those accepted, so
@@ -86,6 +88,8 @@ struct Waits {
     last_flush: FlushId,
     /// How often the pool has been seen idle. A waiter may run only after it is busy again.
     idle_sightings: u64,
+    /// A waiter for room that has other things to wait for too.
+    wants_room: Option<Arc<Parker>>,
 }
 
 pub(super) struct Counters {
@@ -117,6 +121,7 @@ impl Counters {
         let mut waits = self.waits.lock();
         (waits.max_queued, waits.max_threads) = (max_queued, max_threads);
         self.intake.allowed.store(0, Relaxed);
+        waits.wants_room.take().inspect(|parker| parker.unpark());
         self.waits.notify_all();
     }
 
@@ -208,6 +213,14 @@ impl Counters {
         self.announce(Event::Taken);
     }
 
+    /// Unparks `parker` once, when there may be more room. The caller must look for some afterwards.
+    pub fn unpark_on_room(&self, parker: &Arc<Parker>) {
+        let mut waits = self.waits.lock();
+        waits.wants_room = Some(parker.clone());
+        self.listeners.fetch_or(Event::Taken as u32, SeqCst);
+        seq_cst_order();
+    }
+
     /// A limit has changed, and with it the room that each kind has.
     pub fn reconsider_room(&self) {
         self.announce(Event::Taken);
@@ -261,6 +274,7 @@ impl Counters {
         let mut waits = self.waits.lock();
         waits.idle_sightings += u64::from(self.unfinished() == 0);
         self.listeners.store(0, SeqCst);
+        waits.wants_room.take().inspect(|parker| parker.unpark());
         self.waits.notify_all();
     }
 

@@ -3,12 +3,11 @@
 use super::counters::Need;
 use super::dispatch::Position;
 use super::engine::Engine;
-use super::entry::{Admission, Entry, Job};
+use super::entry::{Admission, Job};
 use super::timers::Added;
 use crate::SubmitError;
 use crate::kinds::KindId;
 use pwqr_agent::sys::clock;
-use pwqr_agent::sys::sched::Cpu;
 use std::time::Duration;
 
 impl Engine {
@@ -36,22 +35,12 @@ impl Engine {
         let next = backlog.timers.release(clock::now(), |(job, kind, position)| {
             let ticket = backlog.counters.accept(Need::Nothing, None);
             let ticket = ticket.expect("the timers close before the queue does");
-            let receipt = backlog.receipt(&ticket, kind, Cpu::current());
-            if let Job::Promised(promise) = &job {
-                promise.header().admit(receipt);
-            }
-            backlog.queue.push(Entry::new(job, receipt), position, None);
+            backlog.push_late(job, kind, position, &ticket);
             any = true;
         });
         if any {
             self.workers().notify();
         }
         next
-    }
-
-    /// Queues the jobs that are due, cancels the others, and refuses more.
-    pub fn close_timers(&self) {
-        self.release_due();
-        self.backlog.timers.close().for_each(Job::cancel);
     }
 }

@@ -39,8 +39,11 @@ pub struct Dispatch {
     /// How long to wait for room; `None` is for ever.
     pub(super) patience: Option<Duration>,
     pub(super) delay: Duration,
+    pub(super) deadline: Option<Duration>,
     pub(super) name: Option<Name>,
     pub(super) unbounded: bool,
+    /// If the queue is full, the job waits for room and the caller goes on.
+    pub(super) uses_lobby: bool,
     pub(super) front: bool,
     pub(super) no_alloc: bool,
     pub(super) no_queue: bool,
@@ -54,8 +57,10 @@ impl Dispatch {
             priority: Priority::Default,
             patience: None,
             delay: Duration::ZERO,
+            deadline: None,
             name: None,
             unbounded: false,
+            uses_lobby: false,
             front: false,
             no_alloc: false,
             no_queue: false,
@@ -95,6 +100,41 @@ impl Dispatch {
     /// ```
     pub const fn after(self, delay: Duration) -> Self {
         Self { delay, ..self }
+    }
+
+    /// The job is of use only if it ends within `time` from when it is submitted.
+    ///
+    /// A job that cannot do so, judging by its kind's recent jobs, is not started. It is dropped as soon
+    /// as that is clear, even if the queue is not moving, and its handle says
+    /// [`is_expired`](crate::JoinError::is_expired). So an overloaded pool spends its time on answers
+    /// that somebody is still waiting for. A job that has started is not interrupted, but it can ask
+    /// whether it [`is_abandoned`](crate::is_abandoned).
+    ///
+    /// A job is expected to take as long as nine in ten of the recent ones did, leaving out any that took
+    /// over `time`. It may wait for nine tenths of the time that this leaves, or for half of it while
+    /// jobs of its kind are expiring in a stream. If none has ended for half a second, one is started
+    /// regardless, so that an estimate which is too high corrects itself.
+    ///
+    /// The time includes any [delay](Self::after), and any wait for room in the queue.
+    ///
+    /// ```
+    /// use pwqr_core::{Dispatch, Pool};
+    /// use std::time::Duration;
+    ///
+    /// let pool = Pool::new()?;
+    /// pool.suspend(); // So that the job cannot start.
+    /// let job = pool.spawn_with(Dispatch::new().deadline(Duration::from_millis(5)), || ())?;
+    /// assert!(job.join().unwrap_err().is_expired());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub const fn deadline(self, time: Duration) -> Self {
+        Self { deadline: Some(time), ..self }
+    }
+
+    /// For callers that must not block, and can have a refusal through the job's handle.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn waiting_in_lobby(self) -> Self {
+        Self { uses_lobby: self.patience != Some(Duration::ZERO), ..self }
     }
 
     /// The job's *kind*, in place of its closure and the call that submitted it. Each kind has a
@@ -145,7 +185,7 @@ impl Dispatch {
 
     /// Neither allocate nor wait: fail unless an entry from
     /// [`prepopulate`](crate::Builder::prepopulate) is free and the closure is at most three words.
-    /// Dynamic pools and `spawn_with` refuse this.
+    /// Dynamic pools, `spawn_with` and deadlines refuse this.
     pub const fn no_alloc(self) -> Self {
         Self { no_alloc: true, ..self }.no_sleep()
     }

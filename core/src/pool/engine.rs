@@ -1,8 +1,11 @@
 //! The one pool engine: what a pool's submitters and workers share.
 
 use super::backlog::Backlog;
+use super::clerk::Clerk;
+use super::deadline::Deadlines;
 use super::dispatch::InducedFailures;
 use super::join::PoolRef;
+use super::lobby::Lobby;
 use super::os_threads::OsThreads;
 use super::warnings::Warnings;
 use crate::builder::Hooks;
@@ -15,6 +18,9 @@ use std::sync::Arc;
 pub(super) struct Engine {
     pub service: Service<Workers>,
     pub backlog: Arc<Backlog>,
+    pub deadlines: Arc<Deadlines>,
+    pub lobby: Lobby,
+    pub clerk: Clerk,
     pub threads: OsThreads,
     pub induced: InducedFailures,
     pub hooks: Hooks,

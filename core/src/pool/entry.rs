@@ -2,13 +2,13 @@
 
 use super::backlog::contain;
 use super::closure::Closure;
-use super::promise::Runnable;
+use super::promise::{Dismissal, Runnable};
 use super::receipt::Receipt;
 use std::mem::ManuallyDrop;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-/// Names a delayed job. The earliest is least.
+/// Names a job that waits for some time to come. The earliest is least.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Timer {
     /// On the monotonic clock.
@@ -21,6 +21,8 @@ pub(super) enum Admission {
     Queued(Receipt),
     /// It gets its receipt when it is due.
     Delayed(Timer, Box<OnceLock<Receipt>>),
+    /// It gets its receipt when there is room.
+    InLobby(Timer, Box<OnceLock<Receipt>>),
 }
 
 impl Default for Admission {
@@ -37,10 +39,10 @@ pub(super) enum Job {
 
 impl Job {
     /// For a job that nobody else can claim.
-    pub fn cancel(self) {
+    pub fn dismiss(self, why: Dismissal) {
         contain(|| match self {
             Self::Plain(closure) => drop(closure),
-            Self::Promised(promise) => _ = promise.cancel(),
+            Self::Promised(promise) => _ = promise.dismiss(why),
         });
     }
 }

@@ -2,12 +2,14 @@
 
 use super::closure::Closure;
 use super::context;
+use super::deadline::{Deadline, Watch};
 use super::engine::Engine;
 use super::entry::Job;
 use super::join_handle::JoinHandle;
 use super::promise::{Joinable, Promise};
 use super::{Dispatch, worker};
 use crate::{JoinError, Rejected, SubmitError};
+use pwqr_agent::sys::clock;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -68,6 +70,10 @@ impl PoolHandle {
         how: Dispatch,
         job: F,
     ) -> Result<(), Rejected<F>> {
+        if how.deadline.is_some() {
+            // Only a job with a promise can be taken out of the middle of the queue.
+            return self.spawn_with(how, job).map(drop);
+        }
         let context = context::capture(!how.no_alloc);
         self.engine.submit(how, job, |job, _| match context {
             None => Job::Plain(Closure::new(job)),
@@ -126,17 +132,40 @@ impl PoolHandle {
         T: Send + 'a,
     {
         if how.no_alloc {
-            let error = SubmitError::Unsupported("a handle cannot be had with no_alloc");
+            let error = SubmitError::Unsupported(
+                "neither a handle nor a deadline can be had with no_alloc",
+            );
             return Err(Rejected { error, job });
         }
         let (mut accepted, context) = (None, context::capture(true));
-        self.engine.submit(how, job, |job, admission| {
-            let promise = match context {
-                None => erase(Arc::new(Promise::new(job, admission))),
-                Some(context) => erase(Arc::new(Promise::new(move || context.run(job), admission))),
+        let (how, engine) = (how.or_named_after::<F>(), &*self.engine);
+        let times = how.deadline.map(|time| {
+            let now = clock::now();
+            [how.delay, time].map(|later| now.saturating_add(later))
+        });
+        let mut is_earliest = false;
+        engine.submit(how, job, |job, admission| {
+            let promise = match (times, context) {
+                (None, None) => erase(Arc::new(Promise::new(job, admission))),
+                (None, Some(context)) => {
+                    erase(Arc::new(Promise::new(move || context.run(job), admission)))
+                }
+                (Some([from, at]), context) => {
+                    let make = |deadline, watch: Watch| {
+                        let job = move || watch.run(|| context::run_in(context, job));
+                        erase(Arc::new(Promise::with_deadline(job, admission, deadline)))
+                    };
+                    let promise;
+                    (promise, is_earliest) =
+                        engine.deadlines.add(Deadline::new(engine.kind(&how), from, at), make);
+                    promise
+                }
             };
             Job::Promised(accepted.insert(promise).clone())
         })?;
+        if is_earliest {
+            engine.call_clerk();
+        }
         Ok(JoinHandle::new(accepted.expect("an accepted job was wrapped"), self.engine.pool_ref()))
     }
 

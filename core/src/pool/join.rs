@@ -4,7 +4,7 @@ use super::backlog::{Backlog, Fate, report_panic};
 use super::engine::Engine;
 use super::entry::Entry;
 use super::local::Local;
-use super::promise::{Header, Runnable};
+use super::promise::{Dismissal, Header, Runnable};
 use super::receipt::Receipt;
 use super::spin::Spinner;
 use super::worker::{self, Worker};
@@ -104,15 +104,18 @@ impl PoolRef {
         let Some(engine) = is_queued.then(|| self.0.engine.upgrade()).flatten() else {
             return false;
         };
-        if let Some(job) = promise.header().timer().and_then(|it| engine.backlog.timers.cancel(it))
+        withdraw_anywhere(&engine, self.worker().as_deref(), promise, Dismissal::Cancelled)
+    }
+
+    /// The handle is going. Nobody is left to wait for room for its job, if that is in the lobby.
+    #[inline]
+    pub fn leave_lobby(&self, promise: &dyn Runnable) {
+        if let Some(timer) = promise.header().lobby_timer()
+            && let Some(engine) = self.0.engine.upgrade()
+            && let Some(job) = engine.lobby.remove(timer)
         {
-            job.cancel();
-            return true;
+            engine.turn_away(job, Dismissal::Cancelled);
         }
-        let cancelled =
-            withdraw(&engine, self.worker().as_deref(), promise, Backlog::cancel_claimed);
-        engine.ran_dry();
-        cancelled
     }
 
     /// The handle is going, so a panic that it has not taken is the pool's to report.
@@ -129,8 +132,11 @@ impl PoolRef {
 fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
     let (engine, backlog) = (&*worker.engine, &*worker.engine.backlog);
     let Some(kind) = child.header().receipt().map(Receipt::kind) else { return false };
-    if backlog.fate() == Fate::Cancel {
-        withdraw(engine, Some(worker), child, Backlog::cancel_claimed);
+    let cancelled = (backlog.fate() == Fate::Cancel).then_some(Dismissal::Cancelled);
+    if let Some(why) =
+        cancelled.or_else(|| backlog.is_too_late(child).then_some(Dismissal::Expired(kind)))
+    {
+        dismiss(engine, Some(worker), child, why);
         return true;
     }
     // Whoever waits for the running jobs to end waits for their children too.
@@ -159,6 +165,35 @@ fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
         engine.workers().notify();
     }
     had_room
+}
+
+/// Drops a job that has not started, wherever it is waiting. Returns whether this call did.
+pub(super) fn withdraw_anywhere(
+    engine: &Engine,
+    worker: Option<&Worker>,
+    promise: &dyn Runnable,
+    why: Dismissal,
+) -> bool {
+    let header = promise.header();
+    if let Some(job) = header.timer().and_then(|timer| engine.backlog.timers.cancel(timer)) {
+        engine.backlog.note_dismissal(why);
+        job.dismiss(why);
+        return true;
+    }
+    if let Some(job) = header.lobby_timer().and_then(|timer| engine.lobby.remove(timer)) {
+        engine.turn_away(job, why);
+        return true;
+    }
+    let dismissed = dismiss(engine, worker, promise, why);
+    engine.ran_dry();
+    dismissed
+}
+
+/// The same for a job that is in the queue.
+fn dismiss(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, why: Dismissal) -> bool {
+    withdraw(engine, worker, job, |backlog, job, receipt, cpu| {
+        backlog.dismiss_claimed(job, receipt, cpu, why)
+    })
 }
 
 /// Lets `end` see to a job, unless it has started, and clears up after such jobs now and then.

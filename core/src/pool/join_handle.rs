@@ -79,13 +79,15 @@ impl<T> JoinHandle<T> {
 
     /// Makes sure that the job never runs, unless it has started. Returns true if this call
     /// cancelled it; its closure is then dropped, its place in the queue is free, and joining
-    /// gives [`JoinError::Cancelled`].
+    /// gives [`JoinError::Cancelled`]. To a job that has started, [`is_abandoned`](crate::is_abandoned)
+    /// is true from now on.
     pub fn cancel(&self) -> bool {
         self.pool.cancel(&*self.promise)
     }
 
     /// Makes dropping the handle [`cancel`](Self::cancel) the job, so that a caller who gives up,
-    /// as on a timeout, leaves no work behind. A job that has started still runs to its end.
+    /// as on a timeout, leaves no work behind. A job that has started still runs to its end,
+    /// unless it asks whether it [`is_abandoned`](crate::is_abandoned).
     #[must_use = "dropping the handle cancels the job"]
     pub fn cancel_on_drop(mut self) -> Self {
         self.on_drop = OnDrop::Cancel;
@@ -119,7 +121,10 @@ impl<T> Drop for JoinHandle<T> {
             _ if self.pool.is_inherited() => {}
             OnDrop::Scoped => self.promise.detach(),
             OnDrop::Cancel if self.cancel() => {}
-            OnDrop::Cancel | OnDrop::Detach => self.pool.orphan(&*self.promise),
+            OnDrop::Cancel | OnDrop::Detach => {
+                self.pool.leave_lobby(&*self.promise);
+                self.pool.orphan(&*self.promise);
+            }
         }
     }
 }

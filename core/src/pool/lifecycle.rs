@@ -2,13 +2,16 @@
 
 use super::backlog::{Backlog, Fate};
 use super::counters::Counters;
+use super::deadline::Deadlines;
 use super::dispatch::InducedFailures;
 use super::engine::Engine;
 use super::join::PoolRef;
 use super::lanes::Lanes;
+use super::lobby::Lobby;
 use super::local::Local;
 use super::manager;
 use super::os_threads::OsThreads;
+use super::promise::Dismissal;
 use super::queue::{Queue, Shape};
 use super::timers::Timers;
 use super::timing::Timing;
@@ -17,7 +20,7 @@ use crate::lock::Locking;
 use crate::regulator::{Setup, Workers};
 use crate::service::Service;
 use crate::settings::Mode;
-use crate::{BuildError, Builder, ThreadPriority};
+use crate::{BuildError, Builder, SubmitError, ThreadPriority};
 use pwqr_agent::capacity::Capacity;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
@@ -55,6 +58,9 @@ pub(super) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     let spinners = if locking == Locking::Plain { cpus / 2 } else { 0 };
     let engine = Arc::new_cyclic(|engine| Engine {
         service,
+        deadlines: Arc::new(Deadlines::new(backlog.kinds.clone(), locking)),
+        lobby: Lobby::new(locking),
+        clerk: Default::default(),
         backlog,
         threads: OsThreads::new(&builder.name, options),
         induced: InducedFailures::new(options.fail_every),
@@ -84,9 +90,13 @@ pub(super) fn shut_down(engine: &Engine, queued: Fate) {
 }
 
 /// Returns whether the threads have been joined, or else how many jobs are left.
-pub(super) fn shut_down_within(engine: &Engine, limit: Duration) -> Result<bool, usize> {
+pub(super) fn shut_down_within(
+    engine: &Engine,
+    queued: Fate,
+    limit: Duration,
+) -> Result<bool, usize> {
     let (began, counters) = (Instant::now(), &engine.backlog.counters);
-    let may_wait = begin_shutdown(engine, Fate::Run);
+    let may_wait = begin_shutdown(engine, queued);
     if may_wait {
         let has_ended = || counters.unfinished() == 0 && engine.threads.have_exited();
         crate::blocking(|| poll_until(|| has_ended() || began.elapsed() >= limit));
@@ -116,11 +126,15 @@ pub(super) fn begin_shutdown(engine: &Engine, queued: Fate) -> bool {
     if engine.is_inherited() {
         return false;
     }
-    engine.close_timers();
+    engine.release_due();
+    let (delayed, in_lobby) = (engine.backlog.timers.close(), engine.lobby.close());
     let Backlog { counters, queue, cancelling, .. } = &*engine.backlog;
     counters.close();
     cancelling.fetch_or(queued == Fate::Cancel, Ordering::SeqCst);
     engine.workers().drain();
+    // Only now, or a destructor that submits a job might wait for room for ever.
+    delayed.for_each(|job| job.dismiss(Dismissal::Cancelled));
+    in_lobby.for_each(|job| engine.turn_away(job, Dismissal::Rejected(SubmitError::ShutDown)));
     if queued == Fate::Cancel {
         // Not left to the workers, which may all be waiting for these jobs' handles.
         let local = Local::new();

@@ -1,12 +1,13 @@
-//! The thread that starts a pool's workers, and queues its delayed jobs.
+//! The thread that starts a pool's other threads, and queues its delayed jobs.
 //!
 //! A thread inherits much from the one that starts it: its nice value, its affinity, seccomp
 //! filters, Landlock rules and `no_new_privs`. So every worker descends from the pool's builder,
 //! through this thread, on which no job ever runs.
 
 use super::engine::Engine;
-use super::worker;
+use super::{clerk, worker};
 use pwqr_agent::sys::clock;
+use pwqr_agent::sys::thread::OsThread;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,11 +30,22 @@ fn start_workers(engine: &Arc<Engine>) -> io::Result<()> {
 }
 
 fn manage(engine: &Arc<Engine>) {
+    let mut clerk = None;
     loop {
-        let (next_due, retry) = (engine.release_due(), start_workers(engine).err().map(|_| RETRY));
+        let (next_due, mut has_failed) = (engine.release_due(), start_workers(engine).is_err());
+        if clerk.is_none() && engine.clerk.is_wanted() {
+            let theirs = engine.clone();
+            clerk = engine.threads.start_clerk(move || clerk::run(&theirs)).ok();
+            has_failed |= clerk.is_none();
+        }
         let until_due = next_due.map(|due| due.saturating_sub(clock::now()));
-        if !engine.workers().await_demand(until_due.into_iter().chain(retry).min()) {
-            return;
+        if !engine
+            .workers()
+            .await_demand(until_due.into_iter().chain(has_failed.then_some(RETRY)).min())
+        {
+            break;
         }
     }
+    engine.clerk.dismiss();
+    clerk.into_iter().for_each(OsThread::join);
 }

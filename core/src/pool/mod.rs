@@ -3,9 +3,11 @@
 mod backlog;
 mod bound;
 mod by_kind;
+mod clerk;
 mod closure;
 mod context;
 mod counters;
+mod deadline;
 mod delay;
 mod dispatch;
 mod engine;
@@ -16,6 +18,7 @@ mod join_handle;
 mod lanes;
 mod lifecycle;
 mod line;
+mod lobby;
 mod local;
 mod manager;
 mod map;
@@ -27,6 +30,7 @@ mod promise;
 mod queue;
 mod receipt;
 mod roster;
+mod running;
 mod scope;
 mod spin;
 mod stack;
@@ -41,6 +45,7 @@ mod worker;
 pub use dispatch::{Dispatch, Priority};
 pub use handle::PoolHandle;
 pub use join_handle::JoinHandle;
+pub use running::is_abandoned;
 pub use scope::{Scope, ScopedJoinHandle};
 
 use crate::settings::{Key, Mode};
@@ -158,8 +163,8 @@ impl Pool {
         self.handle.spawn(job)
     }
 
-    /// Like [`spawn`](Self::spawn), as `how` says. Async code that must never wait for room uses
-    /// this with [`Dispatch::no_sleep`].
+    /// Like [`spawn`](Self::spawn), as `how` says. Async code, which must never wait for room, uses
+    /// this with [`Dispatch::no_sleep`], or on tokio `spawn_blocking_with`.
     #[track_caller]
     pub fn spawn_with<F, T>(&self, how: Dispatch, job: F) -> Result<JoinHandle<T>, Rejected<F>>
     where
@@ -262,7 +267,20 @@ impl Pool {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn shutdown_timeout(&self, limit: Duration) -> Result<(), ShutdownTimeout> {
-        let joined = lifecycle::shut_down_within(self.engine(), limit);
+        self.shut_down_within(Fate::Run, limit)
+    }
+
+    /// Like [`shutdown_now`](Self::shutdown_now), but waits for at most `limit` for the jobs that are
+    /// running. To those, [`is_abandoned`] is true from now on. Any that are left go on in the background,
+    /// and dropping the pool does not wait for them.
+    ///
+    /// The caller drops the queued jobs first, however long their destructors take.
+    pub fn shutdown_now_timeout(&self, limit: Duration) -> Result<(), ShutdownTimeout> {
+        self.shut_down_within(Fate::Cancel, limit)
+    }
+
+    fn shut_down_within(&self, queued: Fate, limit: Duration) -> Result<(), ShutdownTimeout> {
+        let joined = lifecycle::shut_down_within(self.engine(), queued, limit);
         self.let_go.fetch_or(joined != Ok(true), Relaxed);
         joined.map(drop).map_err(|jobs_left| ShutdownTimeout { jobs_left })
     }

@@ -133,7 +133,11 @@ fn a_promise_runs_or_is_cancelled_and_its_joiner_wakes() {
             Arc::new(Promise::new(move || counted.fetch_add(1, Relaxed), Default::default()));
         let theirs = promise.clone();
         let worker = thread::spawn(move || theirs.header().claim().map(|_| theirs.run()));
-        let cancelled = promise.header().claim().map(|_| promise.cancel()).is_some();
+        let cancelled = promise
+            .header()
+            .claim()
+            .map(|_| promise.dismiss(super::promise::Dismissal::Cancelled))
+            .is_some();
         while !promise.header().is_done() {
             promise.header().wait(None);
         }

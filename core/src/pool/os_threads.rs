@@ -79,6 +79,11 @@ impl OsThreads {
         Ok(())
     }
 
+    /// For the manager, which must also join it. `body` must call [`OsThreads::enter`] first.
+    pub fn start_clerk(&self, body: impl FnOnce() + Send + 'static) -> io::Result<OsThread> {
+        OsThread::spawn("pwqr-clerk", self.stack_size, body)
+    }
+
     /// `body` must call [`OsThreads::enter`] first, and [`OsThreads::retire`] last.
     pub fn start_worker(&self, body: impl FnOnce(Number) + Send + 'static) -> io::Result<()> {
         let mut threads = lock(&self.threads);
@@ -120,12 +125,13 @@ impl OsThreads {
         std::ptr::eq(WORKER_OF.get(), self)
     }
 
-    /// Whether every worker has exited, its thread-local destructors included.
+    /// Whether every thread has exited, its thread-local destructors included.
     pub fn have_exited(&self) -> bool {
         let Ok(_joining) = self.joining.try_lock() else { return false };
         let mut threads = lock(&self.threads);
         threads.retired = threads.retired.take().and_then(|last| last.try_join().err());
-        threads.live.is_empty() && threads.retired.is_none()
+        threads.manager = threads.manager.take().and_then(|manager| manager.try_join().err());
+        threads.live.is_empty() && threads.retired.is_none() && threads.manager.is_none()
     }
 
     /// Joins every thread of a pool that has closed. Not for one of them.

@@ -3,9 +3,12 @@
 //! Either of the two may claim the job, and whoever does must then run it or cancel it.
 
 use super::backlog::contain;
+use super::deadline::Deadline;
 use super::entry::{Admission, Outcome, Timer};
 use super::receipt::Receipt;
-use crate::{JoinError, Panic};
+use super::running;
+use crate::kinds::KindId;
+use crate::{JoinError, Panic, SubmitError};
 use pwqr_agent::shim::{AtomicBool, Futex, Mutex, MutexGuard, Ordering};
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -20,13 +23,23 @@ const AWAITED: u32 = 1;
 /// The result is in place, and the closure is gone.
 const DONE: u32 = 2;
 
+/// Why a job is dropped without running.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Dismissal {
+    Cancelled,
+    Expired(KindId),
+    Rejected(SubmitError),
+}
+
 /// The part of a promise that is the same for every type of job.
 #[derive(Default)]
 pub(crate) struct Header {
     admission: Admission,
+    deadline: Option<Box<Deadline>>,
     /// It only picks one claimer; the closure is handed over under the lock.
     claimed: AtomicBool,
-    /// The handle asked for the cancellation, which is then no failure.
+    /// The handle asked for the cancellation, which is then no failure, or the running job has learnt
+    /// that it is too late.
     unwanted: AtomicBool,
     /// The handle is gone, and has left any panic to the pool. The lock orders this flag.
     orphaned: AtomicBool,
@@ -42,9 +55,22 @@ impl Header {
         }
     }
 
-    /// A delayed job is entering the queue.
+    /// The same for a job that waits in the lobby.
+    pub fn lobby_timer(&self) -> Option<Timer> {
+        match &self.admission {
+            Admission::InLobby(timer, receipt) if receipt.get().is_none() => Some(*timer),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn deadline(&self) -> Option<&Deadline> {
+        self.deadline.as_deref()
+    }
+
+    /// A job that had to wait is entering the queue.
     pub fn admit(&self, receipt: Receipt) {
-        if let Admission::Delayed(_, slot) = &self.admission {
+        if let Admission::Delayed(_, slot) | Admission::InLobby(_, slot) = &self.admission {
             slot.get_or_init(|| receipt);
         }
     }
@@ -53,7 +79,9 @@ impl Header {
     pub fn receipt(&self) -> Option<Receipt> {
         match &self.admission {
             Admission::Queued(receipt) => Some(*receipt),
-            Admission::Delayed(_, receipt) => receipt.get().copied(),
+            Admission::Delayed(_, receipt) | Admission::InLobby(_, receipt) => {
+                receipt.get().copied()
+            }
         }
     }
 
@@ -69,6 +97,10 @@ impl Header {
 
     pub fn set_unwanted(&self) {
         self.unwanted.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_unwanted(&self) -> bool {
+        self.unwanted.load(Ordering::Relaxed)
     }
 
     pub fn set_orphaned(&self) {
@@ -126,7 +158,7 @@ pub(crate) trait Runnable: Send + Sync {
     /// For the claimer: runs the closure.
     fn run(&self) -> Outcome;
     /// For the claimer: drops the closure.
-    fn cancel(&self) -> Outcome;
+    fn dismiss(&self, why: Dismissal) -> Outcome;
     /// Drops the job's value, now or when there is one. An error stays.
     fn detach(&self);
     /// Drops a result that nobody took, and returns it if it is a failure.
@@ -147,6 +179,11 @@ impl<F, T> Promise<F, T> {
         Self::at(Stage::Queued(closure), Header { admission, ..Header::default() })
     }
 
+    pub fn with_deadline(closure: F, admission: Admission, deadline: Deadline) -> Self {
+        let deadline = Some(Box::new(deadline));
+        Self::at(Stage::Queued(closure), Header { admission, deadline, ..Header::default() })
+    }
+
     pub fn failed(error: JoinError) -> Self {
         let promise = Self::at(Stage::Done(Err(error)), Header::default());
         promise.header.claim();
@@ -163,7 +200,7 @@ impl<F, T> Promise<F, T> {
     }
 
     /// Turns the closure into the result, and keeps the lock so that nobody sees that yet.
-    fn resolve(&self, call: fn(F) -> Result<T, JoinError>) -> MutexGuard<'_, Inner<F, T>> {
+    fn resolve(&self, call: impl FnOnce(F) -> Result<T, JoinError>) -> MutexGuard<'_, Inner<F, T>> {
         let Stage::Queued(closure) = mem::replace(&mut self.lock().stage, Stage::Running) else {
             unreachable!("a job is claimed once")
         };
@@ -203,13 +240,17 @@ impl<F: FnOnce() -> T + Send, T: Send> Runnable for Promise<F, T> {
     }
 
     fn run(&self) -> Outcome {
-        self.release(self.resolve(catch))
+        self.release(running::run_as(&self.header, || self.resolve(catch)))
     }
 
-    fn cancel(&self) -> Outcome {
+    fn dismiss(&self, why: Dismissal) -> Outcome {
         self.release(self.resolve(|closure| {
             contain(|| drop(closure));
-            Err(JoinError::Cancelled)
+            Err(match why {
+                Dismissal::Cancelled => JoinError::Cancelled,
+                Dismissal::Expired(_) => JoinError::Expired,
+                Dismissal::Rejected(error) => JoinError::Rejected(error),
+            })
         }))
     }
 
@@ -224,7 +265,7 @@ impl<F: FnOnce() -> T + Send, T: Send> Runnable for Promise<F, T> {
     fn discard(&self) -> Option<JoinError> {
         match catch(|| self.take(None)?.err()) {
             Ok(Some(JoinError::Taken) | None) => None,
-            Ok(Some(JoinError::Cancelled)) if self.header.unwanted.load(Ordering::Relaxed) => None,
+            Ok(Some(JoinError::Cancelled)) if self.header.is_unwanted() => None,
             Ok(Some(error)) | Err(error) => Some(error),
         }
     }

@@ -25,16 +25,24 @@ impl Engine {
         wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), Rejected<F>> {
         let how = how.or_named_after::<F>();
-        let kind = || how.name.as_ref().map_or(KindId::OTHER, |name| self.backlog.kinds.id(name));
         let accepted = match self.check(&how) {
             Err(error) => Err((error, job)),
-            Ok(()) if how.delay.is_zero() => self.enqueue(&how, kind(), job, wrap),
-            Ok(()) => self.delay((how.delay, how.position()), kind(), job, wrap),
+            Ok(()) if how.delay.is_zero() => self.enqueue(&how, self.kind(&how), job, wrap),
+            Ok(()) => self.delay((how.delay, how.position()), self.kind(&how), job, wrap),
         };
         accepted.map_err(|(error, job)| {
             self.backlog.failures.rejected.fetch_add(1, Relaxed);
             Rejected { error, job }
         })
+    }
+
+    #[inline(always)]
+    pub fn kind(&self, how: &Dispatch) -> KindId {
+        // Not `map_or`, which is not inlined here, so that the name would be hashed at run time.
+        match &how.name {
+            Some(name) => self.backlog.kinds.id(name),
+            None => KindId::OTHER,
+        }
     }
 
     /// Refuses what could not be accepted however much room there were.
@@ -70,6 +78,9 @@ impl Engine {
         });
         let ticket = match self.admit(how, kind, no_entry, worker) {
             Ok(ticket) => ticket,
+            Err(SubmitError::Full) if how.uses_lobby => {
+                return self.wait_in_lobby(how, kind, job, wrap);
+            }
             Err(error) => return Err((error, job)),
         };
         let cpu = worker.map_or_else(Cpu::current, |worker| worker.thread.cpu());
@@ -104,6 +115,13 @@ impl Engine {
             () if no_entry => SubmitError::NoEntry,
             () if how.no_queue && !self.backlog.could_start(kind) => SubmitError::NoThread,
             () if patience == Some(Duration::ZERO) && self.induced.hits() => SubmitError::Induced,
+            () if how.uses_lobby
+                && !(how.unbounded || how.no_queue)
+                && worker.is_none()
+                && self.lobby.has(kind) =>
+            {
+                SubmitError::Full
+            }
             () => {
                 let fits = |depth: Depth| depth.has_room_for(kind, &self.backlog.kinds);
                 let at_once = Need::Room(Some(Duration::ZERO), &fits);
@@ -112,7 +130,14 @@ impl Engine {
                     Err(SubmitError::Full) if how.unbounded => {
                         return self.backlog.counters.accept(Need::Nothing, None);
                     }
-                    Err(SubmitError::Full) if patience != Some(Duration::ZERO) => {
+                    Err(SubmitError::Full)
+                        if patience != Some(Duration::ZERO) && !how.uses_lobby =>
+                    {
+                        // In a hook or a destructor, one of the pool's threads might wait for itself.
+                        if self.threads.includes_caller() {
+                            return self.backlog.counters.accept(Need::Nothing, None);
+                        }
+                        let patience = patience.into_iter().chain(how.deadline).min();
                         return self.wait_for_room(Need::Room(patience, &fits));
                     }
                     answer => return answer,

@@ -45,7 +45,11 @@ pub(super) fn current(engine: *const Engine) -> Option<Rc<Worker>> {
 
 /// The pool whose job the calling thread is running.
 pub(super) fn engine() -> Option<Arc<Engine>> {
-    WORKER.try_with(|slot| Some(slot.borrow().as_ref()?.engine.clone())).ok().flatten()
+    with_engine(Arc::clone)
+}
+
+pub(super) fn with_engine<R>(read: impl FnOnce(&Arc<Engine>) -> R) -> Option<R> {
+    WORKER.try_with(|slot| Some(read(&slot.borrow().as_ref()?.engine))).ok().flatten()
 }
 
 pub(super) fn is_in(engine: &Engine) -> bool {
@@ -103,12 +107,21 @@ impl Worker {
         let (kind, backlog) = (entry.receipt.kind(), &self.engine.backlog);
         self.thread.set_kind(kind);
         self.thread.begin_job(tick);
+        let mut has_run = false;
+        let starts = || {
+            has_run = true;
+            self.meter.start(kind);
+        };
         match place {
-            Some(place) => backlog.run(entry, place, self.thread.cpu(), || self.meter.start(kind)),
+            Some(place) => backlog.run(entry, place, self.thread.cpu(), starts),
             None => backlog.cancel(entry, self.thread.cpu()),
         }
         self.thread.end_job();
         self.meter.stop();
+        // A job that was cancelled or has expired must not use up its kind's turn.
+        if !has_run && self.local.from_line.get() {
+            self.local.next_kind.set(kind.index());
+        }
     }
 
     fn work(&self) {
@@ -176,7 +189,14 @@ impl Worker {
                 }
                 Fate::Run => match backlog.queue.seat(entry, &self.local, thread.cpu()) {
                     Some((entry, place)) => (entry, Some(place)),
-                    None => continue,
+                    None => {
+                        // A shutdown may have emptied the lines just before this job joined one.
+                        if backlog.fate() == Fate::Cancel {
+                            let held = backlog.queue.take_lines().into_iter();
+                            held.for_each(|entry| self.see_to(entry, None, tick));
+                        }
+                        continue;
+                    }
                 },
             };
             if let Some(search) = search.take() {

@@ -2,6 +2,7 @@
 
 mod back_ends;
 mod cpus;
+mod rivals;
 mod timing;
 
 use super::{Limits, Target};

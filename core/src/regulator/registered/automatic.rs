@@ -34,7 +34,11 @@ impl Automatic {
 
     /// A thread has given way without a look at the queue, so another must take that look.
     pub fn hand_over(&mut self) {
-        self.owed = self.owed.max(1);
+        self.owed = self.owed.saturating_add(1);
+    }
+
+    pub fn owed(&self) -> usize {
+        self.owed
     }
 
     pub fn found_empty(&mut self) {

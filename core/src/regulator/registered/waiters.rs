@@ -225,7 +225,11 @@ impl Role for Waiters {
             && self.habit != Habit::Probes;
         if is_steered {
             self.automatic.get_or_insert_default().window.retune(config, threads);
-        } else if self.automatic.take().is_some() {
+        } else if let Some(automatic) = self.automatic.take() {
+            // The wakes that are owed were promised, so those waiters go once there is room.
+            let waiters =
+                threads.newest_first(State::Waiting).filter(|it| !self.stale.contains(it));
+            self.stale.extend(Vec::from_iter(waiters.take(automatic.owed())));
             threads.excuse_after(Duration::ZERO);
             threads.recall_overtaken();
         }

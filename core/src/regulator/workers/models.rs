@@ -33,7 +33,7 @@ impl JobSource for Jobs {
     fn startable(&self) -> usize {
         self.queued.load(Relaxed) as usize
     }
-    fn finished(&self) -> u64 {
+    fn completed(&self) -> u64 {
         0
     }
     fn unfinished(&self) -> usize {

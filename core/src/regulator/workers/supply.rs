@@ -24,10 +24,10 @@ pub(crate) trait JobSource: Send + Sync {
     fn any_urgent(&self) -> bool;
     /// Whether any is held by an automatic limit.
     fn any_held(&self) -> bool;
-    /// How many are queued and not held, how many are queued or running, and how many have finished.
+    /// How many are queued and not held, how many are queued or running, and how many have run.
     fn startable(&self) -> usize;
     fn unfinished(&self) -> usize;
-    fn finished(&self) -> u64;
+    fn completed(&self) -> u64;
     /// Some automatic limits have changed.
     fn limits_changed(&self);
     /// The tunables have changed.
@@ -50,7 +50,7 @@ pub(super) struct Supply {
     /// The queue has been empty since the controller last asked.
     ran_dry: bool,
     /// The counters when it did.
-    finished: u64,
+    completed: u64,
     sampler: KindSampler,
     /// A new thread has been asked for.
     spawn_requested: bool,
@@ -71,7 +71,7 @@ impl Supply {
             admit_urgent: false,
             backlog: false,
             ran_dry: false,
-            finished: 0,
+            completed: 0,
             sampler: KindSampler::default(),
             spawn_requested: false,
             spawn_failures: 0,
@@ -226,10 +226,11 @@ impl Role for Supply {
 
 impl Steered for Supply {
     fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
-        let (backlog, finished) = (!config.is_suspended() && self.jobs.any(), self.jobs.finished());
+        let (backlog, completed) =
+            (!config.is_suspended() && self.jobs.any(), self.jobs.completed());
         let kinds = self.kinds.as_ref().map(|kinds| self.sampler.sample(config, kinds, findings));
         Work {
-            completed: finished - replace(&mut self.finished, finished),
+            completed: completed - replace(&mut self.completed, completed),
             backlog,
             queued: self.jobs.startable(),
             urgent: backlog && self.jobs.any_urgent(),

@@ -6,6 +6,7 @@ mod chart;
 mod dispatch;
 mod isolation;
 mod operator;
+mod overload;
 mod own_threads;
 mod pools;
 mod postgres;
@@ -90,6 +91,10 @@ const SCENARIOS: &[Scenario] = &[
     ("connections-web", GATED, |pool| own_threads::connections(pool, WEB)),
     ("connections-rpc", GATED, |pool| own_threads::connections(pool, RPC)),
     ("pass", &["gate"], own_threads::uncontended_pass),
+    ("flood-2", PWQR, |_| overload::computing(2.0)),
+    ("flood-10", PWQR, |_| overload::computing(10.0)),
+    ("flood-calls-2", PWQR, |_| overload::calling(2.0)),
+    ("flood-calls-10", PWQR, |_| overload::calling(10.0)),
     ("fresh", PWQR, bottlenecks::fresh),
     ("burst", LARGE, bottlenecks::burst),
     ("children", EXTREMES, bottlenecks::children),

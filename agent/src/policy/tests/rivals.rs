@@ -1,0 +1,52 @@
+//! Kinds that compete for the window.
+
+use super::{AUTO, MS};
+use crate::policy::rivals::Rivals;
+use crate::policy::{Census, KindSample, Sample};
+
+fn kind(running: usize, blocked: usize, queued: usize) -> KindSample {
+    KindSample {
+        in_flight: running + blocked,
+        blocked: blocked as f64,
+        queued,
+        ..KindSample::default()
+    }
+}
+
+/// The limits after `millis` samples that all show these kinds.
+fn limits<const N: usize>(
+    millis: u32,
+    window: usize,
+    kinds: [KindSample; N],
+) -> [Option<usize>; N] {
+    let census = Census { blocked: kinds.iter().map(|it| it.blocked).sum(), ..Census::default() };
+    let (sample, mut rivals) =
+        (Sample { census, kinds: &kinds, ..Sample::default() }, Rivals::default());
+    let decide = |ms| {
+        let mut most = [None; N];
+        rivals.update((MS * ms, MS), &sample, &AUTO, window, &mut most);
+        most
+    };
+    (1..=millis).map(decide).last().unwrap()
+}
+
+#[test]
+fn kinds_that_keep_up_and_a_kind_alone_are_left_alone() {
+    assert_eq!(limits(100, 10, [kind(1, 0, 0), kind(5, 0, 0)]), [None, None]);
+    assert_eq!(limits(100, 2, [kind(2, 0, 500)]), [None]);
+}
+
+#[test]
+fn kinds_with_backlogs_get_equal_parts_and_no_other_may_crowd_them() {
+    assert_eq!(
+        limits(100, 2, [kind(2, 0, 500), kind(1, 0, 50), kind(4, 0, 0)]),
+        [1, 1, 2].map(Some)
+    );
+}
+
+#[test]
+fn sleepers_that_have_shut_a_kind_out_must_leave_it_the_cpus() {
+    assert_eq!(limits(1, 100, [kind(0, 100, 60), kind(0, 0, 5)]), [Some(98), None]);
+    assert_eq!(limits(1, 100, [kind(0, 99, 60), kind(1, 0, 5)]), [None, None]);
+    assert_eq!(limits(1, 100, [kind(0, 50, 0), kind(0, 0, 1)]), [None, None]);
+}
