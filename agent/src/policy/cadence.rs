@@ -8,6 +8,8 @@ const READS_PER_SAMPLE: usize = 16;
 /// Sampling may use one part in this many of a CPU, and of one that would otherwise idle.
 const COST_DIVISOR: u32 = 100;
 const IDLE_COST_DIVISOR: u32 = 4;
+/// The same while the pool gives way, when a CPU might fall idle.
+const GIVING_WAY_COST_DIVISOR: u32 = 20;
 /// Without news, the time between samples stretches up to this many times, within [`CALMING`].
 const MAX_STRETCH: u32 = 32;
 const CALMING: Duration = Duration::from_millis(100);
@@ -38,6 +40,8 @@ pub struct Urgency {
     pub news: bool,
     /// CPU time that the pool could have goes unused, so samples take nothing from its jobs.
     pub idle_cpu: bool,
+    /// The pool has left its CPUs to other threads, which may be done with them at any moment.
+    pub gives_way: bool,
 }
 
 /// Spaces samples out while they bring no news, and keeps them within their share of a CPU.
@@ -61,6 +65,9 @@ impl Cadence {
         let quiet = self.quiet.update(!urgency.news, now).unwrap_or_default();
         let stretch = quiet.div_duration_f64(CALMING).min(1.0) * f64::from(MAX_STRETCH);
         let pause = interval.mul_f64(stretch.max(1.0));
+        if urgency.gives_way {
+            return interval.max(cost * GIVING_WAY_COST_DIVISOR);
+        }
         if urgency.idle_cpu {
             // Such time is still paid for in power, so without news even that share is not used.
             let thrift = stretch.clamp(1.0, f64::from(IDLE_COST_DIVISOR));

@@ -1,5 +1,6 @@
 #![doc = include_str!("README.md")]
 
+mod awaiters;
 mod back_end;
 mod budget;
 mod cadence;
@@ -14,12 +15,13 @@ mod sample;
 mod tests;
 mod window;
 
+pub use awaiters::{ABANDONED_RESULT, LATE_RESULT};
 pub use budget::{Budget, Demand};
 pub use cadence::{Cadence, DOZE_AFTER, Urgency, doze, reads_per_sample};
 pub use imbalance::{Delays, Imbalance};
 pub use overtaking::LONG_JOB;
 pub use reason::{Comparison, LimitReason, Measurement, WindowReason};
-pub use sample::{Census, Children, KindId, KindSample, Limits, Sample, Target};
+pub use sample::{Awaiting, Census, Children, KindId, KindSample, Limits, Sample, Target};
 
 use std::time::Duration;
 
@@ -75,6 +77,7 @@ pub struct Controller {
     overtaking: overtaking::Overtaking,
     rivals: rivals::Rivals,
     pacing: pacing::Pacing,
+    awaiters: awaiters::Awaiters,
     /// The jobs that are on a CPU or waiting for one.
     awake: mean::Mean,
 }
@@ -88,9 +91,14 @@ impl Controller {
         let useful = self.back_ends.update(now, elapsed, sample, limits);
         let mut most = useful.clone();
         let passing = self.overtaking.update(elapsed, sample, limits);
-        let spare = self.rivals.update((now, elapsed), sample, limits, wanted.window, &mut most);
+        self.awaiters.observe(elapsed, sample);
+        let offer = rivals::Offer { window: wanted.window, has_slack: !self.awaiters.are_busy() };
+        let spare = self.rivals.update((now, elapsed), sample, limits, offer, &mut most);
         let room = passing.room * self.pacing.runnable(limits.share as f64, 0.0).round() as usize;
-        let (window, census) = (wanted.window + room.max(spare.into()), &sample.census);
+        let (widest, census) = (wanted.window + room.max(spare.into()), &sample.census);
+        let narrowed = self.awaiters.most_jobs(sample, limits, wanted.blocked);
+        let window = narrowed.map_or(widest, |narrowed| narrowed.min(widest));
+        let gives_way = window < widest;
 
         let awake = self.awake.add(census.awake(), elapsed).min(census.awake()).round() as usize;
         let opens = (wanted.is_short || wanted.is_starved) && window > census.in_window();
@@ -102,12 +110,13 @@ impl Controller {
         let reason = |(own, is_lowered)| if is_lowered { LimitReason::Rivals } else { own };
         Decision {
             window,
-            window_reason: wanted.reason,
+            window_reason: if gives_way { WindowReason::Awaiters } else { wanted.reason },
             limit_reasons: self.back_ends.reasons().zip(lowered).map(reason).collect(),
             limits: most,
             excuse_after: wanted.excuse_after,
             overtake: passing.overtake,
-            admit_urgent: passing.urgent && census.in_window() < window + limits.target,
+            admit_urgent: (passing.urgent || (gives_way && sample.urgent))
+                && census.in_window() < window + limits.target,
             eager: window > limits.target && !is_brief,
             watch_idle: wanted.watch_idle || may_wait_for_children,
             count_children: may_wait_for_children && self.back_ends.is_stalled(),
@@ -115,6 +124,7 @@ impl Controller {
                 news: opens || climbs || sample.urgent,
                 // A pool that is too small leaves CPU time unused, even if this sample missed that.
                 idle_cpu: (wanted.is_starved || awake < limits.cpus) && limits.quota.is_none(),
+                gives_way,
             },
         }
     }

@@ -14,6 +14,8 @@ pub enum WindowReason {
     Quota,
     /// The process's other pools have a part of the CPUs.
     OtherPools,
+    /// The threads that await its jobs are behind, and need the CPUs.
+    Awaiters,
 }
 
 /// What sets a kind's automatic limit.

@@ -39,6 +39,15 @@ pub(super) struct Rivals {
     reserved_until: Duration,
 }
 
+/// What there is to divide.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    pub window: usize,
+    /// Slack keeps a CPU from idling when a job blocks. Beside other busy threads it only crowds them,
+    /// so then it is kept for the kinds that mostly sleep.
+    pub has_slack: bool,
+}
+
 /// Whether it is the kind's back end, and not the CPUs, that keeps its jobs queued.
 fn is_held(kind: &KindSample, limit: Option<usize>) -> bool {
     let automatic = limit.filter(|_| 2.0 * kind.blocked >= kind.in_flight as f64);
@@ -52,7 +61,7 @@ impl Rivals {
         (now, elapsed): (Duration, Duration),
         sample: &Sample,
         limits: &Limits,
-        window: usize,
+        Offer { window, has_slack }: Offer,
         most: &mut [Option<usize>],
     ) -> bool {
         self.kinds.resize_with(sample.kinds.len(), Rival::default);
@@ -94,8 +103,14 @@ impl Rivals {
             let (each, equal) = if hungry.contains(&index) { (each, equal) } else { (cpus, 0.0) };
             // Brief jobs give up their places so soon that turns are fair enough.
             if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64) {
-                let blocked = self.kinds[index].blocked.0.max(kind.blocked);
-                let part = (blocked + equal.max(each + staffing(blocked, each))).round() as usize;
+                let rival = &self.kinds[index];
+                let part = if has_slack || rival.blocked.0 >= rival.running.0 {
+                    let blocked = rival.blocked.0.max(kind.blocked);
+                    blocked + equal.max(each + staffing(blocked, each))
+                } else {
+                    rival.blocked.0 + each
+                };
+                let part = part.round() as usize;
                 most[index] = Some(most[index].map_or(part, |limit| limit.min(part)));
             }
         }

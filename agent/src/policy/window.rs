@@ -51,6 +51,8 @@ pub(super) struct Window {
 pub(super) struct Wanted {
     pub window: usize,
     pub reason: WindowReason,
+    /// The mean of the blocked jobs.
+    pub blocked: f64,
     pub excuse_after: Duration,
     /// Too few jobs run although some could start: at this moment, or on average.
     pub is_short: bool,
@@ -89,6 +91,7 @@ impl Window {
             return Wanted {
                 window: self.size,
                 reason: WindowReason::Number,
+                blocked,
                 excuse_after: Duration::ZERO,
                 is_short,
                 is_starved,
@@ -132,6 +135,7 @@ impl Window {
                 Some(_) => WindowReason::Quota,
                 None => WindowReason::Cpus,
             },
+            blocked,
             excuse_after: EXCUSED_AFTER,
             is_short: is_too_narrow,
             is_starved,

@@ -89,7 +89,7 @@ async fn serve(Args { offload, listen }: Args) -> Result<(), Error> {
     socket.bind(listen)?;
     // Clients that time out come back on new connections, in bursts.
     let (listener, folder) = (socket.listen(4096)?, tempfile::tempdir()?);
-    let app = App { offload: Offload::new(offload)?, shop: Shop::create(folder.path())? };
+    let app = App { offload: Offload::new(offload), shop: Shop::create(folder.path())? };
     println!("http://{}", listener.local_addr()?);
     tokio::select! {
         served = axum::serve(listener, routes().with_state(Box::leak(Box::new(app)))) => served?,

@@ -2,7 +2,7 @@
 
 use crate::shop::Error;
 use clap::ValueEnum;
-use pwqr_core::{BuildError, Dispatch, ThreadPriority};
+use pwqr_core::Dispatch;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
@@ -36,25 +36,18 @@ pub struct Options {
     /// For tokio: refuse a request once half of its client's timeout has gone in waiting
     #[arg(long)]
     shed: bool,
-    /// For pwqr: a pool whose threads have this nice value, in place of the global pool
-    #[arg(long)]
-    nice: Option<i8>,
 }
 
 pub struct Offload {
     pool: Pool,
     semaphores: Vec<Arc<Semaphore>>,
     sheds: bool,
-    niced: Option<pwqr_core::Pool>,
 }
 
 impl Offload {
-    pub fn new(Options { pool, permits, shed, nice, .. }: Options) -> Result<Self, BuildError> {
+    pub fn new(Options { pool, permits, shed, .. }: Options) -> Self {
         let semaphores = permits.into_iter().map(|count| Semaphore::new(count.into()).into());
-        let niced = nice.map(|nice| {
-            pwqr_core::Pool::builder().thread_priority(ThreadPriority::Nice(nice)).build()
-        });
-        Ok(Self { pool, semaphores: semaphores.collect(), sheds: shed, niced: niced.transpose()? })
+        Self { pool, semaphores: semaphores.collect(), sheds: shed }
     }
 
     /// `None` if the call was not made, because its client would have left before the answer.
@@ -65,7 +58,7 @@ impl Offload {
         call: impl FnOnce() -> T + Send + 'static,
     ) -> Result<Option<T>, Error> {
         match self.pool {
-            Pool::Pwqr => on_pwqr(self.niced.as_ref(), timeout, call).await,
+            Pool::Pwqr => on_pwqr(timeout, call).await,
             Pool::Tokio => {
                 let patience = timeout.filter(|_| self.sheds).map_or(Duration::MAX, |it| it / 2);
                 on_tokio(self.semaphores.get(dependency as usize), patience, call).await
@@ -76,16 +69,11 @@ impl Offload {
 
 /// Each route has a closure of its own, so its jobs are a kind of their own.
 async fn on_pwqr<T: Send + 'static>(
-    pool: Option<&pwqr_core::Pool>,
     timeout: Option<Duration>,
     call: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Option<T>, Error> {
     let how = timeout.into_iter().fold(Dispatch::new(), Dispatch::deadline);
-    let job = match pool {
-        Some(pool) => pool.spawn_blocking_with(how, call),
-        None => pwqr_core::tokio::spawn_blocking_with(how, call),
-    };
-    match job.cancel_on_drop().await {
+    match pwqr_core::tokio::spawn_blocking_with(how, call).cancel_on_drop().await {
         Err(error) if error.is_expired() => Ok(None),
         answer => Ok(Some(answer?)),
     }

@@ -122,6 +122,9 @@ fn held_by_window(window: usize, why: WindowReason, concurrency: usize) -> (Reas
         WindowReason::OtherPools => {
             (Reason::OtherPools, "the process's other pools need the CPUs too".into())
         }
+        WindowReason::Awaiters => {
+            (Reason::Awaiters, "the async tasks that await its jobs are short of CPU time".into())
+        }
     };
     (reason, format!("held at {}, since {because}", counted(window, "job")))
 }

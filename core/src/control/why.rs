@@ -97,6 +97,8 @@ pub enum Reason {
     Bulkhead,
     /// The kind leaves a part of the CPUs to others.
     Rivals,
+    /// The pool leaves CPU time to the async tasks that await its jobs, because they are behind.
+    Awaiters,
     /// Something that only a later release knows.
     #[default]
     #[serde(other)]

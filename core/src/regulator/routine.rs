@@ -127,7 +127,8 @@ impl Routine {
         // Under a small quota, the agent's share is of that.
         let cost = cost.div_f64(quota.map_or(1.0, |quota| quota.cpus().min(1.0)));
         let idle_cpu = outcome.urgency.idle_cpu && attention == Attention::Backlog;
-        let sample = self.cadence.next(now, interval, Urgency { news, idle_cpu }, cost);
+        let sample =
+            self.cadence.next(now, interval, Urgency { news, idle_cpu, ..outcome.urgency }, cost);
         let sample = sample.max(doze(still_for, cost));
         let pause = match attention {
             Attention::None => None,

@@ -91,7 +91,8 @@ tunables! {
          for most of a second, or where they are of another kind.";
     SharedBudget "shared-budget", Pool, live: true, Domain::Switch, Value::Switch(true),
         "With automatic concurrency, whether the pool shares the CPUs with the process's other \
-         such pools. While off, or with a thread priority of its own, it takes all of them.";
+         such pools, and gives way to async tasks that are behind in collecting its results. \
+         While off, or with a thread priority of its own, it takes all of them.";
     Sentinels "sentinels", Pool, live: true, Domain::Switch, Value::Switch(true),
         "Has no effect. It is accepted so that settings that name it still load.";
     TimingInterval "timing-interval", Pool, live: true, Domain::Count(0, 1 << 20), Value::Count(32),

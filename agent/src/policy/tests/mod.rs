@@ -1,5 +1,6 @@
 //! The controller on a pool of two CPUs whose jobs are only numbers.
 
+mod awaiters;
 mod back_ends;
 mod cpus;
 mod rivals;

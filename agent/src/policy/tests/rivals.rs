@@ -1,7 +1,7 @@
 //! Kinds that compete for the window.
 
 use super::{AUTO, MS};
-use crate::policy::rivals::Rivals;
+use crate::policy::rivals::{Offer, Rivals};
 use crate::policy::{Census, KindSample, Sample};
 
 fn kind(running: usize, blocked: usize, queued: usize) -> KindSample {
@@ -13,18 +13,22 @@ fn kind(running: usize, blocked: usize, queued: usize) -> KindSample {
     }
 }
 
-/// The limits after `millis` samples that all show these kinds.
 fn limits<const N: usize>(
     millis: u32,
     window: usize,
     kinds: [KindSample; N],
 ) -> [Option<usize>; N] {
+    divide(millis, Offer { window, has_slack: true }, kinds)
+}
+
+/// The limits after `millis` samples that all show these kinds.
+fn divide<const N: usize>(millis: u32, offer: Offer, kinds: [KindSample; N]) -> [Option<usize>; N] {
     let census = Census { blocked: kinds.iter().map(|it| it.blocked).sum(), ..Census::default() };
     let (sample, mut rivals) =
         (Sample { census, kinds: &kinds, ..Sample::default() }, Rivals::default());
     let decide = |ms| {
         let mut most = [None; N];
-        rivals.update((MS * ms, MS), &sample, &AUTO, window, &mut most);
+        rivals.update((MS * ms, MS), &sample, &AUTO, offer, &mut most);
         most
     };
     (1..=millis).map(decide).last().unwrap()
@@ -56,4 +60,11 @@ fn sleepers_that_have_shut_a_kind_out_must_leave_it_the_cpus() {
     assert_eq!(limits(1, 100, [kind(0, 100, 60), kind(0, 0, 5)]), [Some(98), None]);
     assert_eq!(limits(1, 100, [kind(0, 99, 60), kind(1, 0, 5)]), [None, None]);
     assert_eq!(limits(1, 100, [kind(0, 50, 0), kind(0, 0, 1)]), [None, None]);
+}
+
+#[test]
+fn beside_other_busy_threads_a_kind_that_mostly_computes_gets_no_slack() {
+    let kinds = [kind(1, 5, 500), kind(1, 0, 50)];
+    let parts = |has_slack| divide(500, Offer { window: 11, has_slack }, kinds);
+    assert_eq!([parts(true), parts(false)], [[9, 3].map(Some), [9, 1].map(Some)]);
 }

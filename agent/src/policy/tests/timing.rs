@@ -63,7 +63,7 @@ fn one_thread_is_unparked_per_delay_in_which_none_waited() {
 fn sampling_slows_without_news_and_stays_within_its_budget() {
     let (mut cadence, mut now) = (Cadence::default(), 10_000 * MS);
     let mut next = |news, idle_cpu, cost| {
-        let pause = cadence.next(now, MS, Urgency { news, idle_cpu }, cost);
+        let pause = cadence.next(now, MS, Urgency { news, idle_cpu, gives_way: false }, cost);
         now += pause;
         pause.as_millis()
     };
@@ -75,8 +75,14 @@ fn sampling_slows_without_news_and_stays_within_its_budget() {
 }
 
 #[test]
+fn a_pool_that_gives_way_is_sampled_soon_but_not_as_if_its_cpus_were_idle() {
+    let urgency = Urgency { news: false, idle_cpu: true, gives_way: true };
+    assert_eq!(Cadence::default().next(10_000 * MS, MS, urgency, MS / 10), 2 * MS);
+}
+
+#[test]
 fn a_long_rest_pays_for_only_a_few_samples() {
-    let (mut cadence, urgency) = (Cadence::default(), Urgency { news: true, idle_cpu: false });
+    let (mut cadence, urgency) = (Cadence::default(), Urgency { news: true, ..Urgency::default() });
     let pauses = (0..100).map(|_| cadence.next(10_000 * MS, MS, urgency, MS / 10));
     assert_eq!(pauses.take_while(|&pause| pause == MS).count(), 20);
 }

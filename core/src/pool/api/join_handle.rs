@@ -126,8 +126,11 @@ impl<T> JoinHandle<T> {
 
 impl<T> Drop for JoinHandle<T> {
     fn drop(&mut self) {
+        if self.pool.is_inherited() {
+            return;
+        }
+        self.pool.stop_awaiting(self.promise.header());
         match self.on_drop {
-            _ if self.pool.is_inherited() => {}
             OnDrop::Scoped => self.promise.detach(),
             OnDrop::Cancel if self.cancel() => {}
             OnDrop::Cancel | OnDrop::Detach => {
@@ -145,7 +148,12 @@ impl<T> Future for JoinHandle<T> {
         if self.pool.is_inherited() {
             return Poll::Ready(Err(JoinError::Inherited));
         }
-        self.promise.take(Some(context.waker())).map_or(Poll::Pending, Poll::Ready)
+        let result = self.promise.take(Some(context.waker()));
+        match result {
+            Some(_) => self.pool.stop_awaiting(self.promise.header()),
+            None => self.promise.header().set_awaited(),
+        }
+        result.map_or(Poll::Pending, Poll::Ready)
     }
 }
 

@@ -9,7 +9,7 @@ use crate::pool::job::{
     Dismissal, Entry, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
 };
 use crate::pool::order::Queue;
-use crate::regulator::JobSource;
+use crate::regulator::{Awaiters, JobSource};
 use crate::settings::{Key, Settings, Value};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::sched::Cpu;
@@ -121,7 +121,14 @@ impl Backlog {
     /// Runs a popped job that has a place. `starts` is called first, unless its handle has claimed it or
     /// it is too late.
     #[inline(always)]
-    pub fn run(&self, entry: Entry, place: Place<'_>, cpu: Cpu, starts: impl FnOnce()) {
+    pub fn run(
+        &self,
+        entry: Entry,
+        place: Place<'_>,
+        cpu: Cpu,
+        awaiters: &Awaiters,
+        starts: impl FnOnce(),
+    ) {
         let (receipt, shard) = (entry.receipt, self.counters.shard(cpu));
         match entry.open() {
             Job::Plain(closure) => self.count(receipt, shard, || {
@@ -154,6 +161,9 @@ impl Backlog {
                     starts();
                     let outcome = self.run_promise(&*promise, receipt);
                     place.leave();
+                    if promise.header().is_awaited() {
+                        awaiters.deliver(|| promise.header().set_timed());
+                    }
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
                         report_panic(&*promise, &self.panic_handler);
                     }

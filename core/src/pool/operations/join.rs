@@ -105,6 +105,24 @@ impl PoolRef {
         withdraw_anywhere(&engine, self.worker().as_deref(), promise, Dismissal::Cancelled)
     }
 
+    /// A task may have been waiting for the job, and has now collected its result or given up.
+    #[inline]
+    pub fn stop_awaiting(&self, header: &Header) {
+        if !header.is_awaited() {
+            return;
+        }
+        let was_timed = header.clear_awaited();
+        let Some(engine) = self.0.engine.upgrade() else { return };
+        let awaiters = &engine.workers().awaiters;
+        // A job that blocks on a future has been counted by its own pool.
+        if worker::with_engine(|_| ()).is_none() {
+            awaiters.note_thread();
+        }
+        if was_timed {
+            awaiters.stop_timing();
+        }
+    }
+
     /// The handle is going. Nobody is left to wait for room for its job, if that is in the lobby.
     #[inline]
     pub fn leave_lobby(&self, promise: &dyn Runnable) {

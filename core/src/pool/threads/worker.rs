@@ -141,7 +141,13 @@ impl Worker {
             self.meter.start(kind);
         };
         match place {
-            Some(place) => backlog.run(entry, place, self.thread.cpu(), starts),
+            Some(place) => backlog.run(
+                entry,
+                place,
+                self.thread.cpu(),
+                &self.engine.workers().awaiters,
+                starts,
+            ),
             None => backlog.cancel(entry, self.thread.cpu()),
         }
         self.thread.end_job();

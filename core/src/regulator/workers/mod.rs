@@ -7,13 +7,14 @@ mod supply;
 
 pub(crate) use supply::JobSource;
 
+use super::awaiters::Awaiters;
 use super::config::Phase;
 use super::current::Current;
 use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
 use super::role::Role;
 use super::routine::Supervised;
-use super::steering::Steering;
+use super::steering::{Sharing, Steering};
 use super::supervisor::Supervisor;
 use super::threads::{State, Thread};
 use crate::settings::{Key, Source, Value};
@@ -48,6 +49,7 @@ pub(crate) struct Workers {
     searchers: Arc<Searchers>,
     jobs: Arc<dyn JobSource>,
     shares_cpus: bool,
+    pub awaiters: Arc<Awaiters>,
 }
 
 impl Workers {
@@ -56,7 +58,8 @@ impl Workers {
         let searchers = Arc::<Searchers>::default();
         let supply = Supply::new(&setup, searchers.clone(), jobs.clone());
         let monitor = Arc::new(Monitor::new(setup, supply));
-        Self { monitor, searchers, jobs, shares_cpus }
+        let awaiters = Arc::new(Awaiters::new(monitor.agent.clone()));
+        Self { monitor, searchers, jobs, shares_cpus, awaiters }
     }
 
     /// Starts every thread that is needed now.
@@ -288,8 +291,8 @@ impl Supervised for Workers {
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
         let (monitor, alert) = (self.monitor.clone(), self.monitor.agent.clone());
         let is_controlled = monitor.read(|parts| parts.role.is_controlled());
-        let steering =
-            is_controlled.then(|| Steering::new(self.shares_cpus.then(|| alert.clone())));
+        let sharing = || Sharing { alert: alert.clone(), awaiters: self.awaiters.clone() };
+        let steering = is_controlled.then(|| Steering::new(self.shares_cpus.then(sharing)));
         (Box::new(Supervisor::new(monitor, steering)), alert)
     }
 
