@@ -21,7 +21,7 @@ pub use cadence::{Cadence, DOZE_AFTER, Urgency, doze, reads_per_sample};
 pub use imbalance::{Delays, Imbalance};
 pub use overtaking::LONG_JOB;
 pub use reason::{Comparison, LimitReason, Measurement, WindowReason};
-pub use sample::{Awaiting, Census, Children, KindId, KindSample, Limits, Sample, Target};
+pub use sample::{Awaiting, Census, Children, KindId, KindSample, Limits, Overrun, Sample, Target};
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! The limits of kinds whose queues never run dry, and whose jobs do nothing but wait.
 
 use super::{AUTO, MS};
-use crate::policy::{Census, Children, Controller, Decision, KindSample, Sample};
+use crate::policy::{Census, Children, Controller, Decision, KindSample, Overrun, Sample};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ struct Load {
     residents: usize,
     /// The time that each job's deadline allows.
     allowed: Option<Duration>,
+    /// How it is reported when jobs take longer.
+    overrun: fn(Duration) -> Overrun,
 }
 
 const ONE: Load = Load {
@@ -50,6 +52,7 @@ const ONE: Load = Load {
     idle: Duration::from_millis(2),
     residents: 0,
     allowed: None,
+    overrun: Overrun::Streak,
 };
 
 const BUSY: Load = Load { children: Children::Transient, idle: Duration::ZERO, ..ONE };
@@ -74,7 +77,10 @@ impl Load {
                     completed: took.len() as u64,
                     queued: 1_000_000,
                     has_expired: self.allowed.is_some(),
-                    overrun: self.allowed.filter(|it| took.iter().min().is_some_and(|t| t > it)),
+                    overrun: self
+                        .allowed
+                        .filter(|it| took.iter().min().is_some_and(|t| t > it))
+                        .map(self.overrun),
                     ..KindSample::default()
                 });
             }
@@ -297,11 +303,20 @@ fn the_trace_in_the_readme_is_what_happens() {
 }
 
 #[test]
-fn a_climb_that_makes_every_job_late_is_cut_short() {
+fn a_climb_that_makes_jobs_late_is_cut_short() {
     // Its first answer comes so late that the silence has let in a crowd.
     let slow = |call: &Call| call.sharing(4.0) / 6.0;
-    let (timed, untimed) = (Load { allowed: Some(200 * MS), ..ONE }.run(slow), ONE.run(slow));
-    let (with, without) = (timed.median(2000..4000), untimed.median(2000..4000));
-    assert!(with <= 8 && without > 40, "{with} against {without}");
-    assert!(timed.served(LATE) > 0.9 * untimed.served(LATE), "{}", timed.served(LATE));
+    let untimed = ONE.run(slow);
+    for overrun in [Overrun::Streak, Overrun::Slight] {
+        let timed = Load { allowed: Some(200 * MS), overrun, ..ONE }.run(slow);
+        let (with, without) = (timed.median(2000..4000), untimed.median(2000..4000));
+        assert!(with <= 8 && without > 40, "{with} against {without}");
+        assert!(timed.served(LATE) > 0.9 * untimed.served(LATE), "{}", timed.served(LATE));
+    }
+}
+
+#[test]
+fn jobs_that_are_often_a_little_late_by_themselves_are_not_cut_short() {
+    let load = Load { allowed: Some(200 * MS), overrun: Overrun::Slight, ..ONE };
+    assert_eq!(load.run(|_| 1.0 / 18.0).median(LATE), 512);
 }
