@@ -3,13 +3,14 @@
 //! This crate is the inside of `pwqr-core`, which pins its exact version. Applications depend on
 //! `pwqr-core` alone.
 //!
-//! - Watching: [`probe`] reads a thread's scheduler state, [`machine`] the idle time and
-//!   [`children`] the child processes, and [`capacity`] counts the CPUs.
+//! - Watching: [`probe`] reads a thread's scheduler state, [`machine`] the idle time,
+//!   [`children`] the child processes and [`awaiters`] the async tasks, and [`capacity`] counts the CPUs.
 //! - Deciding: [`policy`] is a pure function of samples and time.
 //! - Acting: the park [`flag`], the real-time [`signal`] and the preemptible [`region`].
 //! - [`thread`] is the one thread per process that drives all of it.
 #![cfg_attr(not(native), allow(dead_code, reason = "only the signal handler uses it"))]
 
+pub mod awaiters;
 pub mod budget;
 mod common;
 pub mod flag;

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 /// A result is late if the task that it woke has not collected it within about one time slice.
 pub const LATE_RESULT: Duration = Duration::from_millis(3);
-/// The pool gives way for at most this long for one result, so that it is never stopped altogether.
+/// The pool stops giving way for a result that has waited this long, so that it never stops altogether.
 pub const ABANDONED_RESULT: Duration = Duration::from_millis(30);
 
 #[derive(Clone, Debug, Default)]

@@ -1,5 +1,6 @@
 //! When to sample.
 
+use super::awaiters::LATE_RESULT;
 use super::mean::{SMOOTHING, Streak};
 use std::time::Duration;
 
@@ -66,7 +67,7 @@ impl Cadence {
         let stretch = quiet.div_duration_f64(CALMING).min(1.0) * f64::from(MAX_STRETCH);
         let pause = interval.mul_f64(stretch.max(1.0));
         if urgency.gives_way {
-            return interval.max(cost * GIVING_WAY_COST_DIVISOR);
+            return interval.min(LATE_RESULT).max(cost * GIVING_WAY_COST_DIVISOR);
         }
         if urgency.idle_cpu {
             // Such time is still paid for in power, so without news even that share is not used.

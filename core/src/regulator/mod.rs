@@ -1,7 +1,6 @@
 //! The regulator: it knows what each thread is doing, and decides which may run. `README.md` in
 //! this folder is the map, and explains the sleep and wake protocol.
 
-mod awaiters;
 mod config;
 mod current;
 mod inspect;
@@ -21,7 +20,6 @@ mod watch;
 mod window;
 mod workers;
 
-pub(crate) use awaiters::Awaiters;
 pub(crate) use current::Current;
 pub use current::{blocking, checkpoint, preemptible};
 pub(crate) use inspect::{Inspect, ThreadView};

@@ -1,10 +1,10 @@
 //! The agent's tick for a pool or a gate: sample, steer, and say when to come back.
 
-use super::monitor::Monitor;
+use super::monitor::{Monitor, Parts};
 use super::routine::{Outcome, Routine};
 use super::steering::{Steered, Steering};
 use super::watch::Attention;
-use pwqr_agent::policy::reads_per_sample;
+use pwqr_agent::policy::{Decision, reads_per_sample};
 use pwqr_agent::sys::clock;
 use pwqr_agent::thread::{Cause, Subject};
 use std::sync::Arc;
@@ -48,6 +48,11 @@ impl<R: Steered> Subject for Supervisor<R> {
 
     fn recover(&mut self) {
         self.routine.recover(&self.monitor);
-        self.steering.iter_mut().for_each(Steering::restart);
+        if let Some(steering) = &mut self.steering {
+            steering.restart();
+            // The last decision may have closed the window for what was meant to be a moment.
+            let Parts { config, role, .. } = &mut *self.monitor.lock();
+            role.steer(&Decision::initial(config.target()));
+        }
     }
 }

@@ -101,7 +101,8 @@ tunables! {
     SampleInterval "sample-interval", Both, live: true, Domain::Time(us(100), s(1)), Value::Time(us(250)),
         "The time between timed samples of the scheduler. It stretches up to 32 times while \
          samples find nothing, and further if sampling would take over 2% of a busy CPU, or a quarter \
-         of one while a CPU idles or the pool is growing.";
+         of one while a CPU idles or the pool is growing. While the pool gives way to async tasks, it is \
+         at most 3 ms, unless sampling would then take over 5% of a CPU.";
     Turn "turn", Both, live: true, Domain::Time(ms(1), s(1)), Value::Time(ms(10)),
         "How often threads stopped in the middle of a job trade places with running ones.";
     Classic "classic", Regulator, live: true, Domain::Switch, Value::Switch(false),

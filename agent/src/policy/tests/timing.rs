@@ -77,7 +77,8 @@ fn sampling_slows_without_news_and_stays_within_its_budget() {
 #[test]
 fn a_pool_that_gives_way_is_sampled_soon_but_not_as_if_its_cpus_were_idle() {
     let urgency = Urgency { news: false, idle_cpu: true, gives_way: true };
-    assert_eq!(Cadence::default().next(10_000 * MS, MS, urgency, MS / 10), 2 * MS);
+    let pause = |interval| Cadence::default().next(10_000 * MS, interval, urgency, MS / 10);
+    assert_eq!([MS, 1000 * MS].map(pause), [2 * MS, 3 * MS]);
 }
 
 #[test]

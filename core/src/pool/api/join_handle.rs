@@ -151,7 +151,7 @@ impl<T> Future for JoinHandle<T> {
         let result = self.promise.take(Some(context.waker()));
         match result {
             Some(_) => self.pool.stop_awaiting(self.promise.header()),
-            None => self.promise.header().set_awaited(),
+            None => self.promise.header().awaited.set(),
         }
         result.map_or(Poll::Pending, Poll::Ready)
     }

@@ -9,9 +9,10 @@ use crate::pool::job::{
     Dismissal, Entry, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
 };
 use crate::pool::order::Queue;
-use crate::regulator::{Awaiters, JobSource};
+use crate::regulator::JobSource;
 use crate::settings::{Key, Settings, Value};
 use crossbeam_utils::CachePadded;
+use pwqr_agent::awaiters::Awaiters;
 use pwqr_agent::sys::sched::Cpu;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -161,9 +162,7 @@ impl Backlog {
                     starts();
                     let outcome = self.run_promise(&*promise, receipt);
                     place.leave();
-                    if promise.header().is_awaited() {
-                        awaiters.deliver(|| promise.header().set_timed());
-                    }
+                    awaiters.deliver(&promise.header().awaited);
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
                         report_panic(&*promise, &self.panic_handler);
                     }

@@ -2,8 +2,8 @@
 
 use super::deadline::Deadline;
 use super::receipt::{Admission, Receipt, Timer};
+use pwqr_agent::awaiters::Awaited;
 use pwqr_agent::shim::{AtomicBool, Futex, Ordering};
-use std::sync::atomic::AtomicU8;
 use std::time::Duration;
 
 /// Not done, and nobody sleeps on it.
@@ -12,14 +12,6 @@ const PENDING: u32 = 0;
 const AWAITED: u32 = 1;
 /// The result is in place, and the closure is gone.
 const DONE: u32 = 2;
-
-/// Whether an async task is waiting for the result. It is only advice to the regulator.
-enum Awaited {
-    No,
-    Yes,
-    /// Yes, and the regulator must hear when the result is collected.
-    Timed,
-}
 
 #[derive(Default)]
 pub(crate) struct Header {
@@ -32,8 +24,7 @@ pub(crate) struct Header {
     unwanted: AtomicBool,
     /// The handle is gone, and has left any panic to the pool. The lock orders this flag.
     orphaned: AtomicBool,
-    /// An [`Awaited`]. Only the handle changes it to or from `No`.
-    awaited: AtomicU8,
+    pub awaited: Awaited,
     latch: Futex,
 }
 
@@ -105,28 +96,6 @@ impl Header {
 
     pub fn is_orphaned(&self) -> bool {
         self.orphaned.load(Ordering::Relaxed)
-    }
-
-    #[inline]
-    pub fn is_awaited(&self) -> bool {
-        self.awaited.load(Ordering::Relaxed) != Awaited::No as u8
-    }
-
-    pub fn set_awaited(&self) {
-        if !self.is_awaited() {
-            self.awaited.store(Awaited::Yes as u8, Ordering::Relaxed);
-        }
-    }
-
-    /// Returns false if no task is waiting any longer.
-    pub fn set_timed(&self) -> bool {
-        let (from, to) = (Awaited::Yes as u8, Awaited::Timed as u8);
-        self.awaited.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed).is_ok()
-    }
-
-    /// The task has stopped waiting. Returns whether it was being timed.
-    pub fn clear_awaited(&self) -> bool {
-        self.awaited.swap(Awaited::No as u8, Ordering::Relaxed) == Awaited::Timed as u8
     }
 
     pub fn set_done(&self) {

@@ -108,18 +108,15 @@ impl PoolRef {
     /// A task may have been waiting for the job, and has now collected its result or given up.
     #[inline]
     pub fn stop_awaiting(&self, header: &Header) {
-        if !header.is_awaited() {
-            return;
-        }
-        let was_timed = header.clear_awaited();
-        let Some(engine) = self.0.engine.upgrade() else { return };
-        let awaiters = &engine.workers().awaiters;
-        // A job that blocks on a future has been counted by its own pool.
-        if worker::with_engine(|_| ()).is_none() {
-            awaiters.note_thread();
-        }
-        if was_timed {
-            awaiters.stop_timing();
+        if header.awaited.is_set()
+            && let Some(engine) = self.0.engine.upgrade()
+        {
+            let awaiters = &engine.workers().awaiters;
+            // A job that blocks on a future is no executor: its thread will go on to other jobs.
+            if worker::with_engine(|_| ()).is_none() {
+                awaiters.note_thread();
+            }
+            awaiters.collect(&header.awaited);
         }
     }
 

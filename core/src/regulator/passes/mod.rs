@@ -182,3 +182,18 @@ impl Supervised for Passes {
         self.monitor.close();
     }
 }
+
+#[cfg(all(test, not(pwqr_loom)))]
+#[test]
+fn a_tick_that_panics_does_not_leave_the_window_closed() {
+    use super::steering::Steered;
+    use crate::settings::{Key, Mode, Source, Value};
+
+    let passes = Passes::new(Setup::for_test(Mode::Gate, 1));
+    passes.monitor.edit(&Key::Concurrency.into(), Value::Auto, Source::Application).unwrap();
+    let cpus = passes.inspector().stats().concurrency;
+    passes.monitor.lock().role.steer(&Default::default());
+    assert_eq!(passes.inspector().stats().window, 0);
+    passes.supervisor().0.recover();
+    assert_eq!(passes.inspector().stats().window, cpus);
+}

@@ -7,7 +7,6 @@ mod supply;
 
 pub(crate) use supply::JobSource;
 
-use super::awaiters::Awaiters;
 use super::config::Phase;
 use super::current::Current;
 use super::inspect::Inspect;
@@ -18,6 +17,7 @@ use super::steering::{Sharing, Steering};
 use super::supervisor::Supervisor;
 use super::threads::{State, Thread};
 use crate::settings::{Key, Source, Value};
+use pwqr_agent::awaiters::{Awaiters, Lookout};
 use pwqr_agent::sys::Errno;
 use pwqr_agent::sys::clock;
 use pwqr_agent::thread::{Alert, Subject};
@@ -291,7 +291,8 @@ impl Supervised for Workers {
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
         let (monitor, alert) = (self.monitor.clone(), self.monitor.agent.clone());
         let is_controlled = monitor.read(|parts| parts.role.is_controlled());
-        let sharing = || Sharing { alert: alert.clone(), awaiters: self.awaiters.clone() };
+        let sharing =
+            || Sharing { alert: alert.clone(), awaiters: Lookout::new(self.awaiters.clone()) };
         let steering = is_controlled.then(|| Steering::new(self.shares_cpus.then(sharing)));
         (Box::new(Supervisor::new(monitor, steering)), alert)
     }
