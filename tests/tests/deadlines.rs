@@ -1,7 +1,7 @@
 //! Deadlines, `is_abandoned`, and the bounded stop.
 #![cfg_attr(not(feature = "linux"), allow(unused))]
 
-use pwqr_core::{Dispatch, Pool, PoolHandle, SubmitError, is_abandoned};
+use pwqr_core::{Dispatch, Pool, PoolHandle, Stats, SubmitError, is_abandoned};
 #[cfg(feature = "linux")]
 use pwqr_tests::app::ctl;
 use pwqr_tests::harness::*;
@@ -85,6 +85,25 @@ fn a_job_that_could_not_end_in_time_is_not_started_until_its_kind_has_proved_qui
     }
     eventually(|| attempt(Dispatch::new().label("other")).is_ok());
     eventually(|| (0..50).all(|_| attempt(DB).is_ok()));
+}
+
+#[test]
+fn a_hung_back_end_gets_only_a_test_now_and_then_and_is_used_again_once_one_succeeds() {
+    let (pool, gate) = (Pool::builder().limit("db", 500).build().unwrap(), Gate::default());
+    let call = || drop(pool.spawn_with(DB.deadline(100 * MS), gate.job()).unwrap());
+    eventually(|| (call(), gate.arrived() >= 3).1);
+    let is_settled = |stats: Stats| stats.submitted - stats.expired == gate.arrived() as u64;
+    sleep(101 * MS);
+    eventually(|| is_settled(pool.stats()));
+    let (before, began) = (gate.arrived(), Instant::now());
+    (0..200).for_each(|_| (call(), sleep(MS)).0);
+    eventually(|| is_settled(pool.stats()));
+    let tests = 1 + began.elapsed().as_millis() as usize / 500;
+    assert!(gate.arrived() <= before + tests, "{} after {before}", gate.arrived());
+
+    let is_answered = || pool.spawn_with(DB.deadline(100 * MS), || ()).unwrap().join().is_ok();
+    eventually(|| (0..20).all(|_| is_answered()));
+    gate.open();
 }
 
 #[test]

@@ -39,6 +39,8 @@ pub(crate) struct Recent {
     /// When the latest of those came, oldest first.
     arrivals: VecDeque<Duration>,
     overloaded_until: Duration,
+    /// When the first few of them began, of those that have begun since one last ended.
+    unanswered: SmallVec<[Duration; FEWEST_JOBS]>,
     usual: Usual,
 }
 
@@ -48,6 +50,26 @@ impl Recent {
         if !self.has_deadlines {
             self.add(now, took);
         }
+    }
+
+    /// A job with a deadline has begun.
+    pub fn add_start(&mut self, now: Duration) {
+        if self.unanswered.len() < FEWEST_JOBS {
+            self.unanswered.push(now);
+        }
+    }
+
+    /// One has ended, however it did.
+    pub fn add_end(&mut self) {
+        self.unanswered.clear();
+    }
+
+    /// Whether some jobs have been running for longer than `allowed`, and none has ended since they began.
+    /// Their back end has then hung, and its jobs will not end soon enough to show that in their times.
+    pub fn has_hung(&self, now: Duration, allowed: Duration) -> bool {
+        self.unanswered
+            .get(FEWEST_JOBS - 1)
+            .is_some_and(|&began| now.saturating_sub(began) > allowed)
     }
 
     pub fn add_deadline_job(&mut self, now: Duration, took: Duration, allowed: Duration) {
@@ -148,6 +170,17 @@ mod tests {
         assert_eq!(of([1, 1000, 2, 1000]).needed(200 * MS), Some(2 * MS));
         assert_eq!(of([300; 3]).needed(200 * MS), None);
         assert_eq!(of([300; 2]).needed(200 * MS), Some(Duration::ZERO));
+    }
+
+    #[test]
+    fn a_few_overdue_jobs_show_a_hang_until_any_job_ends() {
+        let mut recent = Recent::default();
+        (0..2).for_each(|ms| recent.add_start(ms * MS));
+        assert!(!recent.has_hung(START, 200 * MS));
+        (2..100).for_each(|ms| recent.add_start(ms * MS));
+        assert_eq!([202, 203].map(|ms| recent.has_hung(ms * MS, 200 * MS)), [false, true]);
+        recent.add_end();
+        assert!(!recent.has_hung(START, 200 * MS));
     }
 
     #[test]

@@ -1,12 +1,12 @@
 //! The jobs with deadlines that have not started, so that those which are too late can be found.
 
-use crate::kinds::{KindId, Kinds};
+use crate::kinds::{KindId, Kinds, Recent};
 use crate::lock::{Lock, Locking};
 use crate::pool::job::{Deadline, Joinable, Runnable, Timer, contain, is_unwanted};
 use pwqr_agent::lock;
 use pwqr_agent::sys::clock;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 #[derive(Default)]
@@ -98,7 +98,10 @@ impl Watch {
         let (kinds, kind, allowed) = (self.deadlines.kinds.clone(), self.kind, self.allowed);
         drop(self);
         let began = clock::now();
+        lock(kinds.recent(kind)).add_start(began);
+        let running = Running(kinds.recent(kind));
         let value = job();
+        drop(running);
         // One that stopped early says nothing of how long the next will take.
         if !is_unwanted() {
             let ended = clock::now();
@@ -107,6 +110,15 @@ impl Watch {
             kinds.misses(kind).add_end(took, allowed);
         }
         value
+    }
+}
+
+/// Notes the end of a job, even if it panics.
+struct Running<'a>(&'a Mutex<Recent>);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        lock(self.0).add_end();
     }
 }
 

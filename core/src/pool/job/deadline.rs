@@ -46,7 +46,8 @@ impl Deadline {
             recent.start_afresh(now);
         }
         let allowed = self.allowed();
-        let last = recent.needed(allowed).and_then(|needed| {
+        let needed = recent.needed(allowed).filter(|_| !recent.has_hung(now, allowed));
+        let last = needed.and_then(|needed| {
             let after = |share| self.from.saturating_add((allowed - needed).mul_f64(share));
             match after(OVERLOAD_PATIENCE) {
                 first if now < first => Some(first),

@@ -116,8 +116,9 @@ impl Dispatch {
     ///
     /// A job is expected to take as long as nine in ten of the recent ones did, leaving out any that took
     /// over `time`. It may wait for nine tenths of the time that this leaves, or for half of it while
-    /// jobs of its kind come faster than they end. If none has ended for half a second, one is started
-    /// regardless, so that an estimate which is too high corrects itself.
+    /// jobs of its kind come faster than they end. It is not started either if three of its kind have been
+    /// running for over `time` while none has ended. But after half a second in which none has ended, one
+    /// is started regardless, so that an estimate which is too high corrects itself.
     ///
     /// The time includes any [delay](Self::after), and any wait for room in the queue.
     ///
