@@ -166,12 +166,12 @@ impl Lookout {
                 seen.is_some()
             });
         }
-        let lag = awaiters.lag(now);
-        if lag >= ABANDONED_RESULT {
+        let awaiting = Awaiting { lag: awaiters.lag(now), runnable: self.runnable };
+        if awaiting.lag >= ABANDONED_RESULT {
             awaiters.timed.store(UNTIMED, SeqCst);
         }
-        awaiters.is_late.store((LATE_RESULT..ABANDONED_RESULT).contains(&lag), Relaxed);
-        Awaiting { lag, runnable: self.runnable }
+        awaiters.is_late.store(awaiting.is_late(), Relaxed);
+        awaiting
     }
 }
 

@@ -6,7 +6,7 @@
 //! threads count against the pool's share of the CPUs.
 
 use super::mean::Mean;
-use super::sample::{Limits, Sample};
+use super::sample::{Awaiting, Limits, Sample};
 use super::window::staffing;
 use std::time::Duration;
 
@@ -14,6 +14,13 @@ use std::time::Duration;
 pub const LATE_RESULT: Duration = Duration::from_millis(3);
 /// The pool stops giving way for a result that has waited this long, so that it never stops altogether.
 pub const ABANDONED_RESULT: Duration = Duration::from_millis(30);
+
+impl Awaiting {
+    /// Whether the result is late, and not yet abandoned.
+    pub(crate) fn is_late(self) -> bool {
+        (LATE_RESULT..ABANDONED_RESULT).contains(&self.lag)
+    }
+}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Awaiters {
@@ -36,7 +43,7 @@ impl Awaiters {
         // A task may just be attending to something else. Its thread then has time to spare, and is
         // runnable only now and then.
         let runnable = self.runnable.0.min(sample.awaiting.runnable as f64).round();
-        if runnable == 0.0 || !(LATE_RESULT..ABANDONED_RESULT).contains(&sample.awaiting.lag) {
+        if runnable == 0.0 || !sample.awaiting.is_late() {
             return None;
         }
         let left = (limits.share as f64 - runnable - sample.census.overtaken as f64).max(0.0);

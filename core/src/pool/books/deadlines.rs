@@ -99,24 +99,25 @@ impl Watch {
         drop(self);
         let began = clock::now();
         lock(kinds.recent(kind)).add_start(began);
-        let running = Running(kinds.recent(kind));
+        let on_panic = EndOnPanic(kinds.recent(kind));
         let value = job();
-        drop(running);
+        std::mem::forget(on_panic);
+        let (ended, mut recent) = (clock::now(), lock(kinds.recent(kind)));
+        recent.add_end();
         // One that stopped early says nothing of how long the next will take.
         if !is_unwanted() {
-            let ended = clock::now();
             let took = ended - began;
-            lock(kinds.recent(kind)).add_deadline_job(ended, took, allowed);
+            recent.add_deadline_job(ended, took, allowed);
             kinds.misses(kind).add_end(took, allowed);
         }
         value
     }
 }
 
-/// Notes the end of a job, even if it panics.
-struct Running<'a>(&'a Mutex<Recent>);
+/// Notes the end of a job that panics.
+struct EndOnPanic<'a>(&'a Mutex<Recent>);
 
-impl Drop for Running<'_> {
+impl Drop for EndOnPanic<'_> {
     fn drop(&mut self) {
         lock(self.0).add_end();
     }
