@@ -28,7 +28,10 @@ impl Loop {
     fn idle(builder: Builder<Regulator>, threads: usize) -> Self {
         let this = Self::new(builder);
         this.start(threads);
-        eventually(|| this.stats().waiting + this.stats().quarantined == threads);
+        eventually(|| {
+            let stats = this.stats();
+            stats.waiting + stats.quarantined == threads
+        });
         this
     }
 
