@@ -2,7 +2,7 @@
 
 use super::device::{Limit, RENEWAL};
 use super::{Action, Jobs, Scenario};
-use crate::load::uniform;
+use crate::dice::Dice;
 use std::time::Duration;
 
 /// The loads are sized for this many CPUs.
@@ -53,25 +53,6 @@ pub struct Mix {
     slow: f64,
     /// How many jobs make a phase, or the convoy.
     batch: u64,
-}
-
-/// Random numbers that depend only on a seed.
-struct Dice(u64);
-
-impl Dice {
-    /// Each order of magnitude in the range is as likely as any other.
-    fn between(&mut self, low: f64, high: f64) -> f64 {
-        low * (high / low).powf(self.fraction())
-    }
-
-    fn fraction(&mut self) -> f64 {
-        self.0 += 1;
-        uniform(self.0)
-    }
-
-    fn either(&mut self, value: f64) -> f64 {
-        if self.fraction() < 0.5 { value } else { 0.0 }
-    }
 }
 
 fn millis(ms: f64) -> Duration {

@@ -108,6 +108,12 @@ pub fn uniform(seed: u64) -> f64 {
     (bits >> 11) as f64 / (1u64 << 53) as f64
 }
 
+/// A standard normal variate from two uniform ones, by the Box-Muller transform. It is cut off at 2.5,
+/// so that no one job decides a trial.
+pub fn normal(first: f64, second: f64) -> f64 {
+    ((-2.0 * (1.0 - first).ln()).sqrt() * (std::f64::consts::TAU * second).cos()).min(2.5)
+}
+
 /// When each job is due, if they come at random at `rate` a second.
 pub fn arrivals(rate: f64) -> impl Iterator<Item = Duration> {
     (0u64..).scan(Duration::ZERO, move |due, job| {

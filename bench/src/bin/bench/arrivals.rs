@@ -38,11 +38,18 @@ pub struct Arrivals(&'static [Record]);
 impl Arrivals {
     /// Calls `submit` as each job is due.
     pub fn run(rate: f64, length: Duration, submit: impl Fn(u64, &'static Record)) -> Self {
+        Self::at(load::arrivals(rate).take_while(|&due| due < length), submit)
+    }
+
+    /// The same for jobs that are due at these times from now.
+    pub fn at(
+        times: impl Iterator<Item = Duration>,
+        submit: impl Fn(u64, &'static Record),
+    ) -> Self {
         let began = Instant::now();
         let record =
             |due| Record { due: began + due, started: OnceLock::new(), ended: OnceLock::new() };
-        let records = load::arrivals(rate).take_while(|&due| due < length).map(record);
-        let records = &*Vec::from_iter(records).leak();
+        let records = &*Vec::from_iter(times.map(record)).leak();
         for (job, record) in (0..).zip(records) {
             sleep(record.due.saturating_duration_since(Instant::now()));
             submit(job, record);

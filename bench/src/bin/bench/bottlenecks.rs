@@ -3,6 +3,7 @@
 use crate::pools::Executor;
 use crate::{Figures, Role};
 use pwqr_tests::load::{compute, quantile};
+use rayon::prelude::*;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{LazyLock, Mutex, mpsc};
 use std::thread::sleep;
@@ -41,16 +42,20 @@ pub fn fresh(pool: &str) -> Figures {
     batch(pool, 100, || compute(Duration::from_millis(5)))
 }
 
-/// 100 jobs that each sleep for 10 ms, on such a pool.
-pub fn burst(pool: &str) -> Figures {
-    batch(pool, 100, || sleep(Duration::from_millis(10)))
-}
-
 /// 400 jobs that each wait for a rayon pool to compute for 10 ms.
 pub fn backend(pool: &str) -> Figures {
     static BACKEND: LazyLock<rayon::ThreadPool> =
         LazyLock::new(|| rayon::ThreadPoolBuilder::new().build().unwrap());
     batch(pool, 400, || BACKEND.install(|| compute(Duration::from_millis(10))))
+}
+
+/// 100 jobs that each fill 8 MB, and then wait for rayon to compute for 80 ms.
+pub fn onto_rayon(pool: &str) -> Figures {
+    batch(pool, 100, || {
+        let buffer = std::hint::black_box(vec![1u8; 8 << 20]);
+        (0..8).into_par_iter().for_each(|_| compute(Duration::from_millis(10)));
+        drop(buffer);
+    })
 }
 
 /// 10,000 jobs that each hold one mutex for 1 ms.

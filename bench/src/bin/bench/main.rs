@@ -6,6 +6,7 @@ mod c_pool;
 mod chart;
 mod dispatch;
 mod isolation;
+mod many_cpus;
 mod operator;
 mod overload;
 mod own_threads;
@@ -16,6 +17,7 @@ mod report;
 mod saturation;
 mod shared;
 mod sharing;
+mod traffic;
 
 use clap::{Parser, ValueEnum};
 use pools::sites;
@@ -48,6 +50,9 @@ const WIDE: &[&str] = &["pwqr", "x16", "x32", "x64", "x128", "x256", "tokio"];
 const NARROW: &[&str] =
     &["pwqr", "pwqr-6", "loop", "loop-c", "gate", "x1", "x2", "x4", "x8", "x16"];
 const KINDS: &[&str] = &["pwqr", "pwqr-6", "tokio"];
+const UNLIMITED: &[&str] = &["pwqr", "tokio"];
+const ROOMY: &[&str] = &["pwqr", "loop", "gate", "tokio"];
+const FEW: &[&str] = &["pwqr", "x2", "x4"];
 const EXTREMES: &[&str] = &["pwqr", "x1", "x32"];
 const LARGE: &[&str] = &["pwqr", "x32", "tokio"];
 const DISPATCHERS: &[&str] = &["pwqr", "x1", "x32", "tokio", "rayon", "blocking"];
@@ -77,11 +82,27 @@ const SCENARIOS: &[Scenario] = &[
     ("mixed", ALL, |pool| arrivals::requests(pool, MIXED, 500.0)),
     ("surge", LARGE, arrivals::surge),
     ("surge-crowded", LARGE, |pool| sharing::crowded(|| arrivals::surge(pool))),
+    ("stragglers", ROOMY, traffic::stragglers),
+    ("watches", UNLIMITED, traffic::watches),
+    ("aftermath", ROOMY, traffic::aftermath),
+    ("hits", UNLIMITED, traffic::hits),
+    ("step", UNLIMITED, traffic::step),
+    ("slow-calls", UNLIMITED, traffic::slow_calls),
+    ("residents", UNLIMITED, traffic::residents),
+    ("batch-10ms", ROOMY, |pool| traffic::batch(pool, 100, 10)),
+    ("batch-100ms", ROOMY, |pool| traffic::batch(pool, 100, 100)),
+    ("batch-1000", UNLIMITED, |pool| traffic::batch(pool, 1000, 50)),
+    ("warm-burst", UNLIMITED, traffic::warm_burst),
     ("conns", NARROW, |pool| shared::conns(pool, sites(pool))),
     ("lockmix", NARROW, |pool| shared::lockmix(pool, sites(pool))),
     ("thrash", NARROW, |pool| shared::thrash(pool, sites(pool), 2, 16)),
     ("thrash-narrow", NARROW, |pool| shared::thrash(pool, sites(pool), 5, 4)),
     ("postgres", NARROW, |pool| postgres::transactions(pool, sites(pool))),
+    ("late-kinds", FEW, |pool| shared::late_kinds(pool, 10, 8)),
+    ("late-kinds-narrow", FEW, |pool| shared::late_kinds(pool, 5, 4)),
+    ("many-cpus", FEW, |pool| many_cpus::trial("thrash-narrow", pool)),
+    ("two-back-ends", UNLIMITED, shared::two_back_ends),
+    ("reads-and-reports", PWQR, postgres::reads_and_reports),
     ("server-stall", NARROW, |pool| shared::stall(pool, sites(pool))),
     ("checkout", NARROW, |pool| shared::checkout(pool, sites(pool))),
     ("bystander", KINDS, |pool| isolation::bystander(pool, sites(pool), isolation::computes)),
@@ -101,9 +122,9 @@ const SCENARIOS: &[Scenario] = &[
     ("flood-slow-2", PWQR, |_| overload::calling_slowly(2.0)),
     ("flood-slow-10", PWQR, |_| overload::calling_slowly(10.0)),
     ("fresh", PWQR, bottlenecks::fresh),
-    ("burst", LARGE, bottlenecks::burst),
     ("children", EXTREMES, bottlenecks::children),
     ("backend", EXTREMES, bottlenecks::backend),
+    ("onto-rayon", EXTREMES, bottlenecks::onto_rayon),
     ("convoy", PWQR, bottlenecks::convoy),
     ("quota", EXTREMES, |pool| sharing::quota(pool, IO, 0.5)),
     ("quota-low", EXTREMES, |pool| sharing::quota(pool, IO, 0.25)),
@@ -111,6 +132,7 @@ const SCENARIOS: &[Scenario] = &[
     ("quota-cpu", EXTREMES, |pool| sharing::quota(pool, CPU, 0.75)),
     ("neighbour", &["pwqr", "x1", "x8", "x32"], sharing::neighbour),
     ("crowded", EXTREMES, |pool| sharing::crowded(|| saturation::synthetic(pool, IO))),
+    ("sleepers", UNLIMITED, sharing::sleepers),
     ("one-pool", PWQR, |pool| sharing::pools(pool, 1)),
     ("pools", PWQR, |pool| sharing::pools(pool, 8)),
     ("exit", PWQR, |_| sharing::exit()),

@@ -78,6 +78,14 @@ impl Executor {
         }
     }
 
+    /// Runs a job on the pool, and awaits its end.
+    pub async fn offload(&self, job: impl FnOnce() + Send + 'static) {
+        match self {
+            Self::Tokio(runtime) => runtime.spawn_blocking(job).await.unwrap(),
+            _ => self.pwqr().spawn(job).await.unwrap(),
+        }
+    }
+
     /// Runs a job on the pool and waits for its value.
     pub fn call(&self, job: impl FnOnce() -> u64 + Send + 'static) -> u64 {
         match self {

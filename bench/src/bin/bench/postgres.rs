@@ -1,17 +1,21 @@
 //! A real PostgreSQL, with its default of 100 connections, on a socket in a temporary folder.
 
 use crate::Figures;
-use crate::shared::{backlog, less_failures};
+use crate::arrivals::Arrivals;
+use crate::pools::{Executor, cpus};
+use crate::shared::{LENGTH, backlog, less_failures};
 use nix::unistd::{User, geteuid};
-use pwqr_tests::load::uniform;
+use pwqr_core::Dispatch;
+use pwqr_tests::load::{Slots, is_among, uniform};
 use std::cell::RefCell;
 use std::io::{self, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// As if the server were across a network.
 const ROUND_TRIP: Duration = Duration::from_micros(500);
@@ -114,4 +118,38 @@ pub fn transactions(pool: &str, sites: u64) -> Figures {
         CONNECTION.set(Some(connection));
     });
     less_failures(figures, REFUSED.load(SeqCst))
+}
+
+/// Each second 1,500 reads of 0.2 ms come with deadlines of 250 ms, beside reports that would keep all
+/// the CPUs busy by themselves. Each sort has up to 20 connections.
+pub fn reads_and_reports(pool: &str) -> Figures {
+    const READS: f64 = 1500.0;
+    const REPORT: &str = "SELECT sum(i) FROM generate_series(1, 300000) i";
+    static SLOTS: [Slots; 2] = [const { Slots::new(20) }; 2];
+    static IDLE: Mutex<Vec<Connection>> = Mutex::new(Vec::new());
+    static IN_TIME: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+    let (server, pool) = (Server::start(), Executor::new(pool).pwqr());
+    IDLE.lock().unwrap().extend((0..40).map(|_| Connection::open(&server.socket()).unwrap()));
+    let began = Instant::now();
+    IDLE.lock().unwrap()[0].query(REPORT).unwrap();
+    let reports = cpus() as f64 / began.elapsed().as_secs_f64();
+    let sorts = [("read", "SELECT 1", 250), ("report", REPORT, 5000)];
+    let offered = [const { AtomicUsize::new(0) }; 2];
+    Arrivals::run(READS + reports, LENGTH, |job, _| {
+        let sort = usize::from(is_among(job, reports / (READS + reports)));
+        let (label, sql, patience) = sorts[sort];
+        let (came, patience) = (Instant::now(), Duration::from_millis(patience));
+        let query = move || {
+            let mut connection = IDLE.lock().unwrap().pop().unwrap();
+            let is_in_time = connection.query(sql).is_ok() && came.elapsed() <= patience;
+            IDLE.lock().unwrap().push(connection);
+            IN_TIME[sort].fetch_add(is_in_time.into(), SeqCst);
+        };
+        let how = Dispatch::new().label(label).deadline(patience);
+        pool.execute_with(how, move || SLOTS[sort].with(query)).unwrap();
+        offered[sort].fetch_add(1, SeqCst);
+    });
+    pool.wait_idle();
+    let share = |sort: usize| IN_TIME[sort].load(SeqCst) as f64 / offered[sort].load(SeqCst) as f64;
+    vec![("% of reads in time", 100.0 * share(0)), ("% of reports in time", 100.0 * share(1))]
 }

@@ -36,10 +36,24 @@ impl Callers {
 
 /// Submits the jobs from `sites` call sites in turn.
 pub fn backlog(pool: &str, sites: u64, job: impl Fn(u64) + Send + Sync + 'static) -> Figures {
+    staggered(pool, sites, Duration::ZERO, job)
+}
+
+/// The same, but each site begins `gap` after the last.
+fn staggered(
+    pool: &str,
+    sites: u64,
+    gap: Duration,
+    job: impl Fn(u64) + Send + Sync + 'static,
+) -> Figures {
     static IN_FLIGHT: Callers = Callers::new();
     let (pool, (trial, job)) =
         (Executor::new(pool), &*Box::leak(Box::new((Trial::start(LENGTH), job))));
-    for index in 0..trial.backlog(LEAST_GAP * cpus() as u32, cpus()) {
+    let mut jobs = Vec::from_iter(0..trial.backlog(LEAST_GAP * cpus() as u32, cpus()));
+    let (began, start) = (Instant::now(), |index: u64| gap * (index % sites) as u32);
+    jobs.sort_by_key(|&index| start(index));
+    for index in jobs {
+        sleep(start(index).saturating_sub(began.elapsed()));
         pool.execute_from(index % sites, move || trial.time(|| IN_FLIGHT.during(|_| job(index))));
     }
     sleep(trial.remaining());
@@ -69,16 +83,48 @@ pub fn lockmix(pool: &str, sites: u64) -> Figures {
     })
 }
 
-/// Each job calls a server that takes `millis` × (1 + (callers / `best`)²), and computes for 0.1 ms.
-pub fn thrash(pool: &str, sites: u64, millis: u32, best: u32) -> Figures {
+/// A call to a server that takes `millis` × (1 + (callers / `best`)²), and 0.1 ms of computing.
+fn thrashing(millis: u32, best: u32) -> impl Fn(u64) + Send + Sync {
     static SERVER: Callers = Callers::new();
-    backlog(pool, sites, move |job| {
+    move |job| {
         SERVER.during(|callers| {
             let slowdown = 1.0 + (callers as f64 / f64::from(best)).powi(2);
             sleep(jittered(job, millis * MS).mul_f64(slowdown));
         });
         compute(MS / 10);
-    })
+    }
+}
+
+pub fn thrash(pool: &str, sites: u64, millis: u32, best: u32) -> Figures {
+    backlog(pool, sites, thrashing(millis, best))
+}
+
+/// Six kinds bring their backlogs to such a server, half a second apart.
+pub fn late_kinds(pool: &str, millis: u32, best: u32) -> Figures {
+    staggered(pool, 6, 500 * MS, thrashing(millis, best))
+}
+
+/// One kind has a backlog of 5 ms queries for 4 slots, and another of 200 ms calls to a service with room.
+pub fn two_back_ends(pool: &str) -> Figures {
+    static DATABASE: Slots = Slots::new(4);
+    static CALLERS: [Callers; 2] = [const { Callers::new() }; 2];
+    static ENDED: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+    backlog(pool, 2, |job| {
+        let kind = job as usize % 2;
+        CALLERS[kind].during(|_| match kind {
+            0 => DATABASE.with(|| sleep(jittered(job, 5 * MS))),
+            _ => sleep(jittered(job, 200 * MS)),
+        });
+        ENDED[kind].fetch_add(1, SeqCst);
+    });
+    let [queries, calls] = ENDED.each_ref().map(|it| it.load(SeqCst) as f64 / LENGTH.as_secs_f64());
+    let [database, service] = CALLERS.each_ref().map(|it| it.most.load(SeqCst) as f64);
+    vec![
+        ("queries/s", queries),
+        ("calls/s", calls),
+        ("most at the database", database),
+        ("most at the service", service),
+    ]
 }
 
 /// A server with 16 slots. A query takes 10 ms, and 1% more for each caller beyond 16. Once, it

@@ -59,6 +59,30 @@ pub fn hog() {
     let _ = std::io::stdin().read(&mut [0]);
 }
 
+/// 64 async tasks each compute for 1 ms between empty jobs, while 16 other threads submit sleeps of 5 ms.
+pub fn sleepers(pool: &str) -> Figures {
+    let runtime = Box::leak(Box::new(tokio::runtime::Runtime::new().unwrap()));
+    let (pool, trial) = (Executor::new(pool), &*Box::leak(Box::new(Trial::start(*LENGTH.wait()))));
+    for _ in 0..64 {
+        runtime.spawn(async {
+            while !trial.remaining().is_zero() {
+                pool.offload(|| ()).await;
+                compute(Duration::from_millis(1));
+            }
+        });
+    }
+    thread::scope(|threads| {
+        for _ in 0..16 {
+            threads.spawn(|| {
+                while !trial.remaining().is_zero() {
+                    trial.time(|| _ = pool.call(|| (sleep(Duration::from_millis(5)), 0).1));
+                }
+            });
+        }
+    });
+    vec![("jobs/s", trial.result().0)]
+}
+
 /// How long an unprivileged process with a loaded pool takes to exit on a busy host.
 pub fn exit() -> Figures {
     let time = |_| {

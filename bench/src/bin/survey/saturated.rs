@@ -1,11 +1,11 @@
-//! Prints how pwqr does in the simulator on loads that are drawn at random, beside the fixed pool that
-//! an expert would choose for each. An argument numbers the first load of each family.
+//! The simulator's loads, whose queues are never empty, beside the fixed pool that an expert would choose.
 
+use crate::geometric_mean;
 use pwqr_bench::sim::mixes::{CPUS, FAMILIES, Mix};
 use pwqr_bench::sim::{Period, Scenario, p99, rate, simulate};
+use rayon::prelude::*;
 use std::ops::Range;
 
-const LOADS: u32 = 40;
 /// In tenths of a second: from a cold start, and once settled.
 const SPANS: [Range<usize>; 2] = [0..20, 30..80];
 /// The default `max-threads`.
@@ -32,16 +32,13 @@ fn examine(scenario: Scenario<Mix>) -> ([(f64, f64); 2], usize) {
     (comparisons, ours[ours.len() - 1].threads)
 }
 
-fn geometric_mean(values: impl Iterator<Item = f64>) -> f64 {
-    (values.map(f64::ln).sum::<f64>() / f64::from(LOADS)).exp()
-}
-
-fn main() {
-    let first = std::env::args().nth(1).map_or(0, |number| number.parse().expect("a number"));
-    println!("| {LOADS} simulated loads in which | cold | met | settled | met | threads |");
+pub fn print(seeds: Range<u32>) {
+    println!("| {} simulated loads in which | cold | met | settled | met | threads |", seeds.len());
     println!("|---|---|---|---|---|---|");
     for (family, description) in FAMILIES {
-        let results = Vec::from_iter((first..first + LOADS).map(|n| examine(Mix::draw(family, n))));
+        let results = Vec::from_par_iter(
+            seeds.clone().into_par_iter().map(|n| examine(Mix::draw(family, n))),
+        );
         print!("| {description} ");
         for span in 0..SPANS.len() {
             let all = || results.iter().map(|(comparisons, _)| comparisons[span]);
