@@ -245,7 +245,7 @@ pub enum Command {
         /// Where it is mounted
         dir: PathBuf,
     },
-    /// Compare pwqr with three fixed pools on four loads, in about half a minute
+    /// Compare pwqr with fixed and unlimited pools on five loads, in under a minute
     Demo {
         /// Keep a loaded pool running instead, to try the other commands on
         #[arg(long)]

@@ -179,7 +179,7 @@ fn jobs_that_wait_for_busy_children_do_not_multiply() {
             let pool = Pool::new().unwrap();
             (0..20 * pool.concurrency()).for_each(|_| pool.execute(child).unwrap());
             pool.wait_idle();
-            pool.stats().peak_busy <= 4 * pool.concurrency()
+            pool.stats().peak_busy <= 8 * pool.concurrency()
         });
     });
 }

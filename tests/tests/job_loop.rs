@@ -120,6 +120,18 @@ fn a_narrow_back_end_gets_few_callers_even_from_a_queue_that_was_filled_before_a
 }
 
 #[test]
+fn a_loop_whose_jobs_are_prompt_has_room_for_a_burst() {
+    let (job_loop, ended) = (Loop::idle(Regulator::builder(), 100), Count::default());
+    // No more than four are ever in flight or queued, so only their times can have raised the limit.
+    eventually(|| {
+        let (count, before) = (ended.clone(), ended.get());
+        job_loop.submit(4, move || (sleep(5 * MS), count.add()).1);
+        eventually(|| ended.get() == before + 4);
+        (32..100).contains(&job_loop.stats().ceiling)
+    });
+}
+
+#[test]
 fn threads_that_have_worked_are_used_again_before_any_other() {
     static SLOTS: Slots = Slots::new(2);
     let (job_loop, used) =

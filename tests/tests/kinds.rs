@@ -135,6 +135,27 @@ fn jobs_that_wait_for_queued_ones_get_the_last_threads_too() {
 }
 
 #[test]
+fn they_get_them_although_another_kind_goes_on_ending_jobs() {
+    let (pool, gate) = (Pool::builder().max_threads(41).build().unwrap(), Gate::default());
+    (0..40).for_each(|_| pool.execute(gate.job()).unwrap());
+    eventually(|| (pool.spawn(|| ()).join().unwrap(), gate.arrived() == 40).1);
+    gate.open();
+}
+
+#[test]
+fn a_kind_whose_jobs_are_prompt_has_room_for_a_burst_in_a_pool_and_at_a_gate() {
+    let (pool, gate) = (Pool::new().unwrap(), pwqr_core::Gate::new().unwrap());
+    let in_pool = || pool.spawn_with(label("call"), || sleep(5 * MS)).unwrap().join().unwrap();
+    let at_gate = || (gate.enter("call"), sleep(5 * MS)).1;
+    // No more than four are ever in flight or queued, so only their times can have raised the limit.
+    let four_times = |call: &(dyn Fn() + Sync)| {
+        std::thread::scope(|threads| (0..4).for_each(|_| _ = threads.spawn(call)));
+    };
+    eventually(|| (four_times(&in_pool), kind(&pool, "call").limit >= Some(32)).1);
+    eventually(|| (four_times(&at_gate), gate.stats().kinds[0].limit >= Some(32)).1);
+}
+
+#[test]
 fn jobs_that_queue_for_one_lock_wait_in_the_pool_and_not_on_threads() {
     let (pool, lock) = (Pool::new().unwrap(), Arc::new(Mutex::new(())));
     let convoy = |lock: Arc<Mutex<()>>| move || lock.lock().map(|_held| sleep(2 * MS)).unwrap();

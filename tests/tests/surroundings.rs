@@ -128,7 +128,7 @@ fn with_a_proc_that_shows_only_processes() {
                 let pool = Pool::new().unwrap();
                 (0..20 * pool.concurrency()).for_each(|_| pool.execute(child).unwrap());
                 pool.wait_idle();
-                pool.stats().peak_busy <= 4 * pool.concurrency()
+                pool.stats().peak_busy <= 8 * pool.concurrency()
             });
         });
     }

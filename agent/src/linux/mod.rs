@@ -2,7 +2,7 @@
 
 pub mod capacity;
 pub mod cgroup;
-pub mod children;
+pub mod computing;
 pub mod held;
 pub mod machine;
 pub mod probe;

@@ -22,6 +22,8 @@ pub struct Stat<'a> {
     pub name: &'a [u8],
     /// Its state.
     pub state: RunState,
+    /// The pid of its process's parent.
+    pub parent: u32,
     /// Whether it was forked or cloned, and has not called exec since.
     pub is_forked: bool,
     /// When it started, in clock ticks since boot.
@@ -37,7 +39,7 @@ impl<'a> Stat<'a> {
         let open = line.iter().position(|&byte| byte == b'(')?;
         let close = line.iter().rposition(|&byte| byte == b')')?;
         let name = line.get(open + 1..close)?;
-        // Numbered as in proc_pid_stat(5): state is field 3, flags 9, starttime 22, processor 39.
+        // Numbered as in proc_pid_stat(5): state is field 3, ppid 4, flags 9, starttime 22, processor 39.
         let mut fields = line.get(close + 2..)?.split(|&byte| byte == b' ');
         let state = match fields.next()? {
             b"R" => RunState::Runnable,
@@ -46,11 +48,12 @@ impl<'a> Stat<'a> {
             [letter] if letter.is_ascii_alphabetic() => RunState::Blocked,
             _ => return None,
         };
-        let is_forked = number::<u32>(fields.nth(9 - 4)?)? & libc::PF_FORKNOEXEC as u32 != 0;
+        let parent = number(fields.next()?)?;
+        let is_forked = number::<u32>(fields.nth(9 - 5)?)? & libc::PF_FORKNOEXEC as u32 != 0;
         let started = number(fields.nth(22 - 10)?)?;
         let cpu = Cpu(number(fields.nth(39 - 23)?)?);
         // Without a next field, the last number may have lost digits.
-        fields.next().map(|_| Self { name, state, is_forked, started, cpu })
+        fields.next().map(|_| Self { name, state, parent, is_forked, started, cpu })
     }
 }
 
@@ -76,6 +79,7 @@ mod tests {
             let expected = Stat {
                 name,
                 state: RunState::Blocked,
+                parent: 4,
                 is_forked: false,
                 started: 22,
                 cpu: Cpu(39),

@@ -4,6 +4,7 @@ mod awaiters;
 mod back_end;
 mod budget;
 mod cadence;
+mod cohort;
 mod imbalance;
 mod mean;
 mod overtaking;
@@ -18,11 +19,15 @@ mod window;
 pub use awaiters::{ABANDONED_RESULT, LATE_RESULT};
 pub use budget::{Budget, Demand};
 pub use cadence::{Cadence, DOZE_AFTER, Urgency, doze, reads_per_sample};
+pub use cohort::{Cohort, Lap};
 pub use imbalance::{Delays, Imbalance};
 pub use overtaking::LONG_JOB;
 pub use reason::{Comparison, LimitReason, Measurement, WindowReason};
-pub use sample::{Awaiting, Census, Children, KindId, KindSample, Limits, Overrun, Sample, Target};
+pub use sample::{
+    Awaiting, Census, Computing, KindId, KindSample, Limits, Overrun, Sample, Target,
+};
 
+use back_end::Ruling;
 use std::time::Duration;
 
 /// If a CPU ends a job more often than this, waking a worker or counting a place for each is a burden.
@@ -44,6 +49,8 @@ pub struct Decision {
     pub window_reason: WindowReason,
     /// Why each limit is.
     pub limit_reasons: Vec<LimitReason>,
+    /// Whether each kind's cohort is over, so that the next jobs that it starts should make a new one.
+    pub next_cohorts: Vec<bool>,
     /// A job of this age that is seen blocked is excused.
     pub excuse_after: Duration,
     /// How many of the long jobs in the window to excuse.
@@ -55,8 +62,8 @@ pub struct Decision {
     pub eager: bool,
     /// Whether the next sample needs the CPUs' idle time.
     pub watch_idle: bool,
-    /// Whether it needs the number of the process's children.
-    pub count_children: bool,
+    /// Whether it needs to say what the process computes.
+    pub watch_computing: bool,
     /// How soon the next sample should come.
     pub urgency: Urgency,
 }
@@ -88,16 +95,19 @@ impl Controller {
         let elapsed = now - std::mem::replace(&mut self.sampled, now);
         self.pacing.update(elapsed, sample, limits);
         let wanted = self.window.update(elapsed, sample, limits, &self.pacing);
-        let useful = self.back_ends.update(now, elapsed, sample, limits);
-        let mut most = useful.clone();
+        let rulings = self.back_ends.update((now, elapsed), sample, limits);
+        let mut most = Vec::from_iter(rulings.iter().map(|ruling| ruling.limit));
         let passing = self.overtaking.update(elapsed, sample, limits);
         self.awaiters.observe(elapsed, sample);
         let offer = rivals::Offer { window: wanted.window, has_slack: !self.awaiters.are_busy() };
         let spare = self.rivals.update((now, elapsed), sample, limits, offer, &mut most);
         let room = passing.room * self.pacing.runnable(limits.share as f64, 0.0).round() as usize;
-        let (widest, census) = (wanted.window + room.max(spare.into()), &sample.census);
+        // Places that no known kind can use would let a new one start a crowd before it has a limit.
+        let usable = self.back_ends.ceiling().map_or(usize::MAX, |jobs| jobs + limits.target);
+        let (widest, census) = (usable.min(wanted.window + room.max(spare.into())), &sample.census);
         let narrowed = self.awaiters.most_jobs(sample, limits, wanted.blocked);
-        let window = narrowed.map_or(widest, |narrowed| narrowed.min(widest));
+        let sleepers = || self.rivals.sleepers(sample, limits);
+        let window = narrowed.map_or(widest, |narrowed| widest.min(narrowed + sleepers()));
         let gives_way = window < widest;
 
         let awake = self.awake.add(census.awake(), elapsed).min(census.awake()).round() as usize;
@@ -105,21 +115,22 @@ impl Controller {
         let climbs = awake < limits.target && self.back_ends.is_climbing();
         let is_brief =
             elapsed * (limits.target as u32) < BRIEF_JOB.mul_f64(sample.completed as f64);
-        let may_wait_for_children = sample.children != Children::None && census.asleep() > 0.0;
-        let lowered = useful.iter().zip(&most).map(|(useful, most)| useful != most);
-        let reason = |(own, is_lowered)| if is_lowered { LimitReason::Rivals } else { own };
+        let reason = |(ruling, &most): (&Ruling, _)| {
+            if most == ruling.limit { ruling.reason } else { LimitReason::Rivals }
+        };
         Decision {
             window,
             window_reason: if gives_way { WindowReason::Awaiters } else { wanted.reason },
-            limit_reasons: self.back_ends.reasons().zip(lowered).map(reason).collect(),
+            limit_reasons: rulings.iter().zip(&most).map(reason).collect(),
             limits: most,
+            next_cohorts: rulings.iter().map(|ruling| ruling.is_cohort_over).collect(),
             excuse_after: wanted.excuse_after,
             overtake: passing.overtake,
             admit_urgent: (passing.urgent || (gives_way && sample.urgent))
                 && census.in_window() < window + limits.target,
             eager: window > limits.target && !is_brief,
-            watch_idle: wanted.watch_idle || may_wait_for_children,
-            count_children: may_wait_for_children && self.back_ends.is_stalled(),
+            watch_idle: wanted.watch_idle,
+            watch_computing: self.back_ends.may_grow(),
             urgency: Urgency {
                 news: opens || climbs || sample.urgent,
                 // A pool that is too small leaves CPU time unused, even if this sample missed that.

@@ -11,7 +11,7 @@
 //! So once such jobs have shut a kind out, they must leave it a place for each CPU.
 
 use super::BRIEF_JOB;
-use super::mean::{GLIMPSE, Mean};
+use super::mean::{GLIMPSE, Mean, fade};
 use super::overtaking::Majority;
 use super::sample::{KindSample, Limits, Sample};
 use super::window::staffing;
@@ -21,15 +21,26 @@ use std::time::Duration;
 const HUNGRY: Duration = Duration::from_millis(25);
 /// After a job of some kind, another is expected for this long.
 const EXPECTED: Duration = Duration::from_millis(750);
+/// The time constant of a kind's use of the CPUs.
+const LATELY: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
 struct Rival {
     running: Mean,
     blocked: Mean,
     majority: Majority,
+    /// The CPUs that its jobs have lately used.
+    usage: f64,
     /// For how long it has had a job queued.
     standing: Duration,
     expected_until: Duration,
+}
+
+impl Rival {
+    /// A long job's CPU time shows only at its end.
+    fn uses_less_than(&self, cpus: f64) -> bool {
+        self.usage < cpus && !self.majority.is_long()
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -65,6 +76,8 @@ impl Rivals {
         most: &mut [Option<usize>],
     ) -> bool {
         self.kinds.resize_with(sample.kinds.len(), Rival::default);
+        let part = 0.75 * limits.share as f64
+            / self.kinds.iter().filter(|it| now < it.expected_until).count().max(1) as f64;
         let (mut hungry, mut others, mut used) = (Vec::new(), 0, 0.0);
         for (index, (rival, kind)) in self.kinds.iter_mut().zip(sample.kinds).enumerate() {
             let running = rival.running.add(kind.in_flight as f64 - kind.blocked, elapsed);
@@ -78,8 +91,13 @@ impl Rivals {
                 rival.expected_until = now + EXPECTED;
             }
             rival.majority.count(kind.completed, kind.new_long, limits);
+            rival.usage =
+                fade(rival.usage, elapsed, LATELY) + kind.cpu_time.div_duration_f64(LATELY);
             let is_heavy = rival.majority.is_long() && kind.in_flight > 0;
-            if (is_heavy || rival.standing >= HUNGRY) && !is_held(kind, most[index]) {
+            if (is_heavy || rival.standing >= HUNGRY)
+                && !is_held(kind, most[index])
+                && !rival.uses_less_than(part)
+            {
                 hungry.push(index);
             } else if now < rival.expected_until {
                 (others, used) = (others + 1, used + running);
@@ -102,7 +120,9 @@ impl Rivals {
             // Any other kind may use all the CPUs, but not crowd them with more jobs than that.
             let (each, equal) = if hungry.contains(&index) { (each, equal) } else { (cpus, 0.0) };
             // Brief jobs give up their places so soon that turns are fair enough.
-            if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64) {
+            if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64)
+                && !self.kinds[index].uses_less_than(part)
+            {
                 let rival = &self.kinds[index];
                 let part = if has_slack || rival.blocked.0 >= rival.running.0 {
                     let blocked = rival.blocked.0.max(kind.blocked);
@@ -115,6 +135,13 @@ impl Rivals {
             }
         }
         others > 0 && each * count <= cpus
+    }
+
+    /// The jobs that are queued or runnable, of kinds that use too little CPU time to be worth holding back.
+    pub fn sleepers(&self, sample: &Sample, limits: &Limits) -> usize {
+        let kinds = self.kinds.iter().zip(sample.kinds);
+        let light = kinds.filter(|(rival, _)| rival.uses_less_than(0.1 * limits.share as f64));
+        light.map(|(_, kind)| kind.queued + kind.in_flight).sum()
     }
 
     fn reserve_cpus(

@@ -1,6 +1,6 @@
 //! Any other system. It tells a thread's state from its CPU clock, and sleeps on condition variables.
 //!
-//! It has no quota, no signal and no priorities, and knows of neither idle time nor child processes.
+//! It has no quota, no signal and no priorities, and knows of neither idle time nor what else the process computes.
 #![allow(missing_docs, reason = "each item stands in for the one in `linux/`, which documents it")]
 
 pub mod probe;
@@ -34,19 +34,15 @@ pub mod capacity {
     }
 }
 
-pub mod children {
-    use crate::policy::Children;
+pub mod computing {
+    use crate::policy::Computing;
 
     #[derive(Debug, Default)]
-    pub struct ChildWatch(());
+    pub struct Lookout(());
 
-    impl ChildWatch {
-        pub fn look(&mut self) -> Children {
-            Children::None
-        }
-
-        pub fn count(&mut self) -> Option<usize> {
-            None
+    impl Lookout {
+        pub fn look(&mut self, _wanted: bool) -> Computing {
+            Computing::default()
         }
     }
 }

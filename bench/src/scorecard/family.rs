@@ -80,7 +80,7 @@ impl Mix {
     }
 }
 
-pub const FAMILIES: [Family; 35] = {
+pub const FAMILIES: [Family; 36] = {
     use {BackEnd::*, Demand::*, Mix::*};
     const fn of(back_end: BackEnd, demand: Demand, mix: Mix, kinds: usize) -> Family {
         Family { back_end, demand, mix, kinds }
@@ -120,6 +120,7 @@ pub const FAMILIES: [Family; 35] = {
         of(Thrash, Spike, Plain, 1),
         of(Thrash, Clients, Plain, 1),
         of(Thrash, Backlog, Apart, 2),
+        of(Free, Batch, Plain, 6),
         of(Refuses, Backlog, Plain, 1),
     ]
 };

@@ -3,6 +3,7 @@
 use super::family::{Demand, Mix};
 use super::load::{Job, Load};
 use super::server::{Answer, Server};
+use crate::cohort::Stopwatches;
 use pwqr_agent::policy::{Census, Controller, Decision, KindSample, Limits, Sample};
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -50,6 +51,7 @@ struct Kind {
     began: f64,
     /// Since the last sample.
     completed: u64,
+    cohort: Stopwatches,
 }
 
 pub struct Pool<'a> {
@@ -147,6 +149,7 @@ impl<'a> Pool<'a> {
             kind.in_flight -= 1;
             kind.began -= self.began[job];
             kind.completed += 1;
+            kind.cohort.stop(job as u64, Duration::from_secs_f64(self.now));
             (self.ended[job], self.ends) = (Some(self.now), self.ends + 1);
         }
         wait == Wait::Call && self.server.release()
@@ -184,6 +187,7 @@ impl<'a> Pool<'a> {
             self.began[job] = self.now;
             let kind = &mut self.kinds[kind];
             kind.in_flight += 1;
+            kind.cohort.start(job as u64, Duration::from_secs_f64(self.now));
             kind.began += self.now;
             match (call > 0.0).then(|| self.server.call(job)) {
                 None => self.wait(job, Wait::Elsewhere, elsewhere),
@@ -209,6 +213,7 @@ impl<'a> Pool<'a> {
             ages: Duration::from_secs_f64((kind.in_flight as f64 * now - kind.began).max(0.0)),
             queued: kind.queue.len(),
             completed: std::mem::take(&mut kind.completed),
+            cohort: kind.cohort.read(Duration::from_secs_f64(now)),
             ..KindSample::default()
         };
         // As in a real pool, the first entry is for kinds that found no room in the table.
@@ -230,8 +235,9 @@ impl<'a> Pool<'a> {
         };
         let decision = self.controller.decide(Duration::from_secs_f64(now), &sample, &limits);
         watch(now, &sample, &decision);
-        for (kind, &limit) in self.kinds.iter_mut().zip(&decision.limits[1..]) {
-            kind.limit = limit;
+        for (kind, id) in self.kinds.iter_mut().zip(1..) {
+            kind.limit = decision.limits[id];
+            kind.cohort.renew_if(decision.next_cohorts[id]);
         }
     }
 

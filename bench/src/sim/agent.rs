@@ -59,6 +59,7 @@ impl Agent {
             in_flight: kind.in_flight,
             queued: kind.queued(),
             completed: take(&mut kind.completed),
+            cohort: kind.cohort.read(machine.now),
             ..KindSample::default()
         };
         let mut kinds = Vec::from_iter(pool.kinds.iter_mut().map(describe));
@@ -120,7 +121,10 @@ impl Agent {
         let decision = self.controller.decide(machine.now, &sample, &limits);
         self.idle = decision.watch_idle.then_some(idle);
         (pool.window, pool.eager) = (decision.window, decision.eager);
-        pool.kinds.iter_mut().zip(decision.limits).for_each(|(kind, limit)| kind.limit = limit);
+        for (id, kind) in pool.kinds.iter_mut().enumerate() {
+            kind.limit = decision.limits[id];
+            kind.cohort.renew_if(decision.next_cohorts[id]);
+        }
         long.into_iter().take(decision.overtake).for_each(|tid| pool.overtake(tid));
 
         let cost = SAMPLE_COST

@@ -4,6 +4,7 @@ use super::agent::Sighting;
 use super::device::Device;
 use super::machine::{Machine, Tid};
 use super::{Action, Jobs};
+use crate::cohort::Stopwatches;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -36,6 +37,7 @@ pub struct Worker {
     /// The kind of its job, while it has one.
     pub kind: Option<usize>,
     pub began: Duration,
+    number: u64,
     /// When its job's latency began, and what is left of the job.
     job: Option<(Option<Duration>, std::vec::IntoIter<Action>)>,
 }
@@ -48,6 +50,7 @@ pub struct Kind {
     pub in_flight: usize,
     /// Since the last sample.
     pub completed: u64,
+    pub cohort: Stopwatches,
 }
 
 impl Kind {
@@ -172,6 +175,7 @@ impl Pool {
         }
         if let Some(kind) = worker.kind.take().map(|kind| &mut self.kinds[kind]) {
             (kind.in_flight, kind.completed) = (kind.in_flight - 1, kind.completed + 1);
+            kind.cohort.stop(worker.number, now);
         }
         worker.seen = Sighting::default();
         let was_overtaken = std::mem::take(&mut worker.state) == State::Overtaken;
@@ -192,7 +196,8 @@ impl Pool {
         let kind = turns.find(|&kind| self.kinds[kind].startable() > 0).unwrap();
         (self.next_kind, self.workers[tid.0].kind) = (kind + 1, Some(kind));
         self.kinds[kind].in_flight += 1;
-        self.workers[tid.0].began = now;
+        self.kinds[kind].cohort.start(self.started, now);
+        (self.workers[tid.0].began, self.workers[tid.0].number) = (now, self.started);
         let steps = jobs.actions(self.started);
         // As in the benchmark, only requests that sleep are timed under arrivals.
         let sleeps = steps.iter().any(|step| !matches!(step, Action::Compute(_)));

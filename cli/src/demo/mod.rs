@@ -3,6 +3,7 @@
 mod dependency;
 mod files;
 mod load;
+mod traffic;
 
 use crate::failure::{Exit, Failure, Outcome};
 use crate::plural::counted;
@@ -18,6 +19,8 @@ use std::time::Duration;
 const LENGTH: Duration = Duration::from_millis(1500);
 /// The fixed pools, in threads for each CPU.
 const SIZES: [usize; 3] = [1, 4, 16];
+/// The most threads of an unlimited pool, as for tokio's blocking calls.
+const UNLIMITED: usize = 512;
 /// A fixed pool with this share of the best throughput is as good, if its p99 is lower.
 const GOOD_ENOUGH: f64 = 0.95;
 /// How many jobs of each kind `--serve` keeps queued or running.
@@ -66,6 +69,13 @@ fn best(scores: &[Score]) -> usize {
 
 pub fn compare(out: &mut dyn Write) -> Outcome {
     let cpus = pwqr_agent::capacity::Capacity::current().threads();
+    compare_saturated(out, cpus)?;
+    compare_traffic(out, cpus)?;
+    compare_dependency(out, cpus)?;
+    Ok(writeln!(out, "\nNext: `pwqrctl demo --serve` keeps a pool running for you to retune.")?)
+}
+
+fn compare_saturated(out: &mut dyn Write, cpus: usize) -> Outcome {
     let no_files = |error: &io::Error| {
         Failure::new(Exit::Failure, format!("cannot use temporary files: {error}"))
     };
@@ -106,22 +116,53 @@ pub fn compare(out: &mut dyn Write) -> Outcome {
     }
     let [small, middling, large] = SIZES.map(|size| format!("{} threads", size * cpus));
     writeln!(out, "\nJobs a second / p99 of a job's time in ms. * marks the best fixed size.\n")?;
-    table::write(out, &["load", &small, &middling, &large, "pwqr", "pwqr over *"], rows)?;
+    Ok(table::write(out, &["load", &small, &middling, &large, "pwqr", "pwqr over *"], rows)?)
+}
 
-    writeln!(out, "\nNow a slow dependency beside healthy work.\n{}\n", dependency::DESCRIPTION)?;
+/// A figure's title, and how to get it from a report.
+type Row<R> = (&'static str, fn(&R) -> String);
+
+/// Measures a middling fixed pool, an unlimited one and pwqr, and writes a column for each.
+fn side_by_side<R>(
+    out: &mut dyn Write,
+    cpus: usize,
+    measure: impl Fn(&Pool) -> R,
+    rows: &[Row<R>],
+) -> Outcome {
     out.flush()?;
-    let measure = |pool| Ok(dependency::measure(&build(pool)?, LENGTH));
-    let reports = contenders(cpus).map(measure).collect::<Result<Vec<_>, Failure>>()?;
-    let row = |title: &str, cell: fn(&dependency::Report) -> String| {
+    let threads = SIZES[1] * cpus;
+    let pools =
+        [Pool::builder().fixed(threads), Pool::builder().dynamic(UNLIMITED), Pool::builder()];
+    let reports = pools.into_iter().map(|pool| Ok(measure(&build(pool.access(Access::Hidden))?)));
+    let reports = reports.collect::<Result<Vec<_>, Failure>>()?;
+    let row = |&(title, cell): &Row<R>| {
         [title.into()].into_iter().chain(reports.iter().map(cell)).collect()
     };
-    let rows = [
-        row("healthy requests' p99 in ms", |it| format!("{:.1}", it.healthy_p99)),
-        row("queries a second", |it| format!("{:.0}", it.queries_a_second)),
-        row("threads at the database", |it| it.callers.to_string()),
+    let titles = ["", &format!("{threads} threads"), "unlimited", "pwqr"];
+    Ok(table::write(out, &titles, rows.iter().map(row))?)
+}
+
+fn compare_traffic(out: &mut dyn Write, cpus: usize) -> Outcome {
+    writeln!(
+        out,
+        "\nNow mixed traffic, beside a pool that starts a thread for every job, up to {UNLIMITED}."
+    )?;
+    writeln!(out, "{}\n", traffic::DESCRIPTION)?;
+    let rows: [Row<traffic::Report>; 2] = [
+        ("p99 of the wait to start in ms", |it| format!("{:.1}", it.wait_p99)),
+        ("ms until the burst has ended", |it| format!("{:.0}", it.burst_millis)),
     ];
-    table::write(out, &["", &small, &middling, &large, "pwqr"], rows)?;
-    Ok(writeln!(out, "\nNext: `pwqrctl demo --serve` keeps a pool running for you to retune.")?)
+    side_by_side(out, cpus, traffic::measure, &rows)
+}
+
+fn compare_dependency(out: &mut dyn Write, cpus: usize) -> Outcome {
+    writeln!(out, "\nNow a slow dependency beside healthy work.\n{}\n", dependency::DESCRIPTION)?;
+    let rows: [Row<dependency::Report>; 3] = [
+        ("healthy requests' p99 in ms", |it| format!("{:.1}", it.healthy_p99)),
+        ("queries a second", |it| format!("{:.0}", it.queries_a_second)),
+        ("threads at the database", |it| it.callers.to_string()),
+    ];
+    side_by_side(out, cpus, |pool| dependency::measure(pool, 2 * LENGTH), &rows)
 }
 
 pub fn serve(out: &mut dyn Write) -> Outcome {

@@ -209,7 +209,7 @@ fn held_by_limit(limit: usize, why: LimitReason, max: usize) -> (Reason, String)
 fn compare(Comparison { more, fewer, has_gained, kinds }: Comparison) -> String {
     let shared = match kinds {
         ..2 => String::new(),
-        _ => format!("for the {kinds} kinds that slow down together, "),
+        _ => format!("for {kinds} kinds together, "),
     };
     let verdict = match () {
         () if has_gained => "more",

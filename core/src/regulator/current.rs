@@ -3,6 +3,7 @@
 use super::monitor::{Monitor, Parts};
 use super::role::Role;
 use super::threads::{State, Thread};
+use crate::kinds::Started;
 use pwqr_agent::flag::{Orders, ParkFlag};
 use pwqr_agent::fork::Origin;
 use pwqr_agent::probe::Probe;
@@ -59,6 +60,8 @@ pub(crate) struct Current {
     signal: Option<Signal>,
     origin: Origin,
     left: Cell<bool>,
+    /// In a job loop, if the thread's job is one of a cohort.
+    pub(super) lap: Cell<Option<Started>>,
 }
 
 /// Gives the place up when it is replaced, or when the thread exits.
@@ -88,8 +91,8 @@ impl Current {
     ) -> Option<Rc<Self>> {
         thread.probe.get_or_init(Probe::current);
         let (flag, signal, origin) = (monitor.flag.clone(), monitor.signal, monitor.origin);
-        let host = monitor.clone();
-        let current = Rc::new(Self { host, thread, flag, signal, origin, left: false.into() });
+        let (host, left, lap) = (monitor.clone(), Cell::default(), Cell::default());
+        let current = Rc::new(Self { host, thread, flag, signal, origin, left, lap });
         let guard = LeaveOnDrop(current.clone());
         CURRENT.try_with(|slot| drop(slot.replace(Some(guard)))).ok().map(|()| current)
     }

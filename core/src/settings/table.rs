@@ -96,8 +96,7 @@ tunables! {
     Sentinels "sentinels", Pool, live: true, Domain::Switch, Value::Switch(true),
         "Has no effect. It is accepted so that settings that name it still load.";
     TimingInterval "timing-interval", Pool, live: true, Domain::Count(0, 1 << 20), Value::Count(32),
-        "One job in this many is timed for the queue-wait and run-time histograms. With 0 none is, \
-         and nor are the times of each kind measured.";
+        "One job in this many is timed for the queue-wait and run-time histograms. With 0 none is.";
     SampleInterval "sample-interval", Both, live: true, Domain::Time(us(100), s(1)), Value::Time(us(250)),
         "The time between timed samples of the scheduler. It stretches up to 32 times while \
          samples find nothing, and further if sampling would take over 2% of a busy CPU, or a quarter \

@@ -30,9 +30,13 @@ impl Tally {
     }
 
     pub fn faded(self, elapsed: Duration, constant: Duration) -> Self {
-        let kept = fade(1.0, elapsed, constant);
+        self.scaled(fade(1.0, elapsed, constant))
+    }
+
+    /// The same figures, from this share of the time.
+    pub fn scaled(self, share: f64) -> Self {
         let [time, completed, blocked_for, ages] =
-            [self.time, self.completed, self.blocked_for, self.ages].map(|sum| sum * kept);
+            [self.time, self.completed, self.blocked_for, self.ages].map(|sum| sum * share);
         Self { time, completed, blocked_for, ages }
     }
 
@@ -61,5 +65,12 @@ impl Tally {
     /// The variance of a job's wait, over the square of the mean wait.
     pub fn unevenness(self) -> f64 {
         (self.turnover() / self.wait().max(f64::EPSILON) - 1.0).max(0.0)
+    }
+
+    /// The standard error of the logarithm of the rate or the wait, for jobs of this unevenness.
+    pub fn error(self, unevenness: f64) -> f64 {
+        // Even jobs vary a little, and those that straddle the start or the end add to the error.
+        let jobs = self.completed.max(1.0);
+        ((unevenness + 0.1 + (self.blocked() / jobs).min(1.0) / 2.0) / jobs).sqrt()
     }
 }

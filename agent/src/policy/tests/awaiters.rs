@@ -2,17 +2,27 @@
 
 use super::{AUTO, MS};
 use crate::policy::{
-    ABANDONED_RESULT, Awaiting, Census, Controller, Decision, LATE_RESULT, Limits, Sample,
-    WindowReason,
+    ABANDONED_RESULT, Awaiting, Census, Controller, Decision, KindSample, LATE_RESULT, Limits,
+    Sample, WindowReason,
 };
 use std::time::Duration;
 
 /// The decision on `last`, after a time in which results were prompt and `usually` threads were runnable.
 fn decide(cpus: usize, blocked: usize, usually: usize, last: Awaiting) -> Decision {
+    decide_for(&[], cpus, blocked, usually, last)
+}
+
+fn decide_for(
+    kinds: &[KindSample],
+    cpus: usize,
+    blocked: usize,
+    usually: usize,
+    last: Awaiting,
+) -> Decision {
     let limits = Limits { target: cpus, cpus, share: cpus, ..AUTO };
     let (running, new_blocks) = (cpus as f64, blocked);
     let census = Census { running, blocked: blocked as f64, new_blocks, ..Census::default() };
-    let sample = Sample { census, completed: 9, backlog: true, ..Sample::default() };
+    let sample = Sample { census, completed: 9, backlog: true, kinds, ..Sample::default() };
     let (mut controller, awaiting) = (Controller::default(), awaiting(Duration::ZERO, usually));
     (0..500).for_each(|ms| _ = controller.decide(MS * ms, &Sample { awaiting, ..sample }, &limits));
     controller.decide(MS * 500, &Sample { awaiting: last, ..sample }, &limits)
@@ -48,4 +58,13 @@ fn a_result_that_is_late_for_another_reason_changes_nothing() {
 fn blocked_jobs_keep_their_places_and_the_agent_looks_again_soon() {
     let decision = decide(2, 50, 2, awaiting(LATE_RESULT, 2));
     assert_eq!((decision.window, decision.urgency.gives_way), (50, true));
+}
+
+#[test]
+fn jobs_that_only_sleep_are_not_held_back() {
+    let gives_way = |cpu_time| {
+        let kind = KindSample { queued: 10, completed: 9, cpu_time, ..KindSample::default() };
+        decide_for(&[kind], 2, 5, 2, awaiting(LATE_RESULT, 2)).urgency.gives_way
+    };
+    assert_eq!([MS, MS / 50].map(gives_way), [true, false]);
 }

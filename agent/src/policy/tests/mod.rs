@@ -3,8 +3,10 @@
 mod awaiters;
 mod back_ends;
 mod cpus;
+mod model;
 mod rivals;
 mod timing;
+mod traffic;
 
 use super::{Limits, Target};
 use std::time::Duration;

@@ -9,6 +9,7 @@ fn kind(running: usize, blocked: usize, queued: usize) -> KindSample {
         in_flight: running + blocked,
         blocked: blocked as f64,
         queued,
+        cpu_time: MS * running as u32,
         ..KindSample::default()
     }
 }
@@ -67,4 +68,11 @@ fn beside_other_busy_threads_a_kind_that_mostly_computes_gets_no_slack() {
     let kinds = [kind(1, 5, 500), kind(1, 0, 50)];
     let parts = |has_slack| divide(500, Offer { window: 11, has_slack }, kinds);
     assert_eq!([parts(true), parts(false)], [[9, 3].map(Some), [9, 1].map(Some)]);
+}
+
+#[test]
+fn a_kind_that_uses_less_than_its_part_of_the_cpus_is_not_held_for_others() {
+    // Its jobs are runnable mostly because they wait for a CPU.
+    let light = KindSample { cpu_time: MS / 10, ..kind(3, 1, 500) };
+    assert_eq!(limits(500, 6, [light, kind(2, 0, 500)]), [None, Some(1)]);
 }

@@ -57,7 +57,7 @@ pub fn print(seeds: Range<u32>) {
     );
 }
 
-/// Prints a line whenever a limit has moved by a tenth, or has another reason.
+/// Prints a line whenever a limit has moved by a quarter, or has another reason.
 pub fn trace(family: Family, seed: u32) {
     let (load, mut shown) = (Load::draw(family, seed), Vec::new());
     println!("{load:?}");
@@ -67,12 +67,12 @@ pub fn trace(family: Family, seed: u32) {
         let limits = decision.limits[1..].iter().map(|limit| limit.unwrap_or(0));
         let state = Vec::from_iter(limits.zip(reasons));
         let is_like = |(new, old): (&(usize, _), &(usize, _))| {
-            10 * new.0.abs_diff(old.0) < old.0 && new.1 == old.1
+            4 * new.0.abs_diff(old.0) <= old.0 && new.1 == old.1
         };
         if shown.is_empty() || !state.iter().zip(&shown).all(is_like) {
             print!("{now:7.3}");
             for (kind, (limit, reason)) in sample.kinds[1..].iter().zip(&state) {
-                print!(" | {} of {limit}, {} queued, {reason}", kind.in_flight, kind.queued);
+                print!(" | {}/{limit} +{} {reason}", kind.in_flight, kind.queued);
             }
             println!();
             shown = state;

@@ -299,7 +299,6 @@ impl JobSource for Backlog {
         self.kinds.set_named(settings.limits());
         self.counters.set_limits(settings.count(Key::MaxQueued) as u64, max_threads as u64);
         self.queue.retune(max_threads, settings.get(Key::Concurrency).value == Value::Auto);
-        self.kinds.costs.set_timing(settings.count(Key::TimingInterval) > 0);
         self.timing.set_interval(settings.count(Key::TimingInterval) as u64);
         self.suspension.set(settings.is_on(Key::Suspended));
     }

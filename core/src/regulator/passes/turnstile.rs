@@ -193,7 +193,6 @@ impl Role for Turnstile {
         self.window.retune(config, threads);
         self.kinds.set_named(config.settings().limits());
         self.timing_interval = config.settings().count(Key::TimingInterval) as u64;
-        self.kinds.costs.set_timing(self.timing_interval > 0);
     }
 
     fn own_name(state: State) -> Option<&'static str> {
@@ -248,6 +247,6 @@ impl Steered for Turnstile {
 
     fn steer(&mut self, decision: &Decision) {
         self.window.resize(decision.window);
-        self.kinds.set_automatic(&decision.limits);
+        self.kinds.steer(decision);
     }
 }

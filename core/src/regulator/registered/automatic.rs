@@ -7,7 +7,7 @@ use crate::regulator::config::Config;
 use crate::regulator::steering::Work;
 use crate::regulator::threads::{Findings, State, Threads};
 use crate::regulator::window::Window;
-use pwqr_agent::policy::{Decision, KindId, KindSample};
+use pwqr_agent::policy::{Cohort, Decision, KindId, KindSample};
 use std::mem::take;
 
 #[derive(Default)]
@@ -79,7 +79,13 @@ impl Automatic {
         self.queued.min(u32::MAX as usize).max(self.owed.min(1)).max(spares)
     }
 
-    pub fn work(&mut self, config: &Config, threads: &Threads, findings: &Findings) -> Work {
+    pub fn work(
+        &mut self,
+        config: &Config,
+        threads: &Threads,
+        findings: &Findings,
+        cohort: Cohort,
+    ) -> Work {
         let completed =
             take(&mut self.ended) + threads.with_jobs().map(|it| it.take_ended()).sum::<u64>();
         self.queued = self.queued.saturating_sub(completed as usize);
@@ -87,6 +93,8 @@ impl Automatic {
         let (in_flight, (blocked, ages)) = (threads.busy(), findings.blocked(KindId::OTHER));
         let (blocked, startable) =
             (blocked.min(in_flight as f64), queued.min(self.below_limit(threads)));
+        // While no thread has found the queue empty, there is no telling how long it is.
+        let overflows = in_flight > 0 && threads.count(State::Waiting) == 0;
         Work {
             completed,
             backlog: startable > 0,
@@ -98,8 +106,10 @@ impl Automatic {
                 in_flight,
                 blocked,
                 ages,
-                queued,
+                queued: queued.max(overflows.into()),
+                overflows,
                 completed,
+                cohort,
                 ..KindSample::default()
             }],
             max_threads: threads.len().max(config.target()),

@@ -16,6 +16,7 @@ use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
 use super::routine::Supervised;
 use super::threads::{State, Thread};
+use crate::kinds::Stopwatches;
 use crate::lock::Lock;
 use pipe::ExcessPipe;
 use pwqr_agent::sys::clock;
@@ -52,13 +53,16 @@ pub(crate) struct Registered {
     pipes: Arc<Lock<Vec<ExcessPipe>>>,
     /// Mirrors the [`Habit`], so that only the call that first shows one takes the lock.
     habit: AtomicU8,
+    cohort: Arc<Stopwatches>,
 }
 
 impl Registered {
     pub fn new(setup: Setup) -> Self {
         let pipes = Arc::new(Lock::new(setup.locking, Vec::new()));
+        let waiters = Waiters::default();
         Self {
-            monitor: Arc::new(Monitor::new(setup, Waiters::default())),
+            cohort: waiters.cohort.clone(),
+            monitor: Arc::new(Monitor::new(setup, waiters)),
             pipes,
             habit: AtomicU8::default(),
         }
@@ -85,16 +89,20 @@ impl Registered {
     }
 
     pub fn wait(&self, me: &Current, ticket_changed: impl FnOnce() -> bool) -> Wakeup {
-        Self::outside_region(me, |thread| self.wait_as(thread, ticket_changed))
+        self.between_jobs(me, |thread| self.wait_as(thread, ticket_changed))
     }
 
     /// `gives_way` says that [`Registered::should_park`] told the thread to.
     pub fn park(&self, me: &Current, gives_way: bool) -> Wakeup {
-        Self::outside_region(me, |thread| self.park_as(thread, gives_way))
+        self.between_jobs(me, |thread| self.park_as(thread, gives_way))
     }
 
-    fn outside_region(me: &Current, sleep: impl FnOnce(&Thread) -> Wakeup) -> Wakeup {
-        me.thread().map_or(Wakeup::Unregistered, |thread| thread.region.suspend(|| sleep(thread)))
+    fn between_jobs(&self, me: &Current, sleep: impl FnOnce(&Thread) -> Wakeup) -> Wakeup {
+        let Some(thread) = me.thread() else { return Wakeup::Unregistered };
+        me.lap.take().inspect(|&lap| self.cohort.give_back(lap));
+        let wakeup = thread.region.suspend(|| sleep(thread));
+        me.lap.set(self.cohort.start());
+        wakeup
     }
 
     fn wait_as(&self, thread: &Thread, ticket_changed: impl FnOnce() -> bool) -> Wakeup {
@@ -151,6 +159,8 @@ impl Registered {
         let Some(thread) = me.thread() else { return false };
         self.learn(Habit::Exchanges);
         thread.turn_over();
+        me.lap.take().inspect(|&lap| self.cohort.stop(lap));
+        me.lap.set(self.cohort.start());
         let Some(orders) = flag.orders() else { return false };
         if thread.excuse().is_some() {
             self.monitor.lock().threads.set(thread.slot, State::Running);

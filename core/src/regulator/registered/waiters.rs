@@ -2,6 +2,7 @@
 
 use super::automatic::Automatic;
 use crate::Stats;
+use crate::kinds::Stopwatches;
 use crate::regulator::config::Config;
 use crate::regulator::role::{Needs, Role};
 use crate::regulator::steering::{Steered, Work};
@@ -10,6 +11,7 @@ use crate::regulator::watch::Attention;
 use crate::settings::{Key, Source, Value};
 use pwqr_agent::policy::{Decision, Delays, Target};
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Why a thread came back from [`wait`](crate::Registration::wait) or
@@ -47,6 +49,7 @@ pub(super) enum Habit {
 pub(super) struct Waiters {
     /// While the controller steers. Otherwise the target binds as it stands.
     automatic: Option<Automatic>,
+    pub cohort: Arc<Stopwatches>,
     habit: Habit,
     delays: Delays,
     /// Why each thread that has yet to notice was let go.
@@ -251,10 +254,14 @@ impl Role for Waiters {
 
 impl Steered for Waiters {
     fn work(&mut self, config: &Config, threads: &Threads, findings: &Findings) -> Work {
-        self.automatic.as_mut().map(|it| it.work(config, threads, findings)).unwrap_or_default()
+        let work = |it: &mut Automatic| it.work(config, threads, findings, self.cohort.read());
+        self.automatic.as_mut().map(work).unwrap_or_default()
     }
 
     fn steer(&mut self, decision: &Decision) {
         self.automatic.iter_mut().for_each(|automatic| automatic.steer(decision));
+        if decision.next_cohorts.first() == Some(&true) {
+            self.cohort.renew();
+        }
     }
 }

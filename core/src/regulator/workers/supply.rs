@@ -268,7 +268,7 @@ impl Steered for Supply {
         self.window.resize(decision.window);
         self.admit_urgent = decision.admit_urgent;
         self.searchers.set_eager(decision.eager);
-        if self.kinds.as_ref().is_some_and(|kinds| kinds.set_automatic(&decision.limits)) {
+        if self.kinds.as_ref().is_some_and(|kinds| kinds.steer(decision)) {
             self.jobs.limits_changed();
         }
     }

@@ -1,0 +1,63 @@
+//! What samples have shown of how one kind's jobs come and go.
+
+use super::tally::Tally;
+use crate::policy::mean::{Mean, Streak};
+use crate::policy::sample::KindSample;
+use std::time::Duration;
+
+/// The time constant of a kind's recent figures. A kind whose jobs have run for this long without
+/// being seen blocked has no back end to protect.
+const RECENT: Duration = Duration::from_secs(1);
+/// A kind has caught up once its queue has been empty for this long, and no job has expired.
+const CAUGHT_UP: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Flow {
+    pub sample: KindSample,
+    /// Since the sample before, and over about the last second in which it had jobs.
+    pub new: Tally,
+    pub recent: Tally,
+    /// Its jobs that are on a CPU or waiting for one.
+    pub running: Mean,
+    pub has_caught_up: bool,
+    /// For how long it has had jobs in flight since one was seen blocked, if one ever was.
+    unblocked_for: Option<Duration>,
+    empty: Streak,
+}
+
+impl Flow {
+    pub fn observe(&mut self, now: Duration, elapsed: Duration, sample: &KindSample) {
+        let before = std::mem::replace(&mut self.sample, *sample);
+        // An idle pool is not sampled, and the time before a kind's first job says nothing of it.
+        let was_idle = before.in_flight == 0 && sample.completed == 0;
+        let elapsed = if was_idle { Duration::ZERO } else { elapsed };
+        let time = elapsed.as_secs_f64();
+        self.new = Tally {
+            time,
+            completed: sample.completed as f64,
+            blocked_for: time * before.blocked.midpoint(sample.blocked),
+            ages: time * (before.ages + sample.ages).as_secs_f64() / 2.0,
+        };
+        self.recent = self.recent.faded(elapsed, RECENT).then(self.new);
+        self.running.add(sample.in_flight as f64 - sample.blocked, elapsed);
+        let empty_for = self.empty.update(!self.has_queue(), now);
+        self.has_caught_up = empty_for >= Some(CAUGHT_UP) || before.in_flight + before.queued == 0;
+        self.unblocked_for = match sample.blocked > 0.0 {
+            true => Some(Duration::ZERO),
+            false => self.unblocked_for.map(|time| time + elapsed),
+        };
+    }
+
+    /// Expiry keeps a queue short, but it is a queue all the same.
+    pub fn has_queue(&self) -> bool {
+        self.sample.queued > 0 || self.sample.has_expired
+    }
+
+    pub fn has_had_jobs(&self) -> bool {
+        self.recent.time > 0.0 || self.sample.in_flight + self.sample.queued > 0
+    }
+
+    pub fn needs_limit(&self) -> bool {
+        self.sample.named.is_none() && self.unblocked_for.is_some_and(|time| time < RECENT)
+    }
+}

@@ -1,0 +1,76 @@
+//! Letting more jobs start when none ends, and so there is nothing to measure.
+//!
+//! The pool may be new, its jobs may have become slower, or they may be waiting for queued ones.
+
+use super::flow::Flow;
+
+/// A silence begins after this many times a job's usual time, but within the two bounds, in seconds.
+const PATIENCE: f64 = 4.0;
+const LEAST_PATIENCE: f64 = 0.01;
+const MOST_PATIENCE: f64 = 30.0;
+/// The least patience with a back end that is known to be full.
+pub(super) const STALL: f64 = 0.75;
+
+/// Whether the process's own computing fills the CPUs. Blocked jobs may then be waiting for that.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum OwnLoad {
+    Light,
+    Heavy,
+    /// Its children have threads enough that each job may have started one, as the next would.
+    Children,
+}
+
+impl OwnLoad {
+    /// How many more jobs may start in each second of a silence. It is never none.
+    fn pace(self) -> f64 {
+        match self {
+            Self::Light => 500.0,
+            Self::Heavy => 2.5,
+            Self::Children => 0.01,
+        }
+    }
+}
+
+/// All times are in seconds.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Silence {
+    /// For how long the kind has had jobs in flight and none has ended.
+    pub length: f64,
+    /// How long its jobs took before that, and how many ended each second.
+    pub usual_time: f64,
+    usual_rate: f64,
+}
+
+impl Silence {
+    /// `median` is the time of the kind's last cohort.
+    pub fn observe(&mut self, flow: &Flow, median: Option<f64>) {
+        self.length += flow.new.time;
+        if flow.sample.completed > 0 {
+            let so_far = flow.sample.cohort.median.as_secs_f64();
+            let usual_time = median.map_or(flow.recent.wait(), |median| median.max(so_far));
+            *self = Self { length: 0.0, usual_time, usual_rate: flow.recent.rate() };
+        }
+    }
+
+    /// The size that it calls for, if jobs that take `usual_time` should have ended by now.
+    /// So many kinds share the pace.
+    pub fn size(
+        &self,
+        flow: &Flow,
+        size: f64,
+        usual_time: f64,
+        (load, sharers): (OwnLoad, f64),
+    ) -> Option<f64> {
+        let patience = (PATIENCE * usual_time).clamp(LEAST_PATIENCE, MOST_PATIENCE);
+        let (most, queued) = (2.0 * flow.sample.in_flight as f64, flow.sample.queued as f64);
+        if self.length <= patience || queued == 0.0 || size >= most {
+            return None;
+        }
+        // A queue that has only built up during the silence is let in whole.
+        if queued <= 2.0 * self.length * self.usual_rate && load == OwnLoad::Light {
+            return Some(most);
+        }
+        let pace = (load.pace() / sharers).min(size / patience);
+        Some(most.min(size + pace * flow.new.time))
+    }
+}
