@@ -14,7 +14,7 @@ use std::time::Duration;
 /// The kernel brings a running thread's CPU time up to date only on a timer tick, so a reading spans two.
 const SPAN: Duration = Duration::from_millis(8);
 /// Finding the descendants takes longer the more processes there are. It may take this part of the time.
-const COST_DIVISOR: u32 = 20;
+const COST_DIVISOR: u32 = 50;
 
 /// Looks no more often than it can afford to.
 #[derive(Debug, Default)]

@@ -130,7 +130,7 @@ impl Controller {
                 && census.in_window() < window + limits.target,
             eager: window > limits.target && !is_brief,
             watch_idle: wanted.watch_idle,
-            watch_computing: self.back_ends.may_grow(),
+            watch_computing: self.back_ends.may_grow(limits.target),
             urgency: Urgency {
                 news: opens || climbs || sample.urgent,
                 // A pool that is too small leaves CPU time unused, even if this sample missed that.

@@ -8,7 +8,7 @@ use std::time::Duration;
 /// The time constant of a kind's recent figures. A kind whose jobs have run for this long without
 /// being seen blocked has no back end to protect.
 const RECENT: Duration = Duration::from_secs(1);
-/// A kind has caught up once its queue has been empty for this long, and no job has expired.
+/// A kind has caught up once no job has waited for its limit or expired for this long.
 const CAUGHT_UP: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default)]
@@ -22,11 +22,17 @@ pub(super) struct Flow {
     pub has_caught_up: bool,
     /// For how long it has had jobs in flight since one was seen blocked, if one ever was.
     unblocked_for: Option<Duration>,
-    empty: Streak,
+    fitting: Streak,
 }
 
 impl Flow {
-    pub fn observe(&mut self, now: Duration, elapsed: Duration, sample: &KindSample) {
+    pub fn observe(
+        &mut self,
+        now: Duration,
+        elapsed: Duration,
+        sample: &KindSample,
+        limit: Option<usize>,
+    ) {
         let before = std::mem::replace(&mut self.sample, *sample);
         // An idle pool is not sampled, and the time before a kind's first job says nothing of it.
         let was_idle = before.in_flight == 0 && sample.completed == 0;
@@ -40,8 +46,11 @@ impl Flow {
         };
         self.recent = self.recent.faded(elapsed, RECENT).then(self.new);
         self.running.add(sample.in_flight as f64 - sample.blocked, elapsed);
-        let empty_for = self.empty.update(!self.has_queue(), now);
-        self.has_caught_up = empty_for >= Some(CAUGHT_UP) || before.in_flight + before.queued == 0;
+        let all_fit = limit.is_some_and(|limit| sample.in_flight + sample.waiting() <= limit);
+        let fitting_for =
+            self.fitting.update((all_fit || sample.queued == 0) && !sample.has_expired, now);
+        self.has_caught_up =
+            fitting_for >= Some(CAUGHT_UP) || before.in_flight + before.queued == 0;
         self.unblocked_for = match sample.blocked > 0.0 {
             true => Some(Duration::ZERO),
             false => self.unblocked_for.map(|time| time + elapsed),

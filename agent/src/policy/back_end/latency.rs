@@ -49,9 +49,7 @@ impl Latency {
 
     /// The jobs may have become slower by themselves, so the next cohort is to set the base.
     pub fn rebase(&mut self) {
-        if std::mem::take(&mut self.is_slow) {
-            self.base = None;
-        }
+        (self.base, self.is_slow) = (None, false);
     }
 
     pub fn is_slow(&self) -> bool {

@@ -36,9 +36,9 @@ impl OwnLoad {
 pub(super) struct Silence {
     /// For how long the kind has had jobs in flight and none has ended.
     pub length: f64,
-    /// How long its jobs took before that, and how many ended each second.
+    /// How long its jobs took before that, and whether it had no backlog then.
     pub usual_time: f64,
-    usual_rate: f64,
+    pub was_keeping_up: bool,
 }
 
 impl Silence {
@@ -48,27 +48,32 @@ impl Silence {
         if flow.sample.completed > 0 {
             let so_far = flow.sample.cohort.median.as_secs_f64();
             let usual_time = median.map_or(flow.recent.wait(), |median| median.max(so_far));
-            *self = Self { length: 0.0, usual_time, usual_rate: flow.recent.rate() };
+            let was_keeping_up =
+                flow.sample.waiting() <= flow.sample.in_flight && !flow.sample.has_expired;
+            *self = Self { length: 0.0, usual_time, was_keeping_up };
         }
     }
 
     /// The size that it calls for, if jobs that take `usual_time` should have ended by now.
-    /// So many kinds share the pace.
+    /// `is_full` is of the kind's back end, and `sharers` is how many kinds share the pace.
     pub fn size(
         &self,
         flow: &Flow,
-        size: f64,
+        (size, is_full): (f64, bool),
         usual_time: f64,
         (load, sharers): (OwnLoad, f64),
     ) -> Option<f64> {
         let patience = (PATIENCE * usual_time).clamp(LEAST_PATIENCE, MOST_PATIENCE);
-        let (most, queued) = (2.0 * flow.sample.in_flight as f64, flow.sample.queued as f64);
-        if self.length <= patience || queued == 0.0 || size >= most {
+        let most = 2.0 * flow.sample.in_flight as f64;
+        if self.length <= patience || flow.sample.queued == 0 || size >= most {
             return None;
         }
         // A queue that has only built up during the silence is let in whole.
-        if queued <= 2.0 * self.length * self.usual_rate && load == OwnLoad::Light {
+        if self.was_keeping_up && load == OwnLoad::Light {
             return Some(most);
+        }
+        if is_full && self.length <= STALL {
+            return None;
         }
         let pace = (load.pace() / sharers).min(size / patience);
         Some(most.min(size + pace * flow.new.time))

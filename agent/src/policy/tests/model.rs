@@ -178,7 +178,9 @@ impl Load {
                 backlog,
                 queued: if backlog { samples.iter().map(|kind| kind.queued).sum() } else { 0 },
                 ran_dry: !backlog,
-                computing: (self.computing)(all),
+                computing: Some((self.computing)(all))
+                    .filter(|_| decision.watch_computing)
+                    .unwrap_or_default(),
                 kinds: &samples,
                 ..Sample::default()
             };

@@ -1,6 +1,7 @@
 //! Kinds that keep up, or would if their limits let them.
 
 use super::model::{ALL, BACKLOG, Call, LATE, Load, ONE};
+use crate::policy::Computing;
 
 /// One job in each millisecond.
 const STEADY: Load = Load { arrivals: |_, _| 1, ..ONE };
@@ -30,6 +31,12 @@ fn a_step_in_demand_is_let_in_as_it_comes() {
 }
 
 #[test]
+fn slow_calls_are_let_in_before_any_has_ended() {
+    let arrivals = |ms, _| usize::from(ms % 10 < 2);
+    assert!(Load { arrivals, ..ONE }.run(|_| 0.01).longest_wait(ALL) <= PROMPTLY);
+}
+
+#[test]
 fn jobs_that_have_slowed_by_themselves_soon_keep_up_again() {
     for slowness in [3.0, 10.0, 30.0] {
         let history = STEADY.run(|call| if call.ms < 3000 { 1.0 } else { 1.0 / slowness });
@@ -55,6 +62,14 @@ fn a_kind_that_keeps_up_is_not_held_for_another_kinds_backlog() {
     let speed = |call: &Call| if call.kind == 0 { call.alone(4.0) } else { 1.0 };
     let history = Load { kinds: 2, arrivals, ..ONE }.run(speed);
     assert!(history.of(1).longest_wait(ALL) <= PROMPTLY && history.of(0).median(LATE) <= 8);
+}
+
+#[test]
+fn children_that_come_one_at_a_time_and_fill_the_cpus_do_not_pile_up() {
+    let computing = |jobs| Computing { cpus: Some(0.0), in_children: jobs };
+    let arrivals = |ms, _| usize::from(ms % 10 == 0);
+    let most = Load { arrivals, computing, ..ONE }.run(|call| call.sharing(2.0) / 100.0).most(ALL);
+    assert!(most <= 16, "{most}");
 }
 
 #[test]
