@@ -7,8 +7,8 @@
 //! A kind whose jobs are mostly long is treated so even with no backlog. Each of its jobs is overtaken,
 //! which makes room for its next, so otherwise they would pile up on the CPUs and never queue.
 //!
-//! A turn that ends in a long sleep is dearer still, since its place in the window does not come back.
-//! So once such jobs have shut a kind out, they must leave it a place for each CPU.
+//! A kind that uses less than its part is never held. Its jobs may be runnable only because they wait
+//! for a CPU, and holding them would free nothing.
 
 use super::BRIEF_JOB;
 use super::mean::{GLIMPSE, Mean, fade};
@@ -23,6 +23,10 @@ const HUNGRY: Duration = Duration::from_millis(25);
 const EXPECTED: Duration = Duration::from_millis(750);
 /// The time constant of a kind's use of the CPUs.
 const LATELY: Duration = Duration::from_millis(100);
+/// A kind that is held to its part uses nearly all of that, so only one below this share of it is let be.
+const LIGHT: f64 = 0.75;
+/// A kind that uses less than this share of the CPUs does not even give way to an executor.
+const NEGLIGIBLE: f64 = 0.1;
 
 #[derive(Clone, Debug, Default)]
 struct Rival {
@@ -46,8 +50,6 @@ impl Rival {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Rivals {
     kinds: Vec<Rival>,
-    /// Until when the kinds that sleep must leave room.
-    reserved_until: Duration,
 }
 
 /// What there is to divide.
@@ -76,8 +78,8 @@ impl Rivals {
         most: &mut [Option<usize>],
     ) -> bool {
         self.kinds.resize_with(sample.kinds.len(), Rival::default);
-        let part = 0.75 * limits.share as f64
-            / self.kinds.iter().filter(|it| now < it.expected_until).count().max(1) as f64;
+        let active = self.kinds.iter().filter(|rival| now < rival.expected_until).count();
+        let light = LIGHT * limits.share as f64 / active.max(1) as f64;
         let (mut hungry, mut others, mut used) = (Vec::new(), 0, 0.0);
         for (index, (rival, kind)) in self.kinds.iter_mut().zip(sample.kinds).enumerate() {
             let running = rival.running.add(kind.in_flight as f64 - kind.blocked, elapsed);
@@ -96,18 +98,15 @@ impl Rivals {
             let is_heavy = rival.majority.is_long() && kind.in_flight > 0;
             if (is_heavy || rival.standing >= HUNGRY)
                 && !is_held(kind, most[index])
-                && !rival.uses_less_than(part)
+                && !rival.uses_less_than(light)
             {
                 hungry.push(index);
             } else if now < rival.expected_until {
                 (others, used) = (others + 1, used + running);
             }
         }
-        if !limits.overtaking || limits.share == 0 || hungry.len() + others < 2 {
-            return false;
-        }
-        self.reserve_cpus(now, sample, limits, window, most);
-        if hungry.is_empty() {
+        if !limits.overtaking || limits.share == 0 || hungry.is_empty() || hungry.len() + others < 2
+        {
             return false;
         }
 
@@ -121,7 +120,7 @@ impl Rivals {
             let (each, equal) = if hungry.contains(&index) { (each, equal) } else { (cpus, 0.0) };
             // Brief jobs give up their places so soon that turns are fair enough.
             if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64)
-                && !self.kinds[index].uses_less_than(part)
+                && !self.kinds[index].uses_less_than(light)
             {
                 let rival = &self.kinds[index];
                 let part = if has_slack || rival.blocked.0 >= rival.running.0 {
@@ -137,38 +136,11 @@ impl Rivals {
         others > 0 && each * count <= cpus
     }
 
-    /// The jobs that are queued or runnable, of kinds that use too little CPU time to be worth holding back.
+    /// The jobs, queued or in flight, of the kinds that use too little CPU time to be worth holding back.
     pub fn sleepers(&self, sample: &Sample, limits: &Limits) -> usize {
         let kinds = self.kinds.iter().zip(sample.kinds);
-        let light = kinds.filter(|(rival, _)| rival.uses_less_than(0.1 * limits.share as f64));
+        let light =
+            kinds.filter(|(rival, _)| rival.uses_less_than(NEGLIGIBLE * limits.share as f64));
         light.map(|(_, kind)| kind.queued + kind.in_flight).sum()
-    }
-
-    fn reserve_cpus(
-        &mut self,
-        now: Duration,
-        sample: &Sample,
-        limits: &Limits,
-        window: usize,
-        most: &mut [Option<usize>],
-    ) {
-        let census = &sample.census;
-        let is_full_of_sleepers = census.blocked > limits.share as f64
-            && super::is_at_limit(census.blocked as usize + limits.share, window);
-        if is_full_of_sleepers
-            && sample.kinds.iter().any(|kind| kind.queued > 0 && kind.in_flight == 0)
-        {
-            self.reserved_until = now + EXPECTED;
-        }
-        if now >= self.reserved_until {
-            return;
-        }
-        let spare = window as f64 - census.blocked - limits.share as f64;
-        for (kind, most) in sample.kinds.iter().zip(most) {
-            if kind.blocked >= 1.0 && 2.0 * kind.blocked >= kind.in_flight as f64 {
-                let part = ((kind.blocked + spare).round() as usize).max(1);
-                *most = Some(most.map_or(part, |limit| limit.min(part)));
-            }
-        }
     }
 }

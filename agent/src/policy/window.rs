@@ -6,7 +6,6 @@
 //! ```
 
 use super::mean::{Mean, fade};
-use super::overtaking::LONG_JOB;
 use super::pacing::Pacing;
 use super::reason::WindowReason;
 use super::sample::{Limits, Sample, Target};
@@ -110,11 +109,8 @@ impl Window {
         let is_full = !sample.ran_dry && super::is_at_limit(census.in_window(), self.size);
         let is_missed = watch_idle && is_full && !is_too_narrow;
         let missed = if is_missed { sample.idle.div_duration_f64(IDLE_PER_JOB) } else { 0.0 };
-        // Each runnable job more delays the others by its CPU time, so long ones get much less.
-        let dearness = self.cpu_per_job().div_duration_f64(LONG_JOB).max(1.0).powi(2);
         let most = blocked + MOST_IDLE_SLACK * share;
-        self.idle_slack =
-            (fade(self.idle_slack, elapsed, IDLE_MEMORY) + missed / dearness).min(most);
+        self.idle_slack = (fade(self.idle_slack, elapsed, IDLE_MEMORY) + missed).min(most);
 
         let exact = blocked
             + pacing.runnable(share, slack + if watch_idle { self.idle_slack } else { 0.0 });

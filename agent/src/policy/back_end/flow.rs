@@ -46,9 +46,8 @@ impl Flow {
         };
         self.recent = self.recent.faded(elapsed, RECENT).then(self.new);
         self.running.add(sample.in_flight as f64 - sample.blocked, elapsed);
-        let all_fit = limit.is_some_and(|limit| sample.in_flight + sample.waiting() <= limit);
-        let fitting_for =
-            self.fitting.update((all_fit || sample.queued == 0) && !sample.has_expired, now);
+        let all_fit = sample.in_flight + sample.waiting() <= limit.unwrap_or(sample.in_flight);
+        let fitting_for = self.fitting.update(all_fit && !sample.has_expired, now);
         self.has_caught_up =
             fitting_for >= Some(CAUGHT_UP) || before.in_flight + before.queued == 0;
         self.unblocked_for = match sample.blocked > 0.0 {

@@ -57,13 +57,6 @@ fn a_kind_of_long_jobs_may_not_pile_up_beside_another() {
 }
 
 #[test]
-fn sleepers_that_have_shut_a_kind_out_must_leave_it_the_cpus() {
-    assert_eq!(limits(1, 100, [kind(0, 100, 60), kind(0, 0, 5)]), [Some(98), None]);
-    assert_eq!(limits(1, 100, [kind(0, 99, 60), kind(1, 0, 5)]), [None, None]);
-    assert_eq!(limits(1, 100, [kind(0, 50, 0), kind(0, 0, 1)]), [None, None]);
-}
-
-#[test]
 fn beside_other_busy_threads_a_kind_that_mostly_computes_gets_no_slack() {
     let kinds = [kind(1, 5, 500), kind(1, 0, 50)];
     let parts = |has_slack| divide(500, Offer { window: 11, has_slack }, kinds);

@@ -120,10 +120,10 @@ pub fn transactions(pool: &str, sites: u64) -> Figures {
     less_failures(figures, REFUSED.load(SeqCst))
 }
 
-/// Each second 1,500 reads of 0.2 ms come with deadlines of 250 ms, beside reports that would keep all
+/// Each second 5,000 reads of 0.2 ms come with deadlines of 250 ms, beside reports that would keep all
 /// the CPUs busy by themselves. Each sort has up to 20 connections.
 pub fn reads_and_reports(pool: &str) -> Figures {
-    const READS: f64 = 1500.0;
+    const READS: f64 = 5000.0;
     const REPORT: &str = "SELECT sum(i) FROM generate_series(1, 300000) i";
     static SLOTS: [Slots; 2] = [const { Slots::new(20) }; 2];
     static IDLE: Mutex<Vec<Connection>> = Mutex::new(Vec::new());
