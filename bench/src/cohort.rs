@@ -19,9 +19,10 @@ impl Stopwatches {
     }
 
     pub fn read(&self, now: Duration) -> Cohort {
-        Cohort::of(self.0.iter().map(|&(_, began, ended)| match ended {
-            Some(ended) => Lap::Ended(ended - began),
-            None => Lap::Running(now - began),
+        Cohort::of(self.0.iter().map(|&(_, began, ended)| Lap {
+            time: ended.unwrap_or(now) - began,
+            has_ended: ended.is_some(),
+            allowed: None,
         }))
     }
 

@@ -53,7 +53,7 @@ struct pwqr_dispatch {
     int priority;                /* A PWQR_PRIORITY_. */
     int flags;                   /* PWQR_SUBMIT_ flags. */
     long delay_ms;               /* It is queued only after this time. */
-    long deadline_ms;            /* It is not started unless it can end within this time. */
+    long deadline_ms;            /* It is dropped if it waits too long to end within this time. */
     void (*discard)(void *arg);  /* Called in place of the job if that is accepted and never runs. */
 };
 

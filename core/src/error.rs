@@ -239,7 +239,7 @@ pub struct ShutdownTimeout {
 }
 
 impl ShutdownTimeout {
-    /// How many jobs were still running or queued.
+    /// How many jobs were still running, queued or delayed.
     pub fn jobs_left(&self) -> usize {
         self.jobs_left
     }

@@ -129,7 +129,7 @@ static void a_shutdown_has_not_succeeded_while_a_discard_runs(void) {
     start("signal", "off");
     struct pwqr_dispatch how = {.delay_ms = LONG_MAX, .discard = discard_when_open};
     CHECK(pwqr_pool_submit(pool, count, malloc(1), &how, NULL) == 0);
-    FAILS(pwqr_pool_shutdown(pool, 0, 20), ETIMEDOUT);
+    FAILS(pwqr_pool_shutdown(pool, PWQR_SHUTDOWN_NOW, 20), ETIMEDOUT);
     is_open = 1;
     CHECK(pwqr_pool_shutdown(pool, 0, -1) == 0 && discarded == 1 && pwqr_pool_shutdown(pool, 0, 0) == 0);
     CHECK(pwqr_pool_destroy(pool) == 0);

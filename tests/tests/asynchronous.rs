@@ -318,7 +318,7 @@ fn at_shutdown_a_destructor_can_cancel_another_job_that_will_not_run() {
         pool.execute(|| ()).unwrap();
         let _first = pool.spawn_blocking_with(first, || drop(guard));
         other.set(pool.spawn_blocking_with(second, || ())).unwrap();
-        pool.shutdown();
+        pool.shutdown_now();
         assert_eq!(cancelled.get(), 1);
     }
 }

@@ -1,7 +1,7 @@
 //! Deadlines, `is_abandoned`, and the bounded stop.
 #![cfg_attr(not(feature = "linux"), allow(unused))]
 
-use pwqr_core::{Dispatch, Pool, PoolHandle, Stats, SubmitError, is_abandoned};
+use pwqr_core::{Dispatch, Pool, PoolHandle, SubmitError, is_abandoned};
 #[cfg(feature = "linux")]
 use pwqr_tests::app::ctl;
 use pwqr_tests::harness::*;
@@ -17,11 +17,6 @@ fn stuck() -> (Pool, Gate) {
     pool.execute(gate.job()).unwrap();
     eventually(|| gate.arrived() == 1);
     (pool, gate)
-}
-
-fn train(pool: &Pool, time: Duration) {
-    (0..4).for_each(|_| pool.execute_with(DB, move || sleep(time)).unwrap());
-    pool.wait_idle();
 }
 
 #[cfg(feature = "linux")]
@@ -73,50 +68,90 @@ fn a_job_expires_behind_a_limit_while_delayed_and_when_it_is_joined_in_place() {
     assert!(stats.kinds.iter().all(|kind| kind.queued + kind.in_flight == 0));
 }
 
-#[test]
-fn a_job_that_could_not_end_in_time_is_not_started_until_its_kind_has_proved_quicker() {
-    let pool = Pool::new().unwrap();
-    train(&pool, 300 * MS);
-    let attempt = |how: Dispatch| pool.spawn_with(how.deadline(250 * MS), || ()).unwrap().join();
-    // One may be let through as a test, if this thread was held up.
-    while !attempt(DB).is_err_and(|error| error.is_expired()) {
-        sleep(1100 * MS);
-        train(&pool, 300 * MS);
-    }
-    eventually(|| attempt(Dispatch::new().label("other")).is_ok());
-    eventually(|| (0..50).all(|_| attempt(DB).is_ok()));
+/// Whether so many jobs that come at once all run. A busy machine may keep one waiting until its
+/// deadline, but none may expire before that.
+fn burst_runs(pool: &Pool, jobs: usize, how: Dispatch, allowed: Duration) -> bool {
+    let submit = |_| pool.spawn_with(how.deadline(allowed), || sleep(MS)).unwrap();
+    let (began, jobs) = (Instant::now(), Vec::from_iter((0..jobs).map(submit)));
+    jobs.into_iter()
+        .all(|job| job.join().inspect_err(|_| assert!(began.elapsed() >= allowed)).is_ok())
 }
 
 #[test]
-fn a_hung_back_end_gets_only_a_test_now_and_then_and_is_used_again_once_one_succeeds() {
-    let (pool, gate) = (Pool::builder().limit("db", 500).build().unwrap(), Gate::default());
-    let call = || drop(pool.spawn_with(DB.deadline(100 * MS), gate.job()).unwrap());
-    eventually(|| (call(), gate.arrived() >= 3).1);
-    let is_settled = |stats: Stats| stats.submitted - stats.expired == gate.arrived() as u64;
-    sleep(101 * MS);
-    eventually(|| is_settled(pool.stats()));
-    let (before, began) = (gate.arrived(), Instant::now());
-    (0..200).for_each(|_| (call(), sleep(MS)).0);
-    eventually(|| is_settled(pool.stats()));
-    let tests = 1 + began.elapsed().as_millis() as usize / 500;
-    assert!(gate.arrived() <= before + tests, "{} after {before}", gate.arrived());
+fn long_jobs_in_flight_condemn_no_short_one() {
+    let (pool, gate) = (Pool::builder().limit("db", 10).build().unwrap(), Gate::default());
+    (0..3).for_each(|_| pool.execute_with(DB.deadline(DEADLINE), gate.job()).unwrap());
+    eventually(|| gate.arrived() == 3);
+    eventually(|| (sleep(300 * MS), burst_runs(&pool, 20, DB, 250 * MS)).1);
+    gate.open();
+}
 
+#[test]
+fn nor_do_long_jobs_that_have_ended() {
+    for pool in [Pool::new().unwrap(), Pool::builder().fixed(2).build().unwrap()] {
+        (0..8).for_each(|_| pool.execute_with(DB.deadline(DEADLINE), || sleep(150 * MS)).unwrap());
+        pool.wait_idle();
+        eventually(|| (sleep(100 * MS), burst_runs(&pool, 20, DB, 100 * MS)).1);
+    }
+}
+
+#[test]
+fn a_job_that_can_start_at_once_starts_although_the_last_ones_were_late() {
+    let pool = Pool::new().unwrap();
+    for _ in 0..10 {
+        let began = Instant::now();
+        let outcome = pool.spawn_with(DB.deadline(200 * MS), || sleep(210 * MS)).unwrap().join();
+        assert!(outcome.is_ok() || began.elapsed() >= 25 * MS);
+    }
+}
+
+/// Submits jobs that wait at the gate, until the pool lets hardly any more start.
+fn hang(pool: &Pool, gate: &Gate) {
+    eventually(|| {
+        pool.execute_with(DB.deadline(100 * MS), gate.job()).unwrap();
+        let stats = pool.stats();
+        stats.expired > 100 && stats.kinds[0].limit.is_some_and(|it| it <= stats.kinds[0].in_flight)
+    });
+}
+
+#[test]
+fn a_hung_back_end_gets_only_a_probe_now_and_then_and_is_used_again_once_one_succeeds() {
+    let (pool, gate) = (Pool::builder().max_threads(4000).build().unwrap(), Gate::default());
+    hang(&pool, &gate);
+    eventually(|| {
+        let (before, began) = (gate.arrived(), Instant::now());
+        (0..500).for_each(|_| (pool.execute_with(DB.deadline(100 * MS), gate.job()), sleep(MS)).1);
+        gate.arrived() <= before + 1 + began.elapsed().as_millis() as usize / 500
+    });
+    assert!(gate.arrived() < 1000, "{}", gate.arrived());
     let is_answered = || pool.spawn_with(DB.deadline(100 * MS), || ()).unwrap().join().is_ok();
     eventually(|| (0..20).all(|_| is_answered()));
     gate.open();
 }
 
 #[test]
-fn a_queued_job_expires_once_too_little_time_is_left_and_not_only_at_its_deadline() {
-    let (pool, ran) = (Pool::builder().limit("db", 4).build().unwrap(), Count::default());
-    train(&pool, 900 * MS);
+fn an_outage_that_is_over_condemns_neither_a_burst_nor_retries_that_were_delayed_past_it() {
+    let (pool, gate) = (Pool::new().unwrap(), Gate::default());
+    hang(&pool, &gate);
+    let (began, retry) = (Instant::now(), DB.after(2000 * MS).deadline(2250 * MS));
+    let retries = [(); 20].map(|()| pool.spawn_with(retry, || ()).unwrap());
+    gate.open();
+    assert!(retries.into_iter().all(|job| job.join().is_ok() || began.elapsed() >= 2250 * MS));
+    eventually(|| (sleep(250 * MS), burst_runs(&pool, 20, DB, 250 * MS)).1);
+}
+
+#[test]
+fn a_queued_job_expires_before_its_deadline_only_once_another_has_missed_its_own() {
+    let (pool, allowed) = (Pool::builder().fixed(1).build().unwrap(), 4000 * MS);
+    let submit = |time| pool.spawn_with(DB.deadline(allowed), move || sleep(time)).unwrap();
+    submit(3000 * MS).join().unwrap();
+    let (began, _slow) = (Instant::now(), submit(allowed + 500 * MS));
+    assert!(submit(MS).join().unwrap_err().is_expired() && began.elapsed() >= allowed);
+
     pool.suspend();
-    // Of these, one may be kept as a test of the estimate.
-    let jobs = [(); 4].map(|()| pool.spawn_with(DB.deadline(1500 * MS), ran.job()).unwrap());
-    sleep(700 * MS);
-    pool.resume();
-    let expired = jobs.map(|job| job.join().is_err_and(|error| error.is_expired()));
-    assert!(ran.get() <= 2 && expired.iter().filter(|&&it| it).count() + ran.get() == 4);
+    let began = Instant::now();
+    assert!(submit(MS).join().unwrap_err().is_expired());
+    assert!((allowed / 8..allowed).contains(&began.elapsed()), "{:?}", began.elapsed());
 }
 
 #[test]
@@ -161,9 +196,9 @@ fn a_dropped_jobs_destructor_may_submit_to_a_full_queue() {
     };
     let expiring = [5, 50].map(|ms| pool.spawn_blocking_with(DB.deadline(ms * MS), submits()));
     assert!(expiring.into_iter().all(|job| job.join().unwrap_err().is_expired()));
-    let waiting = [DB, DB.after(DEADLINE)].map(|how| pool.spawn_blocking_with(how, submits()));
+    let waiting = pool.spawn_blocking_with(DB, submits());
     pool.shutdown_background();
-    assert!(waiting.into_iter().all(|job| job.join().unwrap_err().is_cancelled()));
+    assert!(waiting.join().unwrap_err().is_cancelled());
     gate.open();
     eventually(|| ran.get() == 10);
 }
@@ -249,7 +284,7 @@ fn a_flood_that_expiry_keeps_out_of_the_queue_still_gets_a_low_limit() {
     eventually(|| {
         for _ in 0..10 {
             let lock = lock.clone();
-            let call = move || lock.lock().map(|_held| sleep(20 * MS)).unwrap();
+            let call = move || (lock.lock().map(|_held| sleep(20 * MS)).unwrap(), is_abandoned()).0;
             pool.execute_with(DB.deadline(200 * MS), call).unwrap();
             sleep(10 * MS);
         }

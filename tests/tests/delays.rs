@@ -1,6 +1,6 @@
 //! Delayed jobs.
 
-use pwqr_core::{Dispatch, JoinError, Pool, PoolHandle, SubmitError};
+use pwqr_core::{Dispatch, JoinError, JoinHandle, Pool, PoolHandle, SubmitError};
 use pwqr_tests::harness::*;
 #[cfg(feature = "linux")]
 use pwqr_tests::tasks;
@@ -17,7 +17,7 @@ fn after(delay: Duration) -> Dispatch {
 fn jobs_run_in_the_order_of_their_times_and_never_early() {
     let (pool, order) =
         (Pool::builder().fixed(1).build().unwrap(), Arc::new(Mutex::new(Vec::new())));
-    let _far = pool.spawn_with(after(Duration::MAX), || ()).unwrap();
+    let far = pool.spawn_with(after(Duration::MAX), || ()).unwrap();
     for millis in [60, 20, 80, 40] {
         let (order, earliest) = (order.clone(), Instant::now() + millis * MS);
         let job = move || order.lock().unwrap().push((earliest, Instant::now()));
@@ -26,6 +26,7 @@ fn jobs_run_in_the_order_of_their_times_and_never_early() {
     eventually(|| order.lock().unwrap().len() == 4);
     let order = order.lock().unwrap();
     assert!(order.is_sorted() && order.iter().all(|(earliest, ran)| ran >= earliest), "{order:?}");
+    assert!(far.cancel());
 }
 
 #[test]
@@ -83,7 +84,7 @@ fn a_cancellation_that_races_with_the_timer_is_exact() {
 }
 
 #[test]
-fn shutdown_runs_what_is_due_and_cancels_the_rest() {
+fn a_shutdown_runs_delayed_jobs_when_they_are_due_and_ends_a_heartbeat() {
     fn tick(ticks: Count) {
         ticks.add();
         let _ = PoolHandle::current().unwrap().execute_with(after(MS), move || tick(ticks));
@@ -93,13 +94,51 @@ fn shutdown_runs_what_is_due_and_cancels_the_rest() {
     pool.execute(move || tick(theirs)).unwrap();
     eventually(|| ticks.get() > 5);
     pool.suspend();
-    let [due, far] = [MS, HOUR].map(|delay| pool.spawn_with(after(delay), || ()).unwrap());
-    std::thread::sleep(2 * MS);
+    let began = Instant::now();
+    let later = pool.spawn_with(after(200 * MS), move || began.elapsed()).unwrap();
     pool.shutdown();
-    assert!(matches!((due.join(), far.join()), (Ok(()), Err(JoinError::Cancelled))));
+    assert!(later.is_finished() && later.join().unwrap() >= 200 * MS);
     assert_eq!(pool.execute_with(after(MS), || ()).unwrap_err().error(), SubmitError::ShutDown);
     let stats = pool.stats();
-    assert_eq!(stats.submitted, stats.completed + stats.cancelled);
+    assert_eq!((stats.submitted, stats.cancelled), (stats.completed, 0));
+}
+
+#[test]
+fn every_graceful_ending_runs_the_retries_that_jobs_have_scheduled() {
+    let endings: [fn(Pool); 3] =
+        [drop, |pool| pool.shutdown_timeout(DEADLINE).unwrap(), |pool| pool.shutdown()];
+    for end in endings {
+        let (pool, ran) = (Pool::new().unwrap(), Count::default());
+        for retry in (0..100).map(|_| ran.job()) {
+            let job =
+                || PoolHandle::current().unwrap().execute_with(after(200 * MS), retry).unwrap();
+            pool.execute(job).unwrap();
+        }
+        pool.wait_idle();
+        end(pool);
+        assert_eq!(ran.get(), 100);
+    }
+    let (global, ran) = (Pool::global().unwrap(), Count::default());
+    global.execute_with(after(100 * MS), ran.job()).unwrap();
+    global.shutdown();
+    assert_eq!(ran.get(), 1);
+}
+
+#[test]
+fn a_shutdown_stops_waiting_for_a_distant_job_that_is_cancelled_either_way() {
+    let cancels: [fn(&Pool, &JoinHandle<()>); 2] =
+        [|_, job| job.abort(), |pool, _| pool.shutdown_now()];
+    for cancel in cancels {
+        let pool = Pool::new().unwrap();
+        let far = pool.spawn_with(after(HOUR), || ()).unwrap();
+        assert_eq!(pool.shutdown_timeout(10 * MS).unwrap_err().jobs_left(), 1);
+        std::thread::scope(|scope| {
+            let waiter = scope.spawn(|| pool.shutdown());
+            steadily(|| !waiter.is_finished());
+            cancel(&pool, &far);
+        });
+        assert!(matches!(far.join(), Err(JoinError::Cancelled)));
+    }
 }
 
 #[test]

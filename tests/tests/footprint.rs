@@ -85,7 +85,11 @@ fn a_pool_in_which_nothing_changes_hardly_wakes_and_then_goes_on() {
             let pool = start(&gate);
             comes_to_rest();
             gate.open();
-            pool.shutdown();
+            if pool.stats().delayed > 0 {
+                pool.shutdown_now()
+            } else {
+                pool.shutdown()
+            }
             assert_eq!((pool.stats().panicked, pool.stats().queued), (0, 0));
         }
     });
@@ -99,5 +103,19 @@ fn features_mixed_at_random() {
         let (first, before) = (mixing::seed_from_environment(), peak_megabytes());
         let jobs: usize = (first..first + 60).map(mixing::run).sum();
         assert!(jobs > 10_000 && peak_megabytes() < before + 64, "{jobs}, {}", peak_megabytes());
+    });
+}
+
+#[test]
+fn more_threads_than_the_process_can_map_are_refused_and_leave_it_able_to_build_others() {
+    isolated(|| {
+        let most = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap();
+        match Pool::builder().fixed(16_384).build() {
+            Ok(pool) => assert!(most.trim().parse::<usize>().unwrap() > 4 * pool.stats().threads),
+            Err(error) => {
+                assert!(error.to_string().starts_with("cannot start a thread"), "{error}")
+            }
+        }
+        assert_eq!(Pool::new().unwrap().spawn(|| 7).join().unwrap(), 7);
     });
 }

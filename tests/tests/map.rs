@@ -147,3 +147,16 @@ fn panics_that_a_dropped_map_has_not_yielded_go_to_the_handler() {
     pool.wait_idle();
     assert_eq!(handled.get(), 2);
 }
+
+#[test]
+fn a_map_whose_pool_has_shut_down_gives_one_error_and_ends() {
+    for end in [Pool::shutdown_now, Pool::shutdown] {
+        let pool = Pool::new().unwrap();
+        let mut results = pool.map(0..1_000_000, |item| item);
+        assert_eq!(results.next().unwrap().unwrap(), 0);
+        end(&pool);
+        let mut rest = Vec::from_iter(results);
+        assert!(rest.pop().unwrap().unwrap_err().is_cancelled());
+        assert!(rest.iter().zip(1..).all(|(result, item)| result.as_ref().ok() == Some(&item)));
+    }
+}

@@ -255,9 +255,7 @@ fn a_worker_counts_until_its_stop_hook_and_its_destructors_have_run() {
 #[test]
 fn a_slow_destructor_does_not_hold_up_a_shutdown_that_must_not_wait() {
     let (now, later) = (Dispatch::new(), Dispatch::new().after(DEADLINE));
-    let ways: [(_, fn(&Pool)); 4] = [
-        (later, |pool| _ = pool.shutdown_timeout(MS)),
-        (later, |pool| pool.shutdown_background()),
+    let ways: [(_, fn(&Pool)); 2] = [
         (later, |pool| _ = pool.shutdown_now_timeout(MS)),
         (now, |pool| _ = pool.shutdown_now_timeout(MS)),
     ];

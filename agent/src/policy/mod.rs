@@ -23,9 +23,7 @@ pub use cohort::{Cohort, Lap};
 pub use imbalance::{Delays, Imbalance};
 pub use overtaking::LONG_JOB;
 pub use reason::{Comparison, LimitReason, Measurement, WindowReason};
-pub use sample::{
-    Awaiting, Census, Computing, KindId, KindSample, Limits, Overrun, Sample, Target,
-};
+pub use sample::{Awaiting, Census, Computing, KindId, KindSample, Limits, Sample, Target};
 
 use back_end::Ruling;
 use std::time::Duration;

@@ -32,6 +32,8 @@ pub enum LimitReason {
     Holding(Option<Comparison>),
     /// None of its jobs has ended for this long, so more start only at a steady pace.
     Silent(Duration),
+    /// Its jobs have been taking longer than their deadlines allow.
+    Late,
     /// The remaining threads are kept for other kinds.
     Bulkhead,
     /// Other kinds need their part of the CPUs.

@@ -41,7 +41,7 @@ pub(super) fn silent(case: &Case) -> Option<Finding> {
         let has_none_ended = |look: &Look| {
             look.pool.jobs.iter().any(|it| it.name == kind.name && it.rate == Some(0.0))
         };
-        matches!(kind.reason, Reason::Silent | Reason::Bulkhead)
+        matches!(kind.reason, Reason::Silent | Reason::Late | Reason::Bulkhead)
             && kind.queued > 0
             && case.mostly(has_none_ended)
     };

@@ -199,6 +199,9 @@ fn held_by_limit(limit: usize, why: LimitReason, max: usize) -> (Reason, String)
             Reason::Silent,
             format!(" and let rise only slowly; none has ended for {}", time(silence)),
         ),
+        LimitReason::Late => {
+            (Reason::Late, ", since its jobs took longer than their deadlines allow".into())
+        }
         LimitReason::Bulkhead if limit >= max => (Reason::Bulkhead, " by max-threads".into()),
         LimitReason::Bulkhead => (Reason::Bulkhead, ", to keep threads for other kinds".into()),
         LimitReason::Rivals => (Reason::Rivals, ", to leave CPU time for other kinds".into()),
@@ -233,7 +236,7 @@ struct Slowdown {
 
 impl Slowdown {
     fn of(table: &Kinds, id: KindId, kind: &KindStats, threads: &[ThreadView]) -> Option<Self> {
-        let usual = lock(table.recent(id)).usual().filter(|usual| !usual.is_zero())?;
+        let usual = lock(table.usual(id)).get().filter(|usual| !usual.is_zero())?;
         let own = threads.iter().filter(|it| it.has_job && it.thread.kind() == id);
         let mut ages = Vec::from_iter(own.map(|it| it.thread.job_age()));
         ages.sort_unstable();

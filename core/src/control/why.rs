@@ -93,6 +93,8 @@ pub enum Reason {
     BackEnd,
     /// None of the kind's jobs has ended for a while.
     Silent,
+    /// The kind's jobs have been taking longer than their deadlines allow.
+    Late,
     /// The kind has all the threads but those that are kept for others.
     Bulkhead,
     /// The kind leaves a part of the CPUs to others.

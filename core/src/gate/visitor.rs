@@ -62,7 +62,7 @@ impl Visitor {
             };
             job.admission = Some(admission);
             job.places.push(Held::Outer(kind));
-            self.meter.start(kind);
+            self.meter.start(kind, None);
         } else if has_named_limit() && !job.passes.contains(&kind) {
             if !self.gate.enter_inner(&self.thread, kind, &job.places, patience) {
                 return false;

@@ -207,6 +207,11 @@ impl Places {
         (self.sum(kind, |tally| &tally.entered) - left) as usize
     }
 
+    /// How many jobs have had a place and ended.
+    pub fn left(&self, kind: KindId) -> u64 {
+        self.sum(kind, |tally| &tally.left)
+    }
+
     pub fn counts(&self, kind: KindId) -> Counts {
         let left = self.sum(kind, |tally| &tally.left);
         let entered = self.sum(kind, |tally| &tally.entered);

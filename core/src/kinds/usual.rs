@@ -11,7 +11,7 @@ const FIRST_JOBS: u32 = 32;
 const OUTLIER: u32 = 4;
 
 #[derive(Default)]
-pub(super) struct Usual {
+pub(crate) struct Usual {
     mean: Duration,
     jobs: u32,
     last: Duration,

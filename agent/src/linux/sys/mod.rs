@@ -6,6 +6,7 @@ pub mod clock;
 pub mod cpu;
 pub mod futex;
 pub mod library;
+mod mappings;
 pub mod mask;
 pub mod sched;
 pub mod sigrt;

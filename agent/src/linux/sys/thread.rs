@@ -38,6 +38,7 @@ impl OsThread {
         stack_bytes: Option<usize>,
         body: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
+        super::mappings::reserve_for_thread()?;
         with_all_blocked(|| match std_is_usable() {
             true => Self::through_std(name, stack_bytes, Box::new(body)),
             false => Self::through_libc(name, stack_bytes, Box::new(body)),

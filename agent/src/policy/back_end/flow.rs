@@ -7,7 +7,7 @@ use std::time::Duration;
 
 /// The time constant of a kind's recent figures. A kind whose jobs have run for this long without
 /// being seen blocked has no back end to protect.
-const RECENT: Duration = Duration::from_secs(1);
+pub(super) const RECENT: Duration = Duration::from_secs(1);
 /// A kind has caught up once no job has waited for its limit or expired for this long.
 const CAUGHT_UP: Duration = Duration::from_millis(100);
 
@@ -54,6 +54,11 @@ impl Flow {
             true => Some(Duration::ZERO),
             false => self.unblocked_for.map(|time| time + elapsed),
         };
+    }
+
+    /// The time since the sample before, unless it had no jobs then.
+    pub fn elapsed(&self) -> Duration {
+        Duration::from_secs_f64(self.new.time)
     }
 
     /// Expiry keeps a queue short, but it is a queue all the same.

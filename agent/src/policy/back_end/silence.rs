@@ -11,6 +11,10 @@ const MOST_PATIENCE: f64 = 30.0;
 /// The least patience with a back end that is known to be full.
 pub(super) const STALL: f64 = 0.75;
 
+fn patience(usual_time: f64) -> f64 {
+    (PATIENCE * usual_time).clamp(LEAST_PATIENCE, MOST_PATIENCE)
+}
+
 /// Whether the process's own computing fills the CPUs. Blocked jobs may then be waiting for that.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum OwnLoad {
@@ -54,6 +58,11 @@ impl Silence {
         }
     }
 
+    /// Whether the kind's jobs should have ended by now.
+    pub fn has_outlasted_jobs(&self) -> bool {
+        self.length > patience(self.usual_time)
+    }
+
     /// The size that it calls for, if jobs that take `usual_time` should have ended by now.
     /// `is_full` is of the kind's back end, and `sharers` is how many kinds share the pace.
     pub fn size(
@@ -63,7 +72,7 @@ impl Silence {
         usual_time: f64,
         (load, sharers): (OwnLoad, f64),
     ) -> Option<f64> {
-        let patience = (PATIENCE * usual_time).clamp(LEAST_PATIENCE, MOST_PATIENCE);
+        let patience = patience(usual_time);
         let most = 2.0 * flow.sample.in_flight as f64;
         if self.length <= patience || flow.sample.queued == 0 || size >= most {
             return None;

@@ -1,8 +1,8 @@
 //! The limits of kinds whose queues never run dry.
 
+use super::AUTO;
 use super::model::{ALL, BACKLOG, Call, LATE, Load, ONE};
-use super::{AUTO, MS};
-use crate::policy::{Computing, Overrun};
+use crate::policy::Computing;
 
 #[test]
 fn independent_waits_get_every_thread() {
@@ -167,23 +167,4 @@ fn the_trace_in_the_readme_is_what_happens() {
     let history = ONE.run(|call| call.sharing(12.0));
     let in_flight = [0, 20, 70, 140, 200, 400, 3500].map(|ms| history.most(ms..ms + 5));
     assert_eq!(in_flight, [8, 16, 32, 16, 8, 18, 9]);
-}
-
-#[test]
-fn a_climb_that_makes_jobs_late_is_cut_short() {
-    // Its first answer comes so late that the silence has let in a crowd.
-    let slow = |call: &Call| call.sharing(4.0) / 6.0;
-    let untimed = ONE.run(slow);
-    for overrun in [Overrun::Streak, Overrun::Slight] {
-        let timed = Load { allowed: Some(200 * MS), overrun, ..ONE }.run(slow);
-        let (with, without) = (timed.median(2000..4000), untimed.median(2000..4000));
-        assert!(with <= 8 && without > 40, "{with} against {without}");
-        assert!(timed.served(LATE) > 0.95 * 4.0 / 6.0, "{}", timed.served(LATE));
-    }
-}
-
-#[test]
-fn jobs_that_are_often_a_little_late_by_themselves_are_not_cut_short() {
-    let load = Load { allowed: Some(200 * MS), overrun: Overrun::Slight, ..ONE };
-    assert_eq!(load.run(|_| 1.0 / 18.0).median(LATE), 512);
 }

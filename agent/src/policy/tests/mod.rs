@@ -2,6 +2,7 @@
 
 mod awaiters;
 mod back_ends;
+mod backoff;
 mod cpus;
 mod model;
 mod rivals;

@@ -2,7 +2,7 @@
 
 use super::{AUTO, MS};
 use crate::policy::{
-    Census, Cohort, Computing, Controller, Decision, KindSample, Lap, Limits, Overrun, Sample,
+    Census, Cohort, Computing, Controller, Decision, KindSample, Lap, Limits, Sample,
 };
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -49,9 +49,8 @@ pub struct Load {
     pub stays: fn(usize) -> usize,
     /// What the process computes while so many jobs are in flight.
     pub computing: fn(usize) -> Computing,
-    /// The time that each job's deadline allows, and how it is reported when jobs take longer.
+    /// The time that each job's deadline allows. A job that has waited for half of it expires.
     pub allowed: Option<Duration>,
-    pub overrun: fn(Duration) -> Overrun,
 }
 
 /// One kind with a backlog.
@@ -62,7 +61,6 @@ pub const ONE: Load = Load {
     stays: |_| 0,
     computing: |_| Computing { cpus: Some(0.0), in_children: 0 },
     allowed: None,
-    overrun: Overrun::Streak,
 };
 
 struct Job {
@@ -77,6 +75,7 @@ struct Job {
 struct Kind {
     /// When each batch of the queued jobs came, and how many of it are left.
     queue: VecDeque<(usize, usize)>,
+    has_expired: bool,
     jobs: Vec<Job>,
     /// The number of each job of the cohort, when it started, and when it ended.
     cohort: Vec<(usize, usize, Option<usize>)>,
@@ -115,10 +114,12 @@ impl Kind {
     }
 
     fn sample(&self, ms: usize, took: &[Duration], load: &Load) -> KindSample {
-        let lap = |&(_, started, ended): &(_, usize, Option<usize>)| {
-            ended.map_or(Lap::Running(millis(ms - started)), |at| Lap::Ended(millis(at - started)))
+        let lap = |&(_, started, ended): &(_, usize, Option<usize>)| Lap {
+            time: millis(ended.unwrap_or(ms) - started),
+            has_ended: ended.is_some(),
+            allowed: load.allowed,
         };
-        let is_overrun = |allowed: &Duration| took.iter().min().is_some_and(|it| it > allowed);
+        let is_late = |time: &&Duration| load.allowed.is_some_and(|allowed| **time > allowed);
         KindSample {
             in_flight: self.jobs.len(),
             blocked: self.jobs.len() as f64,
@@ -126,8 +127,8 @@ impl Kind {
             queued: self.queue.iter().map(|&(_, jobs)| jobs).sum(),
             completed: took.len() as u64,
             cohort: Cohort::of(self.cohort.iter().map(lap)),
-            has_expired: load.allowed.is_some(),
-            overrun: load.allowed.filter(is_overrun).map(load.overrun),
+            has_expired: self.has_expired,
+            failed: took.iter().filter(is_late).count() as u64,
             ..KindSample::default()
         }
     }
@@ -148,6 +149,11 @@ impl Load {
             let advance = |(kind, it): (usize, &mut Kind)| {
                 it.queue
                     .extend(Some((ms, (self.arrivals)(ms, kind))).filter(|&(_, jobs)| jobs > 0));
+                let is_old = |&mut (came, _): &mut (usize, usize)| {
+                    self.allowed.is_some_and(|it| millis(ms - came) > it / 2)
+                };
+                it.has_expired =
+                    it.queue.front_mut().is_some_and(is_old) && it.queue.pop_front().is_some();
                 it.advance(ms, speed(&Call { ms, kind, in_flight }))
             };
             let took = Vec::from_iter(kinds.iter_mut().enumerate().map(advance));

@@ -1,7 +1,7 @@
 //! Letting a running job find out that nobody wants its result.
 
 use crate::pool::engine::Fate;
-use crate::pool::job::{Header, ask};
+use crate::pool::job::{Deadline, Header, ask};
 use crate::pool::threads::worker;
 
 /// Whether nobody wants the current job's result any more, so that it may as well stop early.
@@ -25,10 +25,7 @@ use crate::pool::threads::worker;
 /// ```
 pub fn is_abandoned() -> bool {
     let is_unwanted = |header: &Header| {
-        if header.deadline().is_some_and(|deadline| deadline.has_passed()) {
-            header.set_unwanted();
-        }
-        header.is_unwanted()
+        header.is_unwanted() || header.deadline().is_some_and(Deadline::has_passed)
     };
     ask(is_unwanted)
         || worker::with_engine(|engine| engine.backlog.fate() == Fate::Cancel).unwrap_or(false)

@@ -3,6 +3,7 @@
 use crate::JoinError;
 use crate::pool::engine::PoolRef;
 use crate::pool::job::Joinable;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -26,7 +27,14 @@ pub struct JoinHandle<T> {
     pub(super) promise: Arc<dyn Joinable<T>>,
     pool: PoolRef,
     pub(super) on_drop: OnDrop,
+    /// Whether awaiting it spends tokio's cooperative budget. Other executors never renew that.
+    #[cfg(feature = "tokio")]
+    is_cooperative: bool,
 }
+
+// A job's panic is caught, and its result is handed over whole or not at all.
+impl<T> UnwindSafe for JoinHandle<T> {}
+impl<T> RefUnwindSafe for JoinHandle<T> {}
 
 #[derive(Clone, Copy)]
 pub(super) enum OnDrop {
@@ -38,7 +46,21 @@ pub(super) enum OnDrop {
 
 impl<T> JoinHandle<T> {
     pub(super) fn new(promise: Arc<dyn Joinable<T>>, pool: PoolRef) -> Self {
-        Self { promise, pool, on_drop: OnDrop::Detach }
+        Self {
+            promise,
+            pool,
+            on_drop: OnDrop::Detach,
+            #[cfg(feature = "tokio")]
+            is_cooperative: false,
+        }
+    }
+
+    /// Makes it a handle as tokio's own. The job keeps `lease` until it has woken whoever awaits it.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn for_tokio(mut self, lease: Option<Arc<crate::tokio::Lease>>) -> Self {
+        lease.into_iter().for_each(|lease| self.promise.keep(lease));
+        self.is_cooperative = true;
+        self
     }
 
     /// The handle of a job that reached no pool.
@@ -83,6 +105,11 @@ impl<T> JoinHandle<T> {
     /// is true from now on.
     pub fn cancel(&self) -> bool {
         self.pool.cancel(&*self.promise)
+    }
+
+    /// [`cancel`](Self::cancel), by tokio's name for it.
+    pub fn abort(&self) {
+        self.cancel();
     }
 
     /// Makes dropping the handle [`cancel`](Self::cancel) the job, so that a caller who gives up,
@@ -148,7 +175,14 @@ impl<T> Future for JoinHandle<T> {
         if self.pool.is_inherited() {
             return Poll::Ready(Err(JoinError::Inherited));
         }
+        #[cfg(feature = "tokio")]
+        let budget = match self.is_cooperative {
+            true => Some(std::task::ready!(tokio::task::coop::poll_proceed(context))),
+            false => None,
+        };
         let result = self.promise.take(Some(context.waker()));
+        #[cfg(feature = "tokio")]
+        budget.filter(|_| result.is_some()).inspect(|budget| budget.made_progress());
         match result {
             Some(_) => self.pool.stop_awaiting(self.promise.header()),
             None => self.promise.header().awaited.set(),

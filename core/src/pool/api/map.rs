@@ -3,10 +3,10 @@
 use super::for_pool_and_handle;
 use super::handle::PoolHandle;
 use super::join_handle::JoinHandle;
-use crate::JoinError;
 use crate::pool::job::Dispatch;
 use crate::pool::operations::Backoff;
 use crate::pool::threads::worker;
+use crate::{JoinError, SubmitError};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,7 +29,8 @@ for_pool_and_handle! {
     /// is still waiting, by at most twice `max-threads`. So `items` may be endless, and a job that
     /// produces work gets back-pressure. That distance shrinks again when it is of no use, and
     /// [`map_bounded`](Self::map_bounded) puts a bound of your own on it. Dropping the iterator cancels what has
-    /// not started, and any panic that it has not yielded goes to the panic handler.
+    /// not started, and any panic that it has not yielded goes to the panic handler. If the pool shuts
+    /// down, the first item that did not run gives an error, and the iterator ends there.
     ///
     /// The caller's own thread takes the items. A result that is ready is yielded before it takes
     /// another, but one that becomes ready while `items` is blocking has to wait for that.
@@ -170,7 +171,11 @@ impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> Iterator for InOrder<I,
             self.ahead = self.ahead.saturating_sub(2).max(self.least);
         }
         self.has_yielded = true;
-        self.pending.pop_front().map(JoinHandle::join)
+        let result = self.pending.pop_front()?.join();
+        if result.as_ref().is_err_and(ends_the_map) {
+            self.abandon();
+        }
+        Some(result)
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
@@ -180,12 +185,26 @@ impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> Iterator for InOrder<I,
     }
 }
 
+/// Whether the pool will run no more jobs, so that every later item would give the same error.
+fn ends_the_map(error: &JoinError) -> bool {
+    error.is_cancelled()
+        || matches!(error, JoinError::Inherited | JoinError::Rejected(SubmitError::Inherited))
+}
+
 impl<I, S, T> Drop for InOrder<I, S, T> {
     fn drop(&mut self) {
+        self.abandon();
+    }
+}
+
+impl<I, S, T> InOrder<I, S, T> {
+    fn abandon(&mut self) {
         for job in &self.pending {
             // A scope must not fail for a result that nobody asked for.
             job.promise.header().set_orphaned();
             job.cancel();
         }
+        self.items = None;
+        self.pending.clear();
     }
 }

@@ -17,6 +17,10 @@ use std::time::Duration;
 /// Share it by reference or in an [`Arc`](std::sync::Arc). Dropping it runs every accepted job, as
 /// [`shutdown`](Self::shutdown) does. A job's panic costs no thread.
 ///
+/// A drop on a thread that runs tokio's tasks may be keeping the jobs from ending. So with the feature
+/// `tokio`, such a drop returns once no job has ended for a second. The rest then run in the
+/// background, and the runtime's shutdown waits for them.
+///
 /// ```
 /// use pwqr_core::Pool;
 /// use std::sync::{Arc, Barrier};
@@ -146,12 +150,12 @@ impl Pool {
 
     /// Whether the pool is suspended, by the application or by an operator.
     pub fn is_suspended(&self) -> bool {
-        self.engine().backlog.suspension.is_on()
+        self.handle.is_suspended()
     }
 
     /// Refuses new jobs from outside, runs every accepted job and any that those submit, and joins
-    /// the threads. A suspended pool resumes for this, and jobs that are [not yet
-    /// due](crate::Dispatch::after) are cancelled. Called from one of the pool's own jobs, it
+    /// the threads. A suspended pool resumes for this, and [delayed](crate::Dispatch::after) jobs
+    /// run when they are due. Called from one of the pool's own jobs, it
     /// returns at once and the pool ends by itself.
     pub fn shutdown(&self) {
         self.shut_down(Fate::Run);
@@ -194,6 +198,9 @@ impl Pool {
         self.resume();
         // Jobs may submit more. But while other callers do, the pool might never be idle.
         let counters = &self.engine().backlog.counters;
+        if queued == Fate::Run {
+            let _ = self.wait_for(|| self.engine().backlog.timers.flush());
+        }
         let others = counters.accepted_from_outside();
         while self.wait_dispatched().is_ok()
             && queued == Fate::Run
@@ -208,7 +215,11 @@ impl Pool {
         }
         if self.is_global {
             self.resume();
-            let left = || self.engine().backlog.counters.unfinished() as usize;
+            let backlog = &self.engine().backlog;
+            let left = || match queued {
+                Fate::Run => backlog.jobs_left(),
+                Fate::Cancel => backlog.counters.unfinished() as usize,
+            };
             let mut is_idle = false;
             let _ = self.wait_for(|| is_idle = poll_for(limit, || left() == 0));
             let jobs_left = if is_idle { 0 } else { left() };
@@ -220,8 +231,7 @@ impl Pool {
     }
 
     /// Like [`shutdown`](Self::shutdown), but waits for no job, and nor does dropping the pool
-    /// afterwards. Async code ends a pool with this, since jobs may be waiting for its runtime.
-    /// Accepted jobs still run, unless the process exits first.
+    /// afterwards. Accepted jobs still run, unless the process exits first.
     pub fn shutdown_background(&self) {
         self.let_go.store(true, Relaxed);
         match self.is_global || self.engine().is_inherited() {
@@ -294,6 +304,11 @@ impl Drop for Pool {
             // The jobs are the parent's: not even their destructors may run here.
             std::mem::forget(self.handle());
         } else if !*self.let_go.get_mut() {
+            #[cfg(feature = "tokio")]
+            if let Some(runtime) = crate::tokio::driven_by_this_thread() {
+                let finish = |rest| crate::tokio::run_before_exit(&runtime, rest);
+                return lifecycle::shut_down_unless_stalled(&self.handle.engine, finish);
+            }
             self.shutdown();
         }
     }

@@ -88,6 +88,10 @@ for_pool_and_handle! {
 }
 
 impl PoolHandle {
+    pub(crate) fn is_suspended(&self) -> bool {
+        self.engine.backlog.suspension.is_on()
+    }
+
     /// Gives a refusal through the handle.
     #[track_caller]
     pub(crate) fn spawn_erased<'a, F, T>(
@@ -142,9 +146,10 @@ impl PoolHandle {
                         let job = move || watch.run(|| context::run_in(context, job));
                         erase(Arc::new(Promise::with_deadline(job, admission, deadline)))
                     };
+                    let deadline =
+                        Deadline::new(&engine.backlog.kinds, engine.kind(&how), from, at);
                     let promise;
-                    (promise, is_earliest) =
-                        engine.deadlines.add(Deadline::new(engine.kind(&how), from, at), make);
+                    (promise, is_earliest) = engine.deadlines.add(deadline, make);
                     promise
                 }
             };

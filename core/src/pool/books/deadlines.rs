@@ -1,12 +1,11 @@
 //! The jobs with deadlines that have not started, so that those which are too late can be found.
 
-use crate::kinds::{KindId, Kinds, Recent};
+use crate::kinds::Kinds;
 use crate::lock::{Lock, Locking};
-use crate::pool::job::{Deadline, Joinable, Runnable, Timer, contain, is_unwanted};
-use pwqr_agent::lock;
+use crate::pool::job::{Deadline, Joinable, Runnable, Timer, contain};
 use pwqr_agent::sys::clock;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 #[derive(Default)]
@@ -30,8 +29,7 @@ pub(crate) struct Deadlines {
 pub(crate) struct Watch {
     deadlines: Arc<Deadlines>,
     number: u64,
-    kind: KindId,
-    allowed: Duration,
+    deadline: Deadline,
 }
 
 impl Deadlines {
@@ -45,13 +43,12 @@ impl Deadlines {
         deadline: Deadline,
         make: impl FnOnce(Deadline, Watch) -> Arc<dyn Joinable<T>>,
     ) -> (Arc<dyn Joinable<T>>, bool) {
-        lock(self.kinds.recent(deadline.kind)).add_arrival(clock::now());
-        let (due, kind) = (deadline.last_start(&self.kinds).unwrap_or_default(), deadline.kind);
+        let due = deadline.next_check(&self.kinds).unwrap_or_default();
         let mut state = self.state.lock();
         state.issued += 1;
         let timer = Timer { due, number: state.issued };
-        let (number, allowed) = (timer.number, deadline.allowed());
-        let promise = make(deadline, Watch { deadlines: self.clone(), number, kind, allowed });
+        let promise =
+            make(deadline, Watch { deadlines: self.clone(), number: timer.number, deadline });
         state.set(timer, Arc::downgrade(&(promise.clone() as Arc<dyn Runnable>)));
         let is_earliest = state.next_look.is_none_or(|look| due < look);
         state.next_look = state.next_look.filter(|_| !is_earliest).or(Some(due));
@@ -71,9 +68,8 @@ impl Deadlines {
             let (timer, alarm) = state.alarms.pop_first()?;
             state.due.remove(&timer.number);
             let Some(job) = alarm.upgrade() else { continue };
-            // There may be no overload, or the estimate may have fallen since the alarm was set.
             let deadline = job.header().deadline().expect("it was listed for one");
-            let later = deadline.last_start(&self.kinds);
+            let later = deadline.next_check(&self.kinds);
             later.inspect(|&due| state.set(Timer { due, ..timer }, alarm));
             // From here on the application's code may run, even in a drop.
             drop(state);
@@ -95,31 +91,9 @@ impl State {
 impl Watch {
     /// Runs the job, and notes how long it took.
     pub fn run<T>(self, job: impl FnOnce() -> T) -> T {
-        let (kinds, kind, allowed) = (self.deadlines.kinds.clone(), self.kind, self.allowed);
+        let (kinds, deadline) = (self.deadlines.kinds.clone(), self.deadline);
         drop(self);
-        let began = clock::now();
-        lock(kinds.recent(kind)).add_start(began);
-        let on_panic = EndOnPanic(kinds.recent(kind));
-        let value = job();
-        std::mem::forget(on_panic);
-        let (ended, mut recent) = (clock::now(), lock(kinds.recent(kind)));
-        recent.add_end();
-        // One that stopped early says nothing of how long the next will take.
-        if !is_unwanted() {
-            let took = ended - began;
-            recent.add_deadline_job(ended, took, allowed);
-            kinds.misses(kind).add_end(took, allowed);
-        }
-        value
-    }
-}
-
-/// Notes the end of a job that panics.
-struct EndOnPanic<'a>(&'a Mutex<Recent>);
-
-impl Drop for EndOnPanic<'_> {
-    fn drop(&mut self) {
-        lock(self.0).add_end();
+        deadline.time(&kinds, job)
     }
 }
 

@@ -1,7 +1,7 @@
 //! Jobs that are not due yet. They are outside the queue and its counts until then.
 
 use crate::kinds::KindId;
-use crate::lock::{Lock, Locking};
+use crate::lock::{Guard, Lock, Locking};
 use crate::pool::job::{Job, Position, Timer};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,6 +16,8 @@ struct State {
     /// When the thread that releases jobs will next look by itself.
     next_look: Option<Duration>,
     closed: bool,
+    /// How many threads are in [`Timers::flush`].
+    flushers: usize,
 }
 
 pub(crate) struct Timers(Lock<State>);
@@ -58,6 +60,7 @@ impl Timers {
         let mut state = self.0.lock();
         let (job, ..) = state.pending.remove(&timer)?;
         state.cancelled += 1;
+        self.announce(&state);
         Some(job)
     }
 
@@ -65,17 +68,15 @@ impl Timers {
     /// here finds it there. Returns when the next is due.
     pub fn release(&self, now: Duration, mut queue: impl FnMut(Delayed)) -> Option<Duration> {
         let mut state = self.0.lock();
-        if state.closed {
-            return None;
-        }
         while let Some(first) = state.pending.first_entry().filter(|it| it.key().due <= now) {
             queue(first.remove());
+            self.announce(&state);
         }
         state.next_look = state.pending.first_key_value().map(|(timer, _)| timer.due);
         state.next_look
     }
 
-    /// Refuses further jobs, and releases no more. The pending ones stay until they are cancelled.
+    /// Refuses further jobs. The pending ones stay until they are due or cancelled.
     pub fn close(&self) {
         self.0.lock().closed = true;
     }
@@ -85,11 +86,31 @@ impl Timers {
         let mut state = self.0.lock();
         let (_, (job, ..)) = state.pending.pop_first()?;
         state.cancelled += 1;
+        self.announce(&state);
         Some(job)
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.lock().pending.is_empty()
+    }
+
+    /// Waits until each job that is pending now has been released or cancelled.
+    pub fn flush(&self) {
+        let mut state = self.0.lock();
+        let timers = Vec::from_iter(state.pending.keys().copied());
+        state.flushers += 1;
+        for timer in timers {
+            while state.pending.contains_key(&timer) {
+                state = state.wait(None);
+            }
+        }
+        state.flushers -= 1;
+    }
+
+    fn announce(&self, state: &Guard<'_, State>) {
+        if state.flushers > 0 {
+            self.0.notify_all();
+        }
     }
 
     /// Calls `read` with how many are pending and how many were cancelled, while none is released.

@@ -6,7 +6,7 @@ use crate::kinds::{Bypass, KindId, Kinds, Place};
 use crate::lock::Locking;
 use crate::pool::books::{Counters, Shard, Suspension, Ticket, Timers, Timing};
 use crate::pool::job::{
-    Dismissal, Entry, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
+    Deadline, Dismissal, Entry, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
 };
 use crate::pool::order::Queue;
 use crate::regulator::JobSource;
@@ -17,6 +17,7 @@ use pwqr_agent::sys::sched::Cpu;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 /// Fewer stale entries than this are not worth a sweep, unless entries are a fixed resource.
 const SWEEP_BATCH: u64 = 1024;
@@ -100,10 +101,10 @@ impl Backlog {
         }
     }
 
-    /// Whether a job has a deadline that it could not meet if it started now.
+    /// Whether a job has a deadline for which it is no longer worth starting.
     #[inline(always)]
     pub fn is_too_late(&self, promise: &dyn Runnable) -> bool {
-        promise.header().deadline().is_some_and(|it| it.last_start(&self.kinds).is_none())
+        promise.header().deadline().is_some_and(|it| it.next_check(&self.kinds).is_none())
     }
 
     /// Whether only the want of a thread could keep one more job of this kind from starting.
@@ -119,8 +120,8 @@ impl Backlog {
         if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
     }
 
-    /// Runs a popped job that has a place. `starts` is called first, unless its handle has claimed it or
-    /// it is too late.
+    /// Runs a popped job that has a place. `starts` is called first with the time that its deadline
+    /// allows, unless its handle has claimed it or it is too late.
     #[inline(always)]
     pub fn run(
         &self,
@@ -128,12 +129,12 @@ impl Backlog {
         place: Place<'_>,
         cpu: Cpu,
         awaiters: &Awaiters,
-        starts: impl FnOnce(),
+        starts: impl FnOnce(Option<Duration>),
     ) {
         let (receipt, shard) = (entry.receipt, self.counters.shard(cpu));
         match entry.open() {
             Job::Plain(closure) => self.count(receipt, shard, || {
-                starts();
+                starts(None);
                 let started = self.timing.start(receipt);
                 let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
                 self.timing.stop(started);
@@ -159,7 +160,7 @@ impl Backlog {
             }
             Job::Promised(promise) => {
                 self.count(receipt, shard, || {
-                    starts();
+                    starts(promise.header().deadline().map(Deadline::overdue_after));
                     let outcome = self.run_promise(&*promise, receipt);
                     place.leave();
                     awaiters.deliver(&promise.header().awaited);
@@ -242,6 +243,11 @@ impl Backlog {
             Outcome::Cancelled => _ = self.failures.cancelled.fetch_add(1, Ordering::Relaxed),
         }
         self.counters.finish(shard, receipt.after());
+    }
+
+    /// How many accepted jobs have not ended, the delayed ones included.
+    pub fn jobs_left(&self) -> usize {
+        self.timers.read(|delayed, _| delayed + self.counters.unfinished() as usize)
     }
 
     /// A queue that is longer than this must hold many stale entries.

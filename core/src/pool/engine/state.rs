@@ -54,7 +54,9 @@ impl Engine {
     /// For a thread that has stopped taking jobs: tells whoever waits for the last one.
     pub fn ran_dry(&self) {
         self.backlog.counters.ran_dry();
-        if self.backlog.counters.is_drained() {
+        // A delayed job joins the counters before it leaves the timers, so the timers are read first.
+        let Backlog { counters, timers, .. } = &*self.backlog;
+        if counters.is_closed() && timers.is_empty() && counters.is_drained() {
             self.service.close();
         }
     }
@@ -71,8 +73,9 @@ impl Engine {
     pub fn release_due(&self) -> Option<Duration> {
         let (backlog, mut any) = (&*self.backlog, false);
         let next = backlog.timers.release(clock::now(), |(job, kind, position)| {
-            let ticket = backlog.counters.accept(Need::Nothing, None);
-            let ticket = ticket.expect("the timers close before the queue does");
+            let shard = backlog.counters.shard(Cpu::current());
+            let ticket = backlog.counters.accept(Need::Nothing, Some(shard));
+            let ticket = ticket.expect("the pool's own jobs are always accepted");
             backlog.push_late(job, kind, position, &ticket);
             any = true;
         });

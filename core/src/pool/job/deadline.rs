@@ -1,70 +1,81 @@
-//! Whether a job with a deadline can still end in time.
+//! When a job with a deadline stops being worth starting.
+//!
+//! That is at its deadline, unless another job of its kind has just missed its own. Only then is a job
+//! that has had to wait dropped sooner, so a load that can be done in time loses nothing to a guess.
 
-use crate::kinds::{KindId, Kinds, Limit};
-use pwqr_agent::lock;
+use crate::kinds::{KindId, Kinds};
 use pwqr_agent::sys::clock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// A job may spend this share of its spare time in waiting. A long wait shows a busy machine, where the
-/// answer will also be slow to reach whoever wants it.
-const PATIENCE: f64 = 0.9;
-/// Under overload there are more jobs than can be done anyway, so those that are done may as well be
-/// well in time. Otherwise each would end just before its deadline, and any hiccup would waste them all.
-const OVERLOAD_PATIENCE: f64 = 0.5;
+/// However long its kind's jobs take, a job has one part in this many of its time to spare. It may be
+/// a quick one.
+const LEAST_SPARE: u32 = 4;
+/// A wait of up to one part in this many does not excuse lateness. That covers the wait in a flood, so
+/// jobs that give up at their deadlines still show that their back end is too slow.
+const SHORT_WAIT: u32 = 6;
 
 /// Times are by [`clock::now`].
+#[derive(Clone, Copy)]
 pub(crate) struct Deadline {
-    pub kind: KindId,
+    kind: KindId,
     /// When the job could first have started, and when it must have ended.
     from: Duration,
     at: Duration,
-    /// It has been chosen to test its kind's estimate, which therefore does not apply to it.
-    is_test: AtomicBool,
+    /// How many jobs of its kind had ended when it came.
+    ended_before: u64,
 }
 
 impl Deadline {
-    pub fn new(kind: KindId, from: Duration, at: Duration) -> Self {
-        Self { kind, from, at, is_test: false.into() }
+    pub fn new(kinds: &Kinds, kind: KindId, from: Duration, at: Duration) -> Self {
+        Self { kind, from, at, ended_before: kinds.places.left(kind) }
     }
 
     /// The time for waiting and running together.
-    pub fn allowed(&self) -> Duration {
+    fn allowed(&self) -> Duration {
         self.at.saturating_sub(self.from)
+    }
+
+    /// If the job starts now and is still in flight after this long, it is *overdue*: late, and not
+    /// because of its wait in the queue.
+    pub fn overdue_after(&self) -> Duration {
+        let allowed = self.allowed();
+        self.at.saturating_sub(clock::now()).max(allowed - allowed / SHORT_WAIT)
     }
 
     pub fn has_passed(&self) -> bool {
         clock::now() >= self.at
     }
 
-    /// `None` if it is too late to start the job, and otherwise the moment from which it may be.
-    pub fn last_start(&self, kinds: &Kinds) -> Option<Duration> {
-        let (now, mut recent) = (clock::now(), lock(kinds.recent(self.kind)));
-        // The limit has been cut, perhaps because the jobs in flight were slowing each other down.
-        let is_far_above = |limit: Limit| kinds.places.in_flight(self.kind) * 2 / 3 > limit.jobs();
-        if kinds.places.limit(self.kind).is_some_and(is_far_above) {
-            recent.start_afresh(now);
+    /// `None` if the job is to expire, and otherwise the next moment at which it may have to.
+    pub fn next_check(&self, kinds: &Kinds) -> Option<Duration> {
+        let (now, misses, allowed) = (clock::now(), kinds.misses(self.kind), self.allowed());
+        let spare = allowed.saturating_sub(misses.typical()).max(allowed / LEAST_SPARE);
+        let [halfway, last] = [spare / 2, spare].map(|wait| self.from.saturating_add(wait));
+        // In a flood some jobs are lost whichever are run. If each that is run had waited until its last
+        // moment, any hiccup would lose those too.
+        let is_hopeless = || now >= last || (now >= halfway && self.is_in_a_flood(kinds));
+        if now.max(self.from) >= self.at || (misses.has_just_missed(now) && is_hopeless()) {
+            misses.add_expiry(now, allowed);
+            return None;
         }
-        let allowed = self.allowed();
-        let needed = recent.needed(allowed).filter(|_| !recent.has_hung(now, allowed));
-        let last = needed.and_then(|needed| {
-            let after = |share| self.from.saturating_add((allowed - needed).mul_f64(share));
-            match after(OVERLOAD_PATIENCE) {
-                first if now < first => Some(first),
-                // Only the later half of its wait counts, or a single burst would pass for a flood.
-                _ if recent.is_overloaded(now, (now - self.from) / 2) => None,
-                _ => Some(after(PATIENCE)).filter(|&last| now < last),
-            }
-        });
-        let as_test = || {
-            let is_test = self.is_test.load(Relaxed) || recent.wants_test(now);
-            self.is_test.store(is_test, Relaxed);
-            is_test.then_some(self.at)
-        };
-        let last = (now.max(self.from) < self.at).then(|| last.or_else(as_test)).flatten();
-        if last.is_none() {
-            kinds.misses(self.kind).add_expiry();
+        [halfway, last, self.at].into_iter().find(|&check| now < check)
+    }
+
+    /// Whether more jobs of its kind are queued than have ended while it waited.
+    fn is_in_a_flood(&self, kinds: &Kinds) -> bool {
+        let counts = kinds.places.counts(self.kind);
+        counts.queued as u64 > 1 + counts.left - self.ended_before
+    }
+
+    /// Runs the job, and notes how that went.
+    pub fn time<T>(&self, kinds: &Kinds, job: impl FnOnce() -> T) -> T {
+        let (began, overdue_after) = (clock::now(), self.overdue_after());
+        let value = job();
+        let (ended, misses) = (clock::now(), kinds.misses(self.kind));
+        misses.add_end(ended - began, overdue_after);
+        if ended > self.at {
+            misses.add_miss(ended, self.allowed());
         }
-        last
+        value
     }
 }

@@ -90,8 +90,9 @@ impl Dispatch {
     /// nobody and does not count against `max-queued`, and its handle can cancel it.
     ///
     /// [`wait_idle`](crate::Pool::wait_idle) and the other waits pass over a job that is not due.
-    /// Any shutdown, a drop included, **cancels** it and refuses further ones, so that a job which
-    /// schedules itself again cannot keep the pool alive. Join it first if it must run.
+    /// But [`shutdown`](crate::Pool::shutdown) and a drop of the pool wait until it is due and has run,
+    /// so cancel a distant one first, or use [`shutdown_now`](crate::Pool::shutdown_now). Once either has
+    /// begun, further delayed jobs are refused, so a job that schedules itself again cannot keep the pool alive.
     ///
     /// ```
     /// use pwqr_core::{Dispatch, Pool};
@@ -108,17 +109,16 @@ impl Dispatch {
 
     /// The job is of use only if it ends within `time` from when it is submitted.
     ///
-    /// A job that cannot do so, judging by its kind's recent jobs, is not started. It is dropped as soon
-    /// as that is clear, even if the queue is not moving, and its handle says
-    /// [`is_expired`](crate::JoinError::is_expired). So an overloaded pool spends its time on answers
-    /// that somebody is still waiting for. A job that has started is not interrupted, but it can ask
-    /// whether it [`is_abandoned`](crate::is_abandoned).
+    /// A job that can start at once starts. One that is still queued at its deadline is dropped, even if
+    /// the queue is not moving, and its handle says [`is_expired`](crate::JoinError::is_expired). A job
+    /// that has started is not interrupted, but it can ask whether it [`is_abandoned`](crate::is_abandoned).
     ///
-    /// A job is expected to take as long as nine in ten of the recent ones did, leaving out any that took
-    /// over `time`. It may wait for nine tenths of the time that this leaves, or for half of it while
-    /// jobs of its kind come faster than they end. It is not started either if three of its kind have been
-    /// running for over `time` while none has ended. But after half a second in which none has ended, one
-    /// is started regardless, so that an estimate which is too high corrects itself.
+    /// While other jobs of its kind are missing their deadlines, a job that has had to wait expires
+    /// sooner, so that the pool spends its time on answers that will come in time. Its *spare time* is
+    /// `time` less what those jobs have lately taken, and at least a quarter of `time`. It expires when
+    /// that is used up, or half of it if more jobs are queued than have ended meanwhile.
+    ///
+    /// A kind whose jobs are in flight for longer than their `time` gets a lower automatic limit.
     ///
     /// The time includes any [delay](Self::after), and any wait for room in the queue.
     ///

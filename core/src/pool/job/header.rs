@@ -19,8 +19,7 @@ pub(crate) struct Header {
     deadline: Option<Box<Deadline>>,
     /// It only picks one claimer; the closure is handed over under the lock.
     claimed: AtomicBool,
-    /// The handle asked for the cancellation, which is then no failure, or the running job has learnt
-    /// that it is too late.
+    /// The handle asked for the cancellation, which is then no failure.
     unwanted: AtomicBool,
     /// The handle is gone, and has left any panic to the pool. The lock orders this flag.
     orphaned: AtomicBool,

@@ -15,6 +15,8 @@ use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::PoisonError;
 use std::task::Waker;
+#[cfg(feature = "tokio")]
+use {crate::tokio::Lease, std::sync::Arc};
 
 /// Why a job is dropped without running.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -36,6 +38,8 @@ struct Inner<F, T> {
     waker: Option<Waker>,
     /// Nobody will take a value, so it is dropped at once.
     detached: bool,
+    #[cfg(feature = "tokio")]
+    lease: Option<Arc<Lease>>,
 }
 
 pub(crate) struct Promise<F, T> {
@@ -59,6 +63,9 @@ pub(crate) trait Runnable: Send + Sync {
 pub(crate) trait Joinable<T>: Runnable {
     /// The result if there is one. Otherwise `waker` is woken when there is.
     fn take(&self, waker: Option<&Waker>) -> Option<Result<T, JoinError>>;
+    /// Keeps `lease` until the job is over and its waker has been woken.
+    #[cfg(feature = "tokio")]
+    fn keep(&self, lease: Arc<Lease>);
 }
 
 /// For a job whose handle is gone: if it has panicked, the handler hears of it, once.
@@ -88,7 +95,14 @@ impl<F, T> Promise<F, T> {
     }
 
     fn at(stage: Stage<F, T>, header: Header) -> Self {
-        Self { header, inner: Mutex::new(Inner { stage, waker: None, detached: false }) }
+        let inner = Inner {
+            stage,
+            waker: None,
+            detached: false,
+            #[cfg(feature = "tokio")]
+            lease: None,
+        };
+        Self { header, inner: Mutex::new(inner) }
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner<F, T>> {
@@ -123,6 +137,8 @@ impl<F, T> Promise<F, T> {
             _ => Outcome::Returned,
         };
         let waker = inner.waker.take();
+        #[cfg(feature = "tokio")]
+        let _lease = inner.lease.take();
         drop(inner);
         self.header.set_done();
         waker.map(|waker| contain(|| waker.wake()));
@@ -181,6 +197,14 @@ impl<F: FnOnce() -> T + Send, T: Send> Runnable for Promise<F, T> {
 }
 
 impl<F: FnOnce() -> T + Send, T: Send> Joinable<T> for Promise<F, T> {
+    #[cfg(feature = "tokio")]
+    fn keep(&self, lease: Arc<Lease>) {
+        let mut inner = self.lock();
+        if matches!(inner.stage, Stage::Queued(_) | Stage::Running) {
+            inner.lease = Some(lease);
+        }
+    }
+
     fn take(&self, waker: Option<&Waker>) -> Option<Result<T, JoinError>> {
         // Cloned before the lock and dropped after it: both run the executor's code.
         let mut waker = waker.cloned();

@@ -28,7 +28,3 @@ pub(crate) fn ask(question: impl FnOnce(&Header) -> bool) -> bool {
     // SAFETY: the pointer is null, or `run_as` is borrowing the header further up this thread's stack.
     unsafe { RUNNING.get().as_ref() }.is_some_and(question)
 }
-
-pub(crate) fn is_unwanted() -> bool {
-    ask(Header::is_unwanted)
-}

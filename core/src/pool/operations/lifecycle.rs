@@ -76,6 +76,7 @@ pub(crate) fn shut_down(engine: &Engine, queued: Fate) {
     drop_leftovers(engine, queued);
     if !engine.threads.includes_caller() {
         crate::blocking(|| {
+            engine.backlog.timers.flush();
             engine.backlog.counters.wait_idle();
             engine.service.close();
             engine.threads.join();
@@ -90,15 +91,14 @@ pub(crate) fn shut_down_within(
     limit: Duration,
 ) -> Result<bool, usize> {
     begin_shutdown(engine, queued);
-    let counters = &engine.backlog.counters;
-    let has_ended = || counters.unfinished() == 0 && engine.threads.have_exited();
+    let has_ended = || engine.backlog.jobs_left() == 0 && engine.threads.have_exited();
     if !engine.threads.includes_caller() && crate::blocking(|| poll_for(limit, has_ended)) {
         shut_down(engine, Fate::Run);
         return Ok(true);
     }
-    match counters.unfinished() {
+    match engine.backlog.jobs_left() {
         0 => Ok(false),
-        left => Err(left as usize),
+        left => Err(left),
     }
 }
 
@@ -120,7 +120,6 @@ pub(crate) fn begin_shutdown(engine: &Arc<Engine>, queued: Fate) {
 
 /// Refuses outside jobs. That comes first, or a destructor that submits one might wait for room for ever.
 fn close_intake(engine: &Engine, queued: Fate) {
-    engine.release_due();
     engine.backlog.timers.close();
     engine.lobby.close();
     engine.backlog.counters.close();
@@ -129,21 +128,21 @@ fn close_intake(engine: &Engine, queued: Fate) {
 }
 
 fn has_leftovers(engine: &Engine, queued: Fate) -> bool {
-    let any_queued = queued == Fate::Cancel && engine.backlog.counters.queued() > 0;
-    any_queued || !engine.backlog.timers.is_empty() || !engine.lobby.is_empty()
+    let any_waiting = || !engine.backlog.timers.is_empty() || engine.backlog.counters.queued() > 0;
+    (queued == Fate::Cancel && any_waiting()) || !engine.lobby.is_empty()
 }
 
 /// Drops the jobs that will not run. Each stays where it is until its turn, so that a destructor can still
 /// cancel it, and a second shutdown finds it. Whoever finishes the last job, which may be the caller, closes
 /// the pool.
 fn drop_leftovers(engine: &Engine, queued: Fate) {
-    while let Some(job) = engine.backlog.timers.cancel_first() {
-        job.dismiss(Dismissal::Cancelled);
-    }
     while let Some(job) = engine.lobby.take_first() {
         engine.turn_away(job, Dismissal::Rejected(SubmitError::ShutDown));
     }
     if queued == Fate::Cancel {
+        while let Some(job) = engine.backlog.timers.cancel_first() {
+            job.dismiss(Dismissal::Cancelled);
+        }
         // Not left to the workers, which may all be waiting for these jobs' handles.
         let (queue, local) = (&engine.backlog.queue, Local::new());
         let queued = std::iter::from_fn(|| queue.pop(&local, Duration::ZERO));
@@ -156,4 +155,25 @@ fn drop_leftovers(engine: &Engine, queued: Fate) {
         engine.workers().notify();
     }
     engine.ran_dry();
+}
+
+/// For a drop on the thread of an async executor, which the jobs may be waiting for. Waits only while
+/// they keep ending, and then gives `finish` the rest of the wait, to run on another thread.
+#[cfg(feature = "tokio")]
+pub(crate) fn shut_down_unless_stalled(
+    engine: &Arc<Engine>,
+    finish: impl FnOnce(Box<dyn FnOnce() + Send>),
+) {
+    const STALL: Duration = Duration::from_secs(1);
+    let counters = &engine.backlog.counters;
+    loop {
+        let finished = counters.finished();
+        if shut_down_within(engine, Fate::Run, STALL) == Ok(true) {
+            return;
+        }
+        if counters.finished() == finished {
+            let engine = engine.clone();
+            return finish(Box::new(move || shut_down(&engine, Fate::Run)));
+        }
+    }
 }

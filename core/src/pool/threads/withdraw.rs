@@ -57,6 +57,7 @@ pub(crate) fn withdraw_anywhere(
     if let Some(job) = header.timer().and_then(|timer| engine.backlog.timers.cancel(timer)) {
         engine.backlog.note_dismissal(why);
         job.dismiss(why);
+        engine.ran_dry();
         return true;
     }
     if let Some(job) = header.lobby_timer().and_then(|timer| engine.lobby.remove(timer)) {

@@ -136,9 +136,9 @@ impl Worker {
         let streak = self.from_front.get().saturating_add(1);
         self.from_front.set(if entry.receipt.is_at_front() { streak } else { 0 });
         let mut has_run = false;
-        let starts = || {
+        let starts = |allowed| {
             has_run = true;
-            self.meter.start(kind);
+            self.meter.start(kind, allowed);
         };
         match place {
             Some(place) => backlog.run(

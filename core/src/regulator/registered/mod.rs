@@ -101,7 +101,7 @@ impl Registered {
         let Some(thread) = me.thread() else { return Wakeup::Unregistered };
         me.lap.take().inspect(|&lap| self.cohort.give_back(lap));
         let wakeup = thread.region.suspend(|| sleep(thread));
-        me.lap.set(self.cohort.start());
+        me.lap.set(self.cohort.start(None));
         wakeup
     }
 
@@ -160,7 +160,7 @@ impl Registered {
         self.learn(Habit::Exchanges);
         thread.turn_over();
         me.lap.take().inspect(|&lap| self.cohort.stop(lap));
-        me.lap.set(self.cohort.start());
+        me.lap.set(self.cohort.start(None));
         let Some(orders) = flag.orders() else { return false };
         if thread.excuse().is_some() {
             self.monitor.lock().threads.set(thread.slot, State::Running);

@@ -1,5 +1,9 @@
 //! A replacement for tokio's `spawn_blocking`.
 
+mod runtime;
+
+pub(crate) use runtime::{Lease, driven_by_this_thread, run_before_exit};
+
 use crate::pool::for_pool_and_handle;
 use crate::{Dispatch, JoinError, JoinHandle, Pool};
 use ::tokio::runtime::Handle;
@@ -9,8 +13,9 @@ use ::tokio::runtime::Handle;
 /// The job runs in the caller's runtime context, if it has one, so it can use [`Handle::current`],
 /// `tokio::spawn` and `block_on`. The call never waits: the job is queued even beyond `max-queued`.
 ///
-/// The runtime does not know of the job. Its shutdown does not wait for it, and nor does its paused
-/// clock.
+/// The runtime's shutdown waits for the job, within any timeout that it has, and a paused clock stands
+/// still for it. A job that is submitted after that shutdown is cancelled. Unlike tokio, the pool
+/// also runs the jobs that were still queued.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")]
@@ -35,6 +40,8 @@ where
 /// order among others of its kind. With [`Dispatch::no_sleep`] or [`Dispatch::timeout`], the handle gives
 /// [`JoinError::Rejected`] instead. A job that is waiting for room has not been accepted, so dropping its
 /// handle drops it. Once it is in the queue, that takes [`cancel_on_drop`](JoinHandle::cancel_on_drop).
+///
+/// The runtime waits for a [delayed](Dispatch::after) job only once that has started.
 ///
 /// ```
 /// use pwqr_core::{Dispatch, tokio::spawn_blocking_with};
@@ -78,13 +85,19 @@ for_pool_and_handle! {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let runtime = Handle::try_current().ok();
+        let (pool, runtime) = (self.as_handle(), Handle::try_current().ok());
+        let lease = match runtime.as_ref().map(Lease::on) {
+            Some(None) => return JoinHandle::failed(JoinError::Cancelled),
+            // The runtime must not wait for a job that may never be able to start.
+            lease => lease.flatten().filter(|_| how.delay.is_zero() && !pool.is_suspended()),
+        };
+        let has_lease = lease.is_some();
         let in_context = move || {
+            let _lease = runtime.as_ref().filter(|_| !has_lease).map(Lease::on);
             let _entered = runtime.as_ref().map(Handle::enter);
             job()
         };
-        self.as_handle().spawn_erased(how.waiting_in_lobby().or_named_after::<F>(), in_context, |promise| {
-            promise
-        })
+        let how = how.waiting_in_lobby().or_named_after::<F>();
+        pool.spawn_erased(how, in_context, |promise| promise).for_tokio(lease)
     }
 }
