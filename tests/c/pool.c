@@ -83,7 +83,8 @@ static void each_argument_is_run_or_discarded_once(void) {
     CHECK(pwqr_pool_set(pool, "max-queued", "1") == 0);
     struct pwqr_dispatch at_once = {.flags = PWQR_SUBMIT_NOWAIT, .discard = discard};
     FAILS(pwqr_pool_submit(pool, count, NULL, &at_once, NULL), EAGAIN);
-    CHECK(pwqr_pool_shutdown(pool, 0, -1) == 0);
+    FAILS(pwqr_pool_shutdown(pool, 0, 20), ETIMEDOUT);
+    CHECK(pwqr_job_cancel(later) == 1 && pwqr_pool_shutdown(pool, 0, -1) == 0);
     FAILS(pwqr_pool_submit(pool, count, NULL, &at_once, NULL), ESHUTDOWN);
     CHECK(pwqr_pool_destroy(pool) == 0 && ran == 1 && discarded == 3);
     ends_with(later, ECANCELED);

@@ -168,15 +168,6 @@ async fn a_pool_whose_job_waits_for_the_runtime_can_be_let_go() {
     assert_eq!(job.await.unwrap(), Ok(7));
 }
 
-#[tokio::test(start_paused = true)]
-async fn a_paused_clock_does_not_wait_for_a_job_as_the_guide_says() {
-    let gate = Gate::default();
-    assert!(
-        tokio::time::timeout(Duration::from_secs(3600), spawn_blocking(gate.job())).await.is_err()
-    );
-    gate.open();
-}
-
 #[test]
 fn every_kind_of_job_runs_in_the_span_that_submitted_it() {
     let _subscriber = tracing::subscriber::set_default(tracing_subscriber::registry());

@@ -136,13 +136,15 @@ fn has_leftovers(engine: &Engine, queued: Fate) -> bool {
 /// cancel it, and a second shutdown finds it. Whoever finishes the last job, which may be the caller, closes
 /// the pool.
 fn drop_leftovers(engine: &Engine, queued: Fate) {
+    while queued == Fate::Cancel
+        && let Some(job) = engine.backlog.timers.cancel_first()
+    {
+        job.dismiss(Dismissal::Cancelled);
+    }
     while let Some(job) = engine.lobby.take_first() {
         engine.turn_away(job, Dismissal::Rejected(SubmitError::ShutDown));
     }
     if queued == Fate::Cancel {
-        while let Some(job) = engine.backlog.timers.cancel_first() {
-            job.dismiss(Dismissal::Cancelled);
-        }
         // Not left to the workers, which may all be waiting for these jobs' handles.
         let (queue, local) = (&engine.backlog.queue, Local::new());
         let queued = std::iter::from_fn(|| queue.pop(&local, Duration::ZERO));
