@@ -4,7 +4,8 @@
 //! `pwqr-core` alone.
 //!
 //! - Watching: [`probe`] reads a thread's scheduler state, [`machine`] the idle time,
-//!   [`computing`] the process's own work and [`awaiters`] the async tasks, and [`capacity`] counts the CPUs.
+//!   [`computing`] the process's own work, [`resources`] its descriptors and memory, and [`awaiters`] the async
+//!   tasks; [`capacity`] counts the CPUs.
 //! - Deciding: [`policy`] is a pure function of samples and time.
 //! - Acting: the park [`flag`], the real-time [`signal`] and the preemptible [`region`].
 //! - [`thread`] is the one thread per process that drives all of it.

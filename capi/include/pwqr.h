@@ -71,6 +71,7 @@ int pwqr_job_wait(pwqr_job *job, long timeout_ms); /* Returns 0 if the job has r
 int pwqr_job_cancel(pwqr_job *job);                /* Returns 1 if that kept it from starting. */
 int pwqr_job_detach(pwqr_job *job);                /* Frees the handle. The job goes on. */
 int pwqr_job_is_abandoned(void);                   /* In a job: 1 if nobody wants it any more. */
+int pwqr_job_report_overload(void);                /* In a job or a gate: the back end refused this call. */
 
 pwqr_gate *pwqr_gate_create(const char *name, const char *const *settings);
 int pwqr_gate_set(pwqr_gate *gate, const char *key, const char *value);

@@ -261,3 +261,11 @@ unsafe extern "C" fn pwqr_job_detach(job: Option<NonNull<Job>>) -> c_int {
 extern "C" fn pwqr_job_is_abandoned() -> c_int {
     or_minus_one(|| Ok(pwqr_core::is_abandoned().into()))
 }
+
+#[unsafe(no_mangle)]
+extern "C" fn pwqr_job_report_overload() -> c_int {
+    or_minus_one(|| {
+        pwqr_core::report_overload();
+        Ok(0)
+    })
+}

@@ -18,6 +18,7 @@
 //! | threads that each have work of their own, such as a connection | [`Gate`] |
 //! | threads and a job loop of your own | [`Regulator`] |
 //! | callers that give up | [`Dispatch::deadline`], [`is_abandoned`] |
+//! | a back end that turns callers away | [`report_overload`] |
 //! | long jobs that should give way | [`checkpoint`], [`preemptible`] |
 //! | real-time threads that share data | [`sync`] |
 //! | another process to watch or retune | [`control`], or the `pwqrctl` command |
@@ -37,6 +38,7 @@ mod job_loop;
 mod kinds;
 mod lock;
 mod names;
+mod overload;
 mod platform;
 mod pool;
 mod regulator;
@@ -56,6 +58,7 @@ pub use gate::{Gate, Pass};
 pub use histogram::Histogram;
 #[cfg(native)]
 pub use job_loop::{Pace, Pacer, Registration, Regulator, SignalDelivery};
+pub use overload::report_overload;
 pub use pool::{
     Dispatch, JoinHandle, Pool, PoolHandle, Priority, Scope, ScopedJoinHandle, is_abandoned,
 };

@@ -88,8 +88,12 @@ gauges! {
     peak_busy: usize, "peak-busy", Level, "The most threads that were ever busy at once.";
     oldest_job_ms: u64, "oldest-job-ms", Level, "How long the oldest running job has run, or a job loop's thread since it last called its regulator.";
     window: usize, "window", Level, "How many jobs may be in flight now, not counting those that are overtaken or long blocked. Jobs that have said that they block do count, but leave a place for each CPU.";
-    ceiling: usize, "ceiling", Level, "The most threads that may be busy now: the sum of the limits of the kinds that have jobs, or max-threads if that is less or one of them has no limit.";
+    ceiling: usize, "ceiling", Level, "The most threads that may be busy now: the sum of the limits of the kinds that have jobs, or less if max-threads, the descriptors or the memory allow no more.";
     capacity: usize, "capacity", Level, "The CPUs that the affinity mask and cgroup quota allow.";
+    descriptors: u64, "descriptors", Level, "The process's open file descriptors, or 0 if they cannot be counted.";
+    descriptor_limit: u64, "descriptor-limit", Level, "The most that it may have open.";
+    memory_bytes: u64, "memory-bytes", Level, "The memory in use, less reclaimable cache, in the cgroup or machine that is nearest its limit, or 0 if that cannot be read.";
+    memory_limit_bytes: u64, "memory-limit-bytes", Level, "That limit.";
     queued: usize, "queued", Level, "Jobs that are due and not yet started, those that wait for their kind's limit included.";
     delayed: usize, "delayed", Level, "Jobs accepted and not yet due.";
     peak_queued: usize, "peak-queued", Level, "The longest that the queue has been, to within 64 jobs, or 512 for each CPU where jobs submit jobs.";
@@ -99,6 +103,7 @@ gauges! {
     cancelled: u64, "cancelled", Counter, "Jobs that left the queue without running.";
     expired: u64, "expired", Counter, "Jobs that were dropped because they could not have ended by their deadlines. Each is also among the cancelled, or among the rejected if it never found room in the queue.";
     rejected: u64, "rejected", Counter, "Jobs that were not accepted.";
+    overloads: u64, "overloads", Counter, "Jobs that have reported that their back end refused them or timed out.";
     threads_started: u64, "threads-started", Counter, "Threads started or registered.";
     threads_retired: u64, "threads-retired", Counter, "Threads that exited or unregistered.";
     spawn_failures: u64, "spawn-failures", Counter, "Attempts to start a thread that failed. Each is retried.";

@@ -136,6 +136,18 @@ static void a_shutdown_has_not_succeeded_while_a_discard_runs(void) {
     CHECK(pwqr_pool_destroy(pool) == 0);
 }
 
+static void be_refused(void *arg) {
+    CHECK(pwqr_job_report_overload() == 0);
+    count(arg);
+}
+
+static void a_job_goes_on_after_reporting_an_overload(void) {
+    start("signal", "off");
+    CHECK(pwqr_job_report_overload() == 0);
+    ends_with(submit(be_refused, (struct pwqr_dispatch){0}), 0);
+    CHECK(ran == 1 && pwqr_pool_destroy(pool) == 0);
+}
+
 static void destroy_own(void *own) { CHECK(pwqr_pool_destroy(own) == 0); }
 
 static void *keep_a_pool(void *key) {
@@ -210,6 +222,7 @@ int main(void) {
     a_discard_may_detach_but_not_destroy_and_a_child_cannot_wait();
     a_limit_holds_and_a_shutdown_is_bounded();
     a_shutdown_has_not_succeeded_while_a_discard_runs();
+    a_job_goes_on_after_reporting_an_overload();
     a_thread_may_destroy_its_pool_as_it_exits();
     one_thread_keeps_to_priorities_and_runs_a_child_in_place();
     a_gate_holds_its_limit();

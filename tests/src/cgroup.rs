@@ -1,4 +1,4 @@
-//! A scratch cgroup with the CPU controller, in v1 or v2.
+//! A scratch cgroup with the CPU or the memory controller, in v1 or v2.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -12,6 +12,11 @@ pub struct Cgroup {
     accounts: Option<Box<Self>>,
 }
 
+fn delegates(dir: &Path, controller: &str) -> bool {
+    fs::read_to_string(dir.join("cgroup.subtree_control"))
+        .is_ok_and(|on| on.split_whitespace().any(|name| name == controller))
+}
+
 impl Cgroup {
     /// Moves this process into new cgroups below its own, until the value is dropped.
     pub fn enter() -> io::Result<Self> {
@@ -20,12 +25,8 @@ impl Cgroup {
             &fs::read("/proc/self/mountinfo")?,
         );
         let dirs = Vec::from_iter(levels.iter().map(|level| level.dir.clone()));
-        let delegates = |dir: &Path| {
-            fs::read_to_string(dir.join("cgroup.subtree_control"))
-                .is_ok_and(|on| on.split_whitespace().any(|name| name == "cpu"))
-        };
         let parent =
-            dirs.iter().find(|dir| dir.join("cpu.cfs_quota_us").exists() || delegates(dir));
+            dirs.iter().find(|dir| dir.join("cpu.cfs_quota_us").exists() || delegates(dir, "cpu"));
         let parent = parent.ok_or_else(|| io::Error::other("no cgroup has the CPU controller"))?;
         let home = dirs.iter().find(|dir| dir.starts_with(parent)).unwrap_or(parent).clone();
         let counting = |dir: &Path| {
@@ -36,6 +37,23 @@ impl Cgroup {
         let accounts =
             accounts.map(|(parent, home)| Self::below(&parent, home, None)).transpose()?;
         Self::below(parent, home, accounts.map(Box::new))
+    }
+
+    /// The same with a limit on memory, and no swap.
+    pub fn enter_with_memory(bytes: u64) -> io::Result<Self> {
+        let (cgroup, mounts) = (fs::read("/proc/self/cgroup")?, fs::read("/proc/self/mountinfo")?);
+        let dirs = pwqr_agent::cgroup::memory_directories(&cgroup, &mounts);
+        let is_fit =
+            |dir: &&PathBuf| dir.join("memory.limit_in_bytes").exists() || delegates(dir, "memory");
+        let parent = dirs.iter().find(is_fit);
+        let parent =
+            parent.ok_or_else(|| io::Error::other("no cgroup has the memory controller"))?;
+        let home = dirs.iter().find(|dir| dir.starts_with(parent)).unwrap_or(parent).clone();
+        let cgroup = Self::below(parent, home, None)?;
+        let write = |file, value: u64| fs::write(cgroup.outer.join(file), value.to_string());
+        let _ = write("memory.swappiness", 0).or_else(|_| write("memory.swap.max", 0));
+        write("memory.limit_in_bytes", bytes).or_else(|_| write("memory.max", bytes))?;
+        Ok(cgroup)
     }
 
     fn below(parent: &Path, home: PathBuf, accounts: Option<Box<Self>>) -> io::Result<Self> {

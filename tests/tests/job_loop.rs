@@ -205,3 +205,19 @@ fn a_delay_that_was_set_still_holds_the_flag_back() {
     job_loop.0.regulator.set("overcommit-delay", "1ms").unwrap();
     eventually(|| job_loop.stats().parked > 0);
 }
+
+#[test]
+fn a_loop_whose_jobs_are_refused_runs_fewer() {
+    static SERVER: Slots = Slots::new(12);
+    let (jobs, calls) = (Loop::idle(Regulator::builder(), 100), Count::default());
+    let counted = calls.clone();
+    jobs.submit(100_000, move || {
+        counted.add();
+        SERVER.within(0 * MS, || sleep(20 * MS)).unwrap_or_else(pwqr_core::report_overload);
+    });
+    eventually(|| {
+        let (before, refused) = (calls.get(), jobs.stats().overloads);
+        eventually(|| calls.get() >= before + 500);
+        refused > 0 && jobs.stats().overloads - refused < 25
+    });
+}

@@ -94,6 +94,10 @@ fn without_usable_proc(mount: &str) {
             regulates(&pool);
             is_degraded(&pool, "/proc is missing");
             eventually(|| {
+                pool.stats().degraded.iter().any(|why| why.contains("cannot be counted"))
+            });
+            is_degraded(&pool, "the use of memory cannot be read");
+            eventually(|| {
                 pool.scope(|scope| (0..50).for_each(|_| _ = scope.spawn(|| overlap.compute())));
                 overlap.take_peak() == 2
             });

@@ -68,6 +68,11 @@ pub fn directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
     mounted("cpu", cgroup, mountinfo).into_iter().map(|it| it.dir).collect()
 }
 
+/// The same for the cgroups that may limit its memory.
+pub fn memory_directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
+    mounted("memory", cgroup, mountinfo).into_iter().map(|it| it.dir).collect()
+}
+
 /// A cgroup's directory, and its path within its hierarchy.
 struct Mounted {
     dir: PathBuf,

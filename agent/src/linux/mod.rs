@@ -6,6 +6,7 @@ pub mod computing;
 pub mod held;
 pub mod machine;
 pub mod probe;
+pub mod resources;
 pub mod signal;
 pub mod stat;
 pub mod status;

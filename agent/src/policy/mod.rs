@@ -10,6 +10,7 @@ mod mean;
 mod overtaking;
 mod pacing;
 mod reason;
+mod resources;
 mod rivals;
 mod sample;
 #[cfg(test)]
@@ -22,8 +23,11 @@ pub use cadence::{Cadence, DOZE_AFTER, Urgency, doze, reads_per_sample};
 pub use cohort::{Cohort, Lap};
 pub use imbalance::{Delays, Imbalance};
 pub use overtaking::LONG_JOB;
-pub use reason::{Comparison, LimitReason, Measurement, WindowReason};
-pub use sample::{Awaiting, Census, Computing, KindId, KindSample, Limits, Sample, Target};
+pub use reason::{Comparison, LimitReason, Measurement, Shortage, WindowReason};
+pub use sample::{
+    Awaiting, Census, Computing, KindId, KindSample, Limits, Readings, Refused, Resource, Sample,
+    Target, Usage,
+};
 
 use back_end::Ruling;
 use std::time::Duration;
@@ -41,8 +45,12 @@ fn is_at_limit(in_flight: usize, limit: usize) -> bool {
 pub struct Decision {
     /// How many jobs may be in flight, not counting those that are excused.
     pub window: usize,
+    /// How many may be in flight at all, for the sake of descriptors, memory or threads.
+    pub ceiling: Option<usize>,
     /// How many of each kind may be, in the order of their ids.
     pub limits: Vec<Option<usize>>,
+    /// Whether a kind that has had no job yet must wait for a sample, since threads are scarce.
+    pub holds_new_kinds: bool,
     /// Why the window is as it is.
     pub window_reason: WindowReason,
     /// Why each limit is.
@@ -62,6 +70,8 @@ pub struct Decision {
     pub watch_idle: bool,
     /// Whether it needs to say what the process computes.
     pub watch_computing: bool,
+    /// Whether it needs fresh [`Readings`], whatever those cost.
+    pub watch_resources: bool,
     /// How soon the next sample should come.
     pub urgency: Urgency,
 }
@@ -83,11 +93,17 @@ pub struct Controller {
     rivals: rivals::Rivals,
     pacing: pacing::Pacing,
     awaiters: awaiters::Awaiters,
+    resources: resources::Resources,
     /// The jobs that are on a CPU or waiting for one.
     awake: mean::Mean,
 }
 
 impl Controller {
+    /// Notes what is in use while the pool has no job.
+    pub fn anchor(&mut self, now: Duration, readings: Readings) {
+        self.resources.update(now, &Sample { readings, ..Sample::default() }, &Limits::default());
+    }
+
     /// Decides. `now` never goes backwards.
     pub fn decide(&mut self, now: Duration, sample: &Sample, limits: &Limits) -> Decision {
         let elapsed = now - std::mem::replace(&mut self.sampled, now);
@@ -107,10 +123,13 @@ impl Controller {
         let sleepers = || self.rivals.sleepers(sample, limits);
         let window = narrowed.map_or(widest, |narrowed| widest.min(narrowed + sleepers()));
         let gives_way = window < widest;
+        let room = self.resources.update(now, sample, limits);
 
         let awake = self.awake.add(census.awake(), elapsed).min(census.awake()).round() as usize;
-        let opens = (wanted.is_short || wanted.is_starved) && window > census.in_window();
-        let climbs = awake < limits.target && self.back_ends.is_climbing();
+        let may_grow = room.shortage.is_none();
+        let opens =
+            may_grow && (wanted.is_short || wanted.is_starved) && window > census.in_window();
+        let climbs = may_grow && awake < limits.target && self.back_ends.is_climbing();
         let is_brief =
             elapsed * (limits.target as u32) < BRIEF_JOB.mul_f64(sample.completed as f64);
         let reason = |(ruling, &most): (&Ruling, _)| {
@@ -118,7 +137,14 @@ impl Controller {
         };
         Decision {
             window,
-            window_reason: if gives_way { WindowReason::Awaiters } else { wanted.reason },
+            window_reason: match room.shortage {
+                Some(shortage) => WindowReason::Shortage(shortage),
+                None if gives_way => WindowReason::Awaiters,
+                None => wanted.reason,
+            },
+            ceiling: room.ceiling.into_iter().chain(self.back_ends.most_in_flight()).min(),
+            holds_new_kinds: self.back_ends.holds_new_kinds(),
+            watch_resources: room.is_near,
             limit_reasons: rulings.iter().zip(&most).map(reason).collect(),
             limits: most,
             next_cohorts: rulings.iter().map(|ruling| ruling.is_cohort_over).collect(),

@@ -1,5 +1,6 @@
 //! Why the policy decided as it did. Each rule gives its reason where it sets its number.
 
+use super::sample::{Resource, Usage};
 use std::time::Duration;
 
 /// What sets the window.
@@ -16,6 +17,19 @@ pub enum WindowReason {
     OtherPools,
     /// The threads that await its jobs are behind, and need the CPUs.
     Awaiters,
+    /// More jobs would not fit in what is left of a resource.
+    Shortage(Shortage),
+}
+
+/// A resource that is running out.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Shortage {
+    /// Which.
+    pub resource: Resource,
+    /// Its last reading.
+    pub usage: Usage,
+    /// How much of it the policy allows for each job.
+    pub per_job: u64,
 }
 
 /// What sets a kind's automatic limit.
@@ -34,6 +48,8 @@ pub enum LimitReason {
     Silent(Duration),
     /// Its jobs have been taking longer than their deadlines allow.
     Late,
+    /// Its jobs have reported an overload, the last time with so many others in flight.
+    Refused(usize),
     /// The remaining threads are kept for other kinds.
     Bulkhead,
     /// Other kinds need their part of the CPUs.

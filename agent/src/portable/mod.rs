@@ -1,6 +1,7 @@
 //! Any other system. It tells a thread's state from its CPU clock, and sleeps on condition variables.
 //!
-//! It has no quota, no signal and no priorities, and knows of neither idle time nor what else the process computes.
+//! It has no quota, no signal and no priorities, and knows of neither idle time, nor what else the process
+//! computes, nor its descriptors and memory.
 #![allow(missing_docs, reason = "each item stands in for the one in `linux/`, which documents it")]
 
 pub mod probe;
@@ -50,6 +51,27 @@ pub mod computing {
 pub mod held {
     pub fn losses() -> u64 {
         0
+    }
+}
+
+pub mod resources {
+    use crate::policy::Readings;
+
+    pub fn latest() -> Readings {
+        Readings::default()
+    }
+
+    #[derive(Debug, Default)]
+    pub struct Lookout(());
+
+    impl Lookout {
+        pub fn look(&mut self, _urgent: bool) -> Readings {
+            latest()
+        }
+
+        pub fn is_blind(&self) -> [bool; 2] {
+            [false; 2]
+        }
     }
 }
 

@@ -23,6 +23,9 @@ kinds! {
     Suspended "suspended" "The pool starts no jobs.";
     AtLimit "at-limit" "The pool has all the threads that it may, and too few of them run.";
     Bottleneck "bottleneck" "Jobs are queued and CPUs idle, but more threads did not complete more jobs.";
+    Refused "refused" "The jobs of one kind report that their back end is overloaded, so fewer of them run.";
+    Descriptors "descriptors" "Jobs are queued, because the process is near its limit of open descriptors.";
+    Memory "memory" "Jobs are queued, because the process is near the memory limit of its cgroup or machine.";
     Behind "behind" "Jobs are queued and CPUs idle, for another reason, which the finding gives.";
     LowConcurrency "low-concurrency" "Jobs are queued, and the concurrency is below the CPUs.";
     Degraded "degraded" "Something that pwqr needs is unavailable.";

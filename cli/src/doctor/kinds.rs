@@ -68,3 +68,13 @@ pub(super) fn limited(case: &Case) -> Option<Finding> {
     let kind = find(case, is_meant)?;
     Some(Finding::fine(Kind::Limited, describe(case, kind)).about(Some(kind.name.clone())))
 }
+
+pub(super) fn refused(case: &Case) -> Option<Finding> {
+    let kind = find(case, |kind| kind.reason == Reason::Refused)?;
+    let text = format!(
+        "refused: {}. {} of the pool's jobs have reported one so far, and more threads would only add to those",
+        describe(case, kind),
+        case.now().gauge("overloads"),
+    );
+    Some(Finding::problem(Kind::Refused, text).about(Some(kind.name.clone())))
+}

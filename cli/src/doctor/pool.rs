@@ -21,6 +21,7 @@ pub(super) fn examine(case: &Case) -> Vec<Finding> {
     let convoy = lock.as_ref().and_then(|lock| jobs::convoy(case, lock));
     let causes = [suspended(case), jobs::stuck(case, lock.as_ref()), jobs::runaway(case), convoy];
     let mut findings = Vec::from_iter(causes.into_iter().flatten());
+    findings.extend(shortage(case).into_iter().chain(kinds::refused(case)));
     findings.extend(throttled(case).or_else(|| crowded(case)));
     findings
         .extend(kinds::slowed(case).filter(|_| is_short_of_running(case) || findings.is_empty()));
@@ -50,6 +51,24 @@ pub(super) fn examine(case: &Case) -> Vec<Finding> {
 fn suspended(case: &Case) -> Option<Finding> {
     let text = format!("suspended, with {}; {}", case.queued(), case.how_to_resume());
     (case.now().value("suspended")? == "on").then(|| Finding::problem(Kind::Suspended, text))
+}
+
+fn shortage(case: &Case) -> Option<Finding> {
+    let shortages = [
+        (
+            Reason::Descriptors,
+            Kind::Descriptors,
+            "raise RLIMIT_NOFILE, as with `ulimit -n` or LimitNOFILE=",
+        ),
+        (Reason::Memory, Kind::Memory, "give the process more memory, or each job less"),
+    ];
+    shortages.into_iter().find_map(|(reason, kind, remedy)| {
+        let mut whys = case.looks.iter().rev().flat_map(|look| &look.why);
+        let why = whys.find(|why| why.reason == reason)?;
+        let is_often = case.often(|look| look.why.as_ref().is_some_and(|why| why.reason == reason));
+        let text = format!("short of {}: {}. To run more at once, {remedy}", kind.name(), why.text);
+        is_often.then(|| Finding::problem(kind, text))
+    })
 }
 
 /// A pool paces itself to its quota, so the kernel may never need to stop it.

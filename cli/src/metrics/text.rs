@@ -92,6 +92,18 @@ impl Exposition<'_> {
         self.samples(&format!("kind_{name}"), kind, help, jobs.filter_map(sample).collect())
     }
 
+    fn holders(&mut self) -> io::Result<()> {
+        let of_pool = |found: &Found| {
+            let sample = |job: &JobStatus| {
+                let (kind, reason) = (escape(&job.name), serde_json::json!(job.held_by?));
+                Some((format!("{},kind=\"{kind}\",reason={reason}", labels(found)), 1.0))
+            };
+            Vec::from_iter(found.pool.jobs.iter().filter_map(sample))
+        };
+        let help = "1 while a kind's jobs wait for its limit, or for descriptors or memory, with the reason as a label.";
+        self.samples("kind_held", "gauge", help, self.pools.iter().flat_map(of_pool).collect())
+    }
+
     fn samples(
         &mut self,
         name: &str,
@@ -197,6 +209,7 @@ pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
     text.by_kind("started_total", "counter", "Jobs of a kind that have started.", |it| {
         Some(it.count as f64)
     })?;
+    text.holders()?;
     text.histogram(
         "queue_wait_seconds",
         "How long a sample of jobs waited in the queue.",

@@ -88,6 +88,7 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
     for view in regulator.threads().into_iter().filter(|view| view.has_job) {
         running.entry(Some(view.thread.kind())).or_default().push(view.thread);
     }
+    let journal = regulator.journal();
     let describe = |(id, kind): (Option<KindId>, KindStats)| {
         let (mut cpu, mut blocked) = id.map(|id| kinds.costs.of(id)).unwrap_or_default();
         let threads = running.remove(&id).unwrap_or_default();
@@ -95,6 +96,7 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
             (cpu, blocked) = (cpu + progress.cpu_time, blocked + progress.asleep);
         }
         JobStatus {
+            held_by: id.and_then(|id| super::explain::holder(&journal, id, &kind)),
             name: kind.name,
             count: kind.started,
             running: threads.len() as u64,

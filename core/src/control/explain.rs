@@ -3,11 +3,11 @@
 use super::span;
 use super::why::{KindWhy, PastChange, Reason, Why};
 use crate::kinds::{KindId, Kinds};
-use crate::regulator::{Event, Inspect, ThreadView};
+use crate::regulator::{Event, Inspect, Journal, ThreadView};
 use crate::settings::{Key, Mode, Settings};
 use crate::{KindStats, Stats};
 use pwqr_agent::lock;
-use pwqr_agent::policy::{Comparison, LimitReason, WindowReason};
+use pwqr_agent::policy::{Comparison, LimitReason, Resource, Shortage, Usage, WindowReason};
 use pwqr_agent::sys::clock;
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -77,6 +77,17 @@ pub(super) fn why(pool: &dyn Inspect) -> Why {
     Why { name: pool.label().into(), reason, text, kinds, changes }
 }
 
+/// What keeps a kind's jobs queued, if that is its limit or a shortage. It is cheaper than [`why`].
+pub(super) fn holder(journal: &Journal, id: KindId, kind: &KindStats) -> Option<Reason> {
+    let why = if kind.is_named { LimitReason::None } else { journal.limit(id) };
+    let limit = kind.limit.filter(|&limit| kind.in_flight + limit / 10 + 1 >= limit);
+    match journal.window {
+        _ if kind.queued == 0 => None,
+        WindowReason::Shortage(shortage) => Some(short_of(shortage).0),
+        _ => limit.map(|limit| held_by_limit(limit, why, usize::MAX).0),
+    }
+}
+
 fn of_pool(
     stats: &Stats,
     settings: &Settings,
@@ -100,6 +111,9 @@ fn of_pool(
             (Reason::Concurrency, format!("held at its fixed size of {}", counted(max, "thread")))
         }
         () if stats.busy >= max => (Reason::MaxThreads, format!("held at max-threads, {max}")),
+        () if matches!(window, WindowReason::Shortage(_)) => {
+            held_by_window(stats.ceiling, window, stats.concurrency)
+        }
         () if !kinds.iter().all(is_content) && kinds.iter().all(is_limited) => {
             (Reason::Limits, "has room, but the queued jobs wait for their kinds' limits".into())
         }
@@ -122,11 +136,33 @@ fn held_by_window(window: usize, why: WindowReason, concurrency: usize) -> (Reas
         WindowReason::OtherPools => {
             (Reason::OtherPools, "the process's other pools need the CPUs too".into())
         }
+        WindowReason::Shortage(shortage) => short_of(shortage),
         WindowReason::Awaiters => {
             (Reason::Awaiters, "the async tasks that await its jobs are short of CPU time".into())
         }
     };
     (reason, format!("held at {}, since {because}", counted(window, "job")))
+}
+
+fn short_of(
+    Shortage { resource, usage: Usage { used, limit }, per_job }: Shortage,
+) -> (Reason, String) {
+    let mib = |bytes: u64| format!("{} MiB", rate(bytes as f64 / f64::from(1 << 20)));
+    match resource {
+        Resource::Descriptors => (
+            Reason::Descriptors,
+            format!("{used} of {limit} descriptors are open, and each job may take {per_job}"),
+        ),
+        Resource::Memory => (
+            Reason::Memory,
+            format!(
+                "{} of {} of memory are in use, and each job may take {}",
+                mib(used),
+                mib(limit),
+                mib(per_job)
+            ),
+        ),
+    }
 }
 
 /// The most that the pool may have, and whether it would start another job now.
@@ -202,6 +238,10 @@ fn held_by_limit(limit: usize, why: LimitReason, max: usize) -> (Reason, String)
         LimitReason::Late => {
             (Reason::Late, ", since its jobs took longer than their deadlines allow".into())
         }
+        LimitReason::Refused(callers) => (
+            Reason::Refused,
+            format!(", since its jobs reported an overload with {callers} others in flight"),
+        ),
         LimitReason::Bulkhead if limit >= max => (Reason::Bulkhead, " by max-threads".into()),
         LimitReason::Bulkhead => (Reason::Bulkhead, ", to keep threads for other kinds".into()),
         LimitReason::Rivals => (Reason::Rivals, ", to leave CPU time for other kinds".into()),

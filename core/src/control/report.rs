@@ -123,6 +123,9 @@ pub struct JobStatus {
     pub queued: Option<u64>,
     /// How many ended each second, over about the last one.
     pub rate: Option<f64>,
+    /// What keeps its jobs queued, if that is its limit or a shortage of descriptors or memory.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub held_by: Option<super::Reason>,
 }
 
 impl JobStatus {

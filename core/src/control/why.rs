@@ -95,6 +95,12 @@ pub enum Reason {
     Silent,
     /// The kind's jobs have been taking longer than their deadlines allow.
     Late,
+    /// The kind's jobs have reported that their back end is overloaded.
+    Refused,
+    /// The process is near its limit of open descriptors.
+    Descriptors,
+    /// The process is near the memory limit of its cgroup or machine.
+    Memory,
     /// The kind has all the threads but those that are kept for others.
     Bulkhead,
     /// The kind leaves a part of the CPUs to others.

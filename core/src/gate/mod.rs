@@ -2,6 +2,8 @@
 
 mod visitor;
 
+pub(crate) use visitor::report_overload;
+
 use crate::kinds::{KindId, Label, Name};
 use crate::regulator::{Passes, Patience};
 use crate::service::Service;

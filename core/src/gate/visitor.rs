@@ -32,6 +32,17 @@ thread_local! {
     static LIVE: ManuallyDrop<RefCell<Vec<Weak<Visitor>>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
+/// Tells each gate whose pass the calling thread holds. Returns whether there is any.
+pub(crate) fn report_overload() -> bool {
+    let visitors = LIVE.with(|live| Vec::from_iter(live.borrow().iter().filter_map(Weak::upgrade)));
+    let inside = visitors.iter().filter(|it| it.job.borrow().admission.is_some());
+    let report = |visitor: &Rc<Visitor>| {
+        visitor.meter.leave_cohort();
+        visitor.gate.report_overload(&visitor.thread);
+    };
+    inside.filter(|it| !it.gate.is_inherited()).map(report).count() > 0
+}
+
 impl Visitor {
     /// The calling thread's.
     pub fn at(gate: &Passes) -> Rc<Self> {

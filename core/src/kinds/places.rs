@@ -22,7 +22,7 @@ pub(crate) enum Limit {
 }
 
 impl Limit {
-    /// In a stored limit, which is 0 for none. The other bits hold the number.
+    /// In a stored limit, which is 0 for none. The other bits hold one more than the number.
     const NAMED: u32 = 1 << 31;
 
     pub fn jobs(self) -> usize {
@@ -32,12 +32,12 @@ impl Limit {
 
     fn pack(self) -> u32 {
         let named = if matches!(self, Self::Named(_)) { Self::NAMED } else { 0 };
-        named | self.jobs().clamp(1, Self::NAMED as usize - 1) as u32
+        named | (self.jobs().min(Self::NAMED as usize - 2) as u32 + 1)
     }
 
     #[inline(always)]
     fn unpack(word: u32) -> Option<Self> {
-        let jobs = (word & !Self::NAMED) as usize;
+        let jobs = (word & !Self::NAMED).wrapping_sub(1) as usize;
         let limit = if word & Self::NAMED == 0 { Self::Automatic } else { Self::Named };
         (word != 0).then(|| limit(jobs))
     }
@@ -144,6 +144,13 @@ impl Places {
     pub fn set_limit(&self, kind: KindId, limit: Option<Limit>) -> bool {
         let (stored, word) = (&self.limits[kind.index()], limit.map_or(0, Limit::pack));
         stored.load(Relaxed) != word && stored.swap(word, SeqCst) != word
+    }
+
+    /// The same for an automatic limit, which never replaces a named one.
+    pub fn set_automatic(&self, kind: KindId, jobs: Option<usize>) -> bool {
+        let word = jobs.map_or(0, |jobs| Limit::Automatic(jobs).pack());
+        let replace = |old| (old != word && old & Limit::NAMED == 0).then_some(word);
+        self.limits[kind.index()].fetch_update(SeqCst, Relaxed, replace).is_ok()
     }
 
     #[inline(always)]

@@ -15,3 +15,4 @@ mod threads;
 pub(crate) use api::for_pool_and_handle;
 pub use api::{JoinHandle, Pool, PoolHandle, Scope, ScopedJoinHandle, is_abandoned};
 pub use job::{Dispatch, Priority};
+pub(crate) use threads::worker::leave_cohort;

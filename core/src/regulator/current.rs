@@ -19,6 +19,7 @@ trait Host {
     fn set_state(&self, thread: &Thread, state: State) -> State;
     fn give_way(&self, thread: &Thread);
     fn remove(&self, thread: &Thread);
+    fn report_overload(&self, thread: &Thread, lap: Option<Started>);
 }
 
 impl<R: Role> Host for Monitor<R> {
@@ -49,6 +50,10 @@ impl<R: Role> Host for Monitor<R> {
 
     fn remove(&self, thread: &Thread) {
         self.lock().threads.remove(thread);
+    }
+
+    fn report_overload(&self, thread: &Thread, lap: Option<Started>) {
+        Monitor::report_overload(self, thread, lap);
     }
 }
 
@@ -113,6 +118,12 @@ impl Current {
     fn get() -> Option<Rc<Self>> {
         let current = CURRENT.try_with(|slot| slot.borrow().as_ref().map(|guard| guard.0.clone()));
         current.ok().flatten().filter(|current| current.thread().is_some())
+    }
+
+    pub fn report_overload() {
+        if let Some(me) = Self::get() {
+            me.thread.region.suspend(|| me.host.report_overload(&me.thread, me.lap.take()));
+        }
     }
 
     pub(super) fn is_worker() -> bool {

@@ -8,6 +8,7 @@ use crate::kinds::Kinds;
 use crate::settings::{Knob, Settings, Source, Value, excerpt};
 use crate::{SettingError, Stats};
 use pwqr_agent::probe::Probe;
+use pwqr_agent::resources;
 use pwqr_agent::signal::Signal;
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -71,8 +72,14 @@ impl<R: Role> Inspect for Monitor<R> {
 
     fn stats(&self) -> Stats {
         self.refresh_capacity();
+        let [descriptors, memory] = resources::latest().map(Option::unwrap_or_default);
         let parts = self.lock_fresh();
         let mut stats = Stats {
+            overloads: parts.refusals.total(),
+            descriptors: descriptors.used,
+            descriptor_limit: descriptors.limit,
+            memory_bytes: memory.used,
+            memory_limit_bytes: memory.limit,
             concurrency: parts.config.target(),
             capacity: parts.config.capacity().threads(),
             signal: self.signal.map(Signal::number),

@@ -52,7 +52,9 @@ impl Event {
     fn is_like(&self, other: &Self) -> bool {
         let is_near = |a: usize, b: usize| (a.max(b) as f64) < NOTABLE * a.min(b) as f64;
         match (self, other) {
-            (Self::Window(a, why), Self::Window(b, other)) => is_near(*a, *b) && why == other,
+            (Self::Window(a, why), Self::Window(b, other)) => {
+                is_near(*a, *b) && discriminant(why) == discriminant(other)
+            }
             (Self::Limit(_, a, why), Self::Limit(_, b, other)) => {
                 is_near(*a, *b) && discriminant(why) == discriminant(other)
             }
@@ -77,7 +79,11 @@ impl Journal {
         self.window = decision.window_reason;
         self.limits.clone_from(&decision.limit_reasons);
         self.noted.resize_with(1 + self.limits.len(), Noted::default);
-        let window = (!sample.ran_dry).then_some(Event::Window(decision.window, self.window));
+        let jobs = match self.window {
+            WindowReason::Shortage(_) => decision.ceiling.unwrap_or(decision.window),
+            _ => decision.window,
+        };
+        let window = (!sample.ran_dry).then_some(Event::Window(jobs, self.window));
         self.note(now, None, window);
         let kinds = sample.kinds.iter().zip(&decision.limits).zip(&decision.limit_reasons);
         for (id, ((kind, limit), &why)) in (0..=u8::MAX).map(KindId).zip(kinds) {

@@ -7,6 +7,7 @@ mod inspect;
 mod journal;
 mod monitor;
 mod passes;
+mod refusals;
 #[cfg(native)]
 mod registered;
 mod role;
@@ -23,7 +24,7 @@ mod workers;
 pub(crate) use current::Current;
 pub use current::{blocking, checkpoint, preemptible};
 pub(crate) use inspect::{Inspect, ThreadView};
-pub(crate) use journal::Event;
+pub(crate) use journal::{Event, Journal};
 pub(crate) use monitor::Setup;
 pub(crate) use passes::{Admission, Held, Passes, Patience};
 #[cfg(native)]

@@ -2,13 +2,14 @@
 
 use super::config::{Config, Phase};
 use super::journal::{Event, Journal};
+use super::refusals::Refusals;
 use super::role::Role;
 use super::signals::SignalLog;
 use super::stops::Stops;
-use super::threads::{Findings, State, Threads};
+use super::threads::{Findings, State, Thread, Threads};
 use super::watch::{Attention, Watch};
 use crate::SettingError;
-use crate::kinds::Kinds;
+use crate::kinds::{Kinds, Started};
 use crate::lock::{Guard, Lock, Locking};
 use crate::settings::{Knob, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
@@ -68,6 +69,7 @@ pub(super) struct Parts<R> {
     /// What the controller needs to know of the machine and cannot.
     pub blind_spots: Vec<&'static str>,
     pub journal: Journal,
+    pub refusals: Refusals,
     pub role: R,
 }
 
@@ -101,7 +103,7 @@ impl<R: Role> Monitor<R> {
         let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
         role.retune(&config, &mut threads);
         let signals = SignalLog::new(signal.err());
-        let (stops, watch, blind_spots, journal) = Default::default();
+        let (stops, watch, blind_spots, journal, refusals) = Default::default();
         Self {
             label,
             origin: Origin::current(),
@@ -114,7 +116,17 @@ impl<R: Role> Monitor<R> {
             has_panicked: false.into(),
             parts: Lock::new(
                 locking,
-                Parts { config, threads, stops, watch, signals, blind_spots, journal, role },
+                Parts {
+                    config,
+                    threads,
+                    stops,
+                    watch,
+                    signals,
+                    blind_spots,
+                    journal,
+                    refusals,
+                    role,
+                },
             ),
         }
     }
@@ -173,6 +185,16 @@ impl<R: Role> Monitor<R> {
         }
         parts.retune();
         Ok((old, target))
+    }
+
+    /// The thread's job has been refused by its back end. `lap` is a job loop's stopwatch for it.
+    pub fn report_overload(&self, thread: &Thread, lap: Option<Started>) {
+        if thread.is_first_report() {
+            let Parts { threads, refusals, role, .. } = &mut *self.lock();
+            refusals.add(thread.kind(), thread.job_began());
+            role.withdraw_place(threads, thread.kind(), lap);
+            self.agent.raise();
+        }
     }
 
     pub fn refresh_capacity(&self) {

@@ -4,6 +4,7 @@ use super::config::Config;
 use super::threads::{State, Threads};
 use super::watch::Attention;
 use crate::Stats;
+use crate::kinds::{KindId, Started};
 
 /// All that differs between the three.
 pub(super) trait Role: Send + 'static {
@@ -17,6 +18,8 @@ pub(super) trait Role: Send + 'static {
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs;
     /// The tunables or the CPUs have changed.
     fn retune(&mut self, _: &Config, _: &mut Threads) {}
+    /// A job has been refused, so no other is to start in its place before the controller has heard.
+    fn withdraw_place(&mut self, threads: &Threads, kind: KindId, lap: Option<Started>);
     /// What operators should see in place of a state's usual name.
     fn own_name(_: State) -> Option<&'static str> {
         None

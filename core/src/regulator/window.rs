@@ -3,11 +3,13 @@
 use super::config::Config;
 use super::threads::{State, Threads};
 use super::watch::Attention;
-use pwqr_agent::policy::Target;
+use pwqr_agent::policy::{Decision, Target};
 
 #[derive(Default)]
 pub(super) struct Window {
     size: usize,
+    /// The most threads that may be busy, in the window or not.
+    ceiling: Option<usize>,
     /// The target that the size was last reset to, and what it promises.
     target: usize,
     kind: Target,
@@ -18,8 +20,12 @@ impl Window {
         self.size
     }
 
-    pub fn resize(&mut self, size: usize) {
-        self.size = size;
+    pub fn steer(&mut self, decision: &Decision) {
+        (self.size, self.ceiling) = (decision.window, decision.ceiling);
+    }
+
+    pub fn ceiling(&self) -> usize {
+        self.ceiling.unwrap_or(usize::MAX)
     }
 
     /// A hinted job keeps its place in the window, like any that blocks, but is known not to need a CPU.
@@ -29,12 +35,14 @@ impl Window {
 
     /// How many more jobs may start. Threads stopped in the middle of one go first.
     pub fn room(&self, threads: &Threads) -> usize {
-        if threads.count(State::Stopped) > 0 { 0 } else { threads.room(self.places(threads)) }
+        let room =
+            threads.room(self.places(threads)).min(self.ceiling().saturating_sub(threads.busy()));
+        if threads.count(State::Stopped) > 0 { 0 } else { room }
     }
 
     /// How many threads should park once their jobs end.
     pub fn excess(&self, threads: &Threads) -> usize {
-        threads.excess(self.places(threads))
+        threads.excess(self.places(threads)).max(threads.busy().saturating_sub(self.ceiling()))
     }
 
     /// How many threads may run before one is stopped in the middle of its job.
@@ -67,7 +75,7 @@ impl Window {
         let (target, kind) = (config.target(), config.target_kind());
         let has_changed = (self.target, self.kind) != (target, kind);
         if has_changed {
-            *self = Self { size: target, target, kind };
+            *self = Self { size: target, target, kind, ..*self };
         }
         has_changed
     }

@@ -20,6 +20,10 @@ pub(super) struct Flow {
     /// Its jobs that are on a CPU or waiting for one.
     pub running: Mean,
     pub has_caught_up: bool,
+    /// When a job last ended.
+    pub ended_at: Option<Duration>,
+    /// Jobs that have been refused and have yet to end. They will not count as completed.
+    pub refused: u64,
     /// For how long it has had jobs in flight since one was seen blocked, if one ever was.
     unblocked_for: Option<Duration>,
     fitting: Streak,
@@ -38,9 +42,12 @@ impl Flow {
         let was_idle = before.in_flight == 0 && sample.completed == 0;
         let elapsed = if was_idle { Duration::ZERO } else { elapsed };
         let time = elapsed.as_secs_f64();
+        self.ended_at = self.ended_at.max((sample.completed > 0).then_some(now));
+        let refused = self.refused + sample.refused.jobs;
+        self.refused = refused.saturating_sub(sample.completed).min(sample.in_flight as u64);
         self.new = Tally {
             time,
-            completed: sample.completed as f64,
+            completed: sample.completed.saturating_sub(refused) as f64,
             blocked_for: time * before.blocked.midpoint(sample.blocked),
             ages: time * (before.ages + sample.ages).as_secs_f64() / 2.0,
         };
@@ -50,7 +57,7 @@ impl Flow {
         let fitting_for = self.fitting.update(all_fit && !sample.has_expired, now);
         self.has_caught_up =
             fitting_for >= Some(CAUGHT_UP) || before.in_flight + before.queued == 0;
-        self.unblocked_for = match sample.blocked > 0.0 {
+        self.unblocked_for = match sample.blocked > 0.0 || refused > 0 {
             true => Some(Duration::ZERO),
             false => self.unblocked_for.map(|time| time + elapsed),
         };

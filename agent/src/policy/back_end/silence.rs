@@ -2,6 +2,7 @@
 //!
 //! The pool may be new, its jobs may have become slower, or they may be waiting for queued ones.
 
+use super::bulkhead::STALLED;
 use super::flow::Flow;
 
 /// A silence begins after this many times a job's usual time, but within the two bounds, in seconds.
@@ -43,6 +44,8 @@ pub(super) struct Silence {
     /// How long its jobs took before that, and whether it had no backlog then.
     pub usual_time: f64,
     pub was_keeping_up: bool,
+    /// The children's runnable threads and the jobs in flight, when the silence became a stall.
+    first_seen: Option<(usize, usize)>,
 }
 
 impl Silence {
@@ -54,13 +57,23 @@ impl Silence {
             let usual_time = median.map_or(flow.recent.wait(), |median| median.max(so_far));
             let was_keeping_up =
                 flow.sample.waiting() <= flow.sample.in_flight && !flow.sample.has_expired;
-            *self = Self { length: 0.0, usual_time, was_keeping_up };
+            *self = Self { length: 0.0, usual_time, was_keeping_up, first_seen: None };
         }
     }
 
     /// Whether the kind's jobs should have ended by now.
     pub fn has_outlasted_jobs(&self) -> bool {
         self.length > patience(self.usual_time)
+    }
+
+    /// Whether the jobs that it has let in have each brought a child. That is assumed at first, but children
+    /// that have nothing to do with the jobs must not keep them waiting for ever.
+    pub fn brings_children(&mut self, children: usize, in_flight: usize) -> bool {
+        if self.length < STALLED.as_secs_f64() {
+            return true;
+        }
+        let (before, jobs_before) = *self.first_seen.get_or_insert((children, in_flight));
+        in_flight > jobs_before && 2 * children.saturating_sub(before) >= in_flight - jobs_before
     }
 
     /// The size that it calls for, if jobs that take `usual_time` should have ended by now.

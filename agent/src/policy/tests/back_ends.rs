@@ -71,7 +71,23 @@ fn the_limit_follows_a_back_end_that_gains_or_loses_slots() {
 #[test]
 fn jobs_that_never_end_keep_a_fifth_of_the_threads_free_until_it_looks_like_a_deadlock() {
     let history = ONE.run(|_| 0.0);
-    assert_eq!([history.most(0..9900), history.most(ALL)], [409, 512]);
+    assert_eq!([history.most(0..9900), history.most(ALL)], [409, 504]);
+    let arrivals = |ms, _| if ms == 0 { 512 } else { 0 };
+    assert_eq!(Load { arrivals, ..ONE }.run(|_| 0.0).most(ALL), 512);
+}
+
+#[test]
+fn however_many_kinds_hang_a_healthy_one_waits_for_no_thread() {
+    for (kinds, max_threads) in [(3, 512), (200, 512), (200, 64)] {
+        let arrivals = |ms, kind| match kind {
+            0 => usize::from(ms % 20 == 0),
+            _ => 1000 * usize::from(ms == 1000 + 2000 * usize::from(kind > 1)),
+        };
+        let history =
+            Load { kinds, max_threads, arrivals, ..ONE }.run(|call| f64::from(call.kind == 0));
+        let waited = history.of(0).longest_wait(ALL);
+        assert!(waited <= 20 && history.most(ALL) > max_threads * 4 / 5, "{waited} beside {kinds}");
+    }
 }
 
 #[test]
@@ -146,9 +162,12 @@ fn our_own_computing_does_not_hold_back_jobs_that_wait_for_something_else() {
 
 #[test]
 fn jobs_that_wait_for_queued_ones_get_them_beside_computing_that_is_not_theirs() {
-    let computing = |_| Computing { cpus: Some(2.0), in_children: 1 };
-    let history = Load { computing, ..ONE }.run(|_| 0.0);
-    assert!(history.most(ALL) >= history.most(0..6000) + 10);
+    let threads: fn(_) -> _ = |_| Computing { cpus: Some(2.0), in_children: 1 };
+    let children: fn(_) -> _ = |_| Computing { cpus: Some(0.0), in_children: 50 };
+    for (computing, more) in [(threads, 10), (children, 1)] {
+        let history = Load { computing, ..ONE }.run(|_| 0.0);
+        assert!(history.most(ALL) >= history.most(0..6000) + more);
+    }
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod back_ends;
 mod backoff;
 mod cpus;
 mod model;
+mod resources;
 mod rivals;
 mod timing;
 mod traffic;

@@ -2,7 +2,7 @@
 
 use super::{AUTO, MS};
 use crate::policy::{
-    Census, Cohort, Computing, Controller, Decision, KindSample, Lap, Limits, Sample,
+    Census, Cohort, Computing, Controller, Decision, KindSample, Lap, Limits, Sample, Usage,
 };
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -51,6 +51,8 @@ pub struct Load {
     pub computing: fn(usize) -> Computing,
     /// The time that each job's deadline allows. A job that has waited for half of it expires.
     pub allowed: Option<Duration>,
+    /// The memory at some millisecond, while jobs of these ages are in flight.
+    pub memory: Option<fn(usize, &[usize]) -> Usage>,
 }
 
 /// One kind with a backlog.
@@ -61,6 +63,7 @@ pub const ONE: Load = Load {
     stays: |_| 0,
     computing: |_| Computing { cpus: Some(0.0), in_children: 0 },
     allowed: None,
+    memory: None,
 };
 
 struct Job {
@@ -165,8 +168,9 @@ impl Load {
             let jobs = || kinds.iter().flat_map(|kind| &kind.jobs);
             let excused =
                 jobs().filter(|it| millis(ms - it.started) > decision.excuse_after).count();
+            let most = decision.ceiling.unwrap_or(usize::MAX).min(self.max_threads);
             let (before, mut all) = (started, jobs().count());
-            while all < (decision.window + excused).min(self.max_threads) {
+            while all < (decision.window + excused).min(most) {
                 let mut turns = (0..self.kinds).map(|turn| (started + turn) % self.kinds);
                 let Some(kind) = turns.find(|&kind| is_ready(&kinds, kind)) else { break };
                 kinds[kind].start(ms, started, (self.stays)(started));
@@ -178,12 +182,15 @@ impl Load {
                 .extend(kinds.iter().zip(&took).map(|(kind, took)| kind.sample(ms, took, &self)));
             let backlog = (0..self.kinds).any(|kind| is_ready(&kinds, kind));
             let (blocked, new_blocks) = ((all - excused) as f64, started - before);
+            let jobs = kinds.iter().flat_map(|kind| &kind.jobs).filter(|_| self.memory.is_some());
+            let ages = Vec::from_iter(jobs.map(|job| ms - job.started));
             let sample = Sample {
                 census: Census { blocked, excused, new_blocks, ..Census::default() },
                 completed: samples.iter().map(|kind| kind.completed).sum(),
                 backlog,
                 queued: if backlog { samples.iter().map(|kind| kind.queued).sum() } else { 0 },
                 ran_dry: !backlog,
+                readings: [None, self.memory.map(|memory| memory(ms, &ages))],
                 computing: Some((self.computing)(all))
                     .filter(|_| decision.watch_computing)
                     .unwrap_or_default(),

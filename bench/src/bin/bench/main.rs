@@ -15,6 +15,7 @@ mod postgres;
 mod reflexes;
 mod report;
 mod saturation;
+mod scarcity;
 mod shared;
 mod sharing;
 mod traffic;
@@ -121,6 +122,12 @@ const SCENARIOS: &[Scenario] = &[
     ("flood-calls-10", PWQR, |_| overload::calling(10.0)),
     ("flood-slow-2", PWQR, |_| overload::calling_slowly(2.0)),
     ("flood-slow-10", PWQR, |_| overload::calling_slowly(10.0)),
+    ("refusals", &["pwqr", "loop", "gate", "x20", "tokio"], scarcity::refusals::<40>),
+    ("refusals-narrow", &["pwqr", "x3", "tokio"], scarcity::refusals::<6>),
+    ("timeouts", &["pwqr", "x6", "tokio"], scarcity::timeouts),
+    ("descriptors", &["pwqr", "x168", "tokio"], scarcity::descriptors),
+    ("buffers", &["pwqr", "x8"], scarcity::buffers::<0>),
+    ("buffers-late", &["pwqr", "x8"], scarcity::buffers::<20>),
     ("fresh", PWQR, bottlenecks::fresh),
     ("children", EXTREMES, bottlenecks::children),
     ("backend", EXTREMES, bottlenecks::backend),

@@ -57,6 +57,11 @@ pub(crate) fn with_engine<R>(read: impl FnOnce(&Arc<Engine>) -> R) -> Option<R> 
     WORKER.try_with(|slot| Some(read(&slot.borrow().as_ref()?.engine))).ok().flatten()
 }
 
+/// Takes the calling thread's job, if it has one, out of its kind's cohort.
+pub(crate) fn leave_cohort() {
+    let _ = WORKER.try_with(|slot| slot.borrow().iter().for_each(|it| it.meter.leave_cohort()));
+}
+
 pub(crate) fn is_in(engine: &Engine) -> bool {
     current(engine).is_some()
 }

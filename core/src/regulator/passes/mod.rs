@@ -87,6 +87,10 @@ impl Passes {
         self.monitor.lock().threads.remove(thread);
     }
 
+    pub fn report_overload(&self, thread: &Thread) {
+        self.monitor.report_overload(thread, None);
+    }
+
     /// Begins a job on a thread that holds no pass.
     pub fn enter(&self, thread: &Thread, kind: KindId, patience: Patience) -> Option<Admission> {
         let mut parts = self.monitor.lock();

@@ -5,7 +5,7 @@
 use super::inner::InnerPasses;
 use crate::Stats;
 use crate::histogram::Recorder;
-use crate::kinds::{Bypass, KINDS, KindId, Kinds, Limit};
+use crate::kinds::{Bypass, KINDS, KindId, Kinds, Limit, Started};
 use crate::regulator::config::Config;
 use crate::regulator::role::{Needs, Role};
 use crate::regulator::steering::{KindSampler, Steered, Work};
@@ -195,6 +195,10 @@ impl Role for Turnstile {
         self.timing_interval = config.settings().count(Key::TimingInterval) as u64;
     }
 
+    fn withdraw_place(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
+        self.kinds.withdraw_place(kind);
+    }
+
     fn own_name(state: State) -> Option<&'static str> {
         match state {
             State::Waiting => Some("idle"),
@@ -212,7 +216,7 @@ impl Role for Turnstile {
         stats.queue_wait = Recorder::sum([&totals.queue_wait]);
         stats.run_time = Recorder::sum([&totals.run_time]);
         stats.window = self.window.size();
-        stats.ceiling = self.kinds.ceiling().min(config.max_threads());
+        stats.ceiling = self.kinds.ceiling().min(config.max_threads()).min(self.window.ceiling());
     }
 }
 
@@ -246,7 +250,7 @@ impl Steered for Turnstile {
     }
 
     fn steer(&mut self, decision: &Decision) {
-        self.window.resize(decision.window);
+        self.window.steer(decision);
         self.kinds.steer(decision);
     }
 }

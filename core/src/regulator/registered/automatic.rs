@@ -61,6 +61,11 @@ impl Automatic {
         self.limit.map_or(usize::MAX, |limit| limit.saturating_sub(threads.busy()))
     }
 
+    pub fn withdraw_place(&mut self, threads: &Threads) {
+        let most = self.limit.unwrap_or(usize::MAX).min(threads.busy());
+        self.limit = Some(most.saturating_sub(1).max(1));
+    }
+
     pub fn room(&self, threads: &Threads) -> usize {
         self.window.room(threads).min(self.below_limit(threads))
     }
@@ -117,7 +122,7 @@ impl Automatic {
     }
 
     pub fn steer(&mut self, decision: &Decision) {
-        self.window.resize(decision.window);
+        self.window.steer(decision);
         self.limit = decision.limits.first().copied().flatten();
     }
 }

@@ -40,7 +40,8 @@ impl Subject for Supervisor {
     fn tick(&mut self, cause: Cause) -> Option<Duration> {
         self.routine.begin(&self.monitor);
         let is_steered = self.monitor.read(|parts| parts.role.is_steered());
-        self.steering = is_steered.then(|| self.steering.take().unwrap_or_default());
+        self.steering =
+            is_steered.then(|| self.steering.take().unwrap_or_else(|| Steering::new(None)));
         let around = self.steering.as_mut().map(Steering::look_around);
         let (mut parts, findings) =
             if is_steered { self.monitor.sample(reads_per_sample) } else { self.monitor.survey() };

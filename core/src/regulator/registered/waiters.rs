@@ -2,7 +2,7 @@
 
 use super::automatic::Automatic;
 use crate::Stats;
-use crate::kinds::Stopwatches;
+use crate::kinds::{KindId, Started, Stopwatches};
 use crate::regulator::config::Config;
 use crate::regulator::role::{Needs, Role};
 use crate::regulator::steering::{Steered, Work};
@@ -243,6 +243,11 @@ impl Role for Waiters {
         };
         self.delays =
             Delays { over: delay(Key::OvercommitDelay), under: delay(Key::UndercommitDelay) };
+    }
+
+    fn withdraw_place(&mut self, threads: &Threads, _: KindId, lap: Option<Started>) {
+        lap.into_iter().for_each(|lap| self.cohort.give_back(lap));
+        self.automatic.iter_mut().for_each(|automatic| automatic.withdraw_place(threads));
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {

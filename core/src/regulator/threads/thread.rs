@@ -30,6 +30,8 @@ pub(crate) struct Thread {
     /// Odd during a job. At other times the thread is in pwqr's code, where a sleep is no block.
     jobs: AtomicU64,
     job_began: AtomicU64,
+    /// The last job that has reported an overload.
+    reported: AtomicU64,
     /// In a job loop: the jobs that have ended and are yet to be counted, and whether it has ever waited.
     ended: AtomicU64,
     has_waited: AtomicBool,
@@ -102,6 +104,11 @@ impl Thread {
         Some(self.jobs.load(Relaxed)).filter(|count| count % 2 == 1).map(JobId)
     }
 
+    /// Whether it is in a job for which this has not been asked before.
+    pub(in crate::regulator) fn is_first_report(&self) -> bool {
+        self.job().is_some_and(|JobId(job)| self.reported.swap(job, Relaxed) != job)
+    }
+
     #[inline]
     pub fn kind(&self) -> KindId {
         KindId(self.kind.load(Relaxed))
@@ -135,7 +142,7 @@ impl Thread {
     }
 
     /// When the latest job began, which a stop in the middle of it does not change.
-    pub(super) fn job_began(&self) -> Duration {
+    pub(in crate::regulator) fn job_began(&self) -> Duration {
         Duration::from_nanos(self.job_began.load(Relaxed))
     }
 

@@ -2,7 +2,7 @@
 
 use super::searchers::Searchers;
 use crate::Stats;
-use crate::kinds::Kinds;
+use crate::kinds::{KindId, Kinds, Started};
 use crate::regulator::config::Config;
 use crate::regulator::inspect::STARTING;
 use crate::regulator::monitor::Setup;
@@ -216,6 +216,10 @@ impl Role for Supply {
         threads.notify_all(State::Waiting);
     }
 
+    fn withdraw_place(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
+        self.kinds.iter().filter(|_| self.controlled).for_each(|kinds| kinds.withdraw_place(kind));
+    }
+
     fn own_name(state: State) -> Option<&'static str> {
         (state == State::Parked).then_some(STARTING)
     }
@@ -233,8 +237,12 @@ impl Role for Supply {
         // A pool has no need to wake a worker in order to park it.
         (stats.parked, stats.quarantined) = (idle - stats.waiting + stats.stopped, 0);
         stats.window = self.window.size();
-        stats.ceiling =
-            self.kinds.as_deref().map_or(usize::MAX, Kinds::ceiling).min(config.max_threads());
+        stats.ceiling = self
+            .kinds
+            .as_deref()
+            .map_or(usize::MAX, Kinds::ceiling)
+            .min(config.max_threads())
+            .min(self.window.ceiling());
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");
         let refused = |why| format!("a worker was refused the thread priority ({why})");
@@ -265,7 +273,7 @@ impl Steered for Supply {
     }
 
     fn steer(&mut self, decision: &Decision) {
-        self.window.resize(decision.window);
+        self.window.steer(decision);
         self.admit_urgent = decision.admit_urgent;
         self.searchers.set_eager(decision.eager);
         if self.kinds.as_ref().is_some_and(|kinds| kinds.steer(decision)) {

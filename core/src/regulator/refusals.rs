@@ -1,0 +1,31 @@
+//! The jobs that have reported an overload, until the next sample.
+
+use crate::kinds::KindId;
+use pwqr_agent::policy::{KindSample, Refused};
+use std::collections::HashMap;
+use std::time::Duration;
+
+#[derive(Default)]
+pub(super) struct Refusals {
+    new: HashMap<KindId, Refused>,
+    total: u64,
+}
+
+impl Refusals {
+    /// `began` is when the job did.
+    pub fn add(&mut self, kind: KindId, began: Duration) {
+        let refused = self.new.entry(kind).or_default();
+        *refused = Refused { jobs: refused.jobs + 1, newest: refused.newest.max(began) };
+        self.total += 1;
+    }
+
+    pub fn move_into(&mut self, samples: &mut [KindSample]) {
+        for (kind, refused) in self.new.drain() {
+            samples.get_mut(kind.index()).into_iter().for_each(|it| it.refused = refused);
+        }
+    }
+
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+}
