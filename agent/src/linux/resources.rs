@@ -5,6 +5,7 @@ use crate::fork::PerProcess;
 use crate::policy::{Readings, Usage};
 use crate::sys::clock;
 use nix::sys::resource::{Resource, getrlimit};
+use nix::unistd::{SysconfVar, sysconf};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Duration;
@@ -41,6 +42,16 @@ struct Limited {
     dir: PathBuf,
     names: &'static Names,
     limit: u64,
+    /// The first reading since the figure for the cache changed.
+    last_news: Option<Reading>,
+}
+
+/// In bytes.
+#[derive(Clone, Copy)]
+struct Reading {
+    cache: u64,
+    used: u64,
+    own: u64,
 }
 
 impl Limited {
@@ -48,16 +59,31 @@ impl Limited {
         VERSIONS.iter().find_map(|names| {
             let limit = names.limits.iter().flat_map(|file| number(&dir.join(file))).min()?;
             // In v1, no limit is the largest whole number of pages that is a positive `i64`.
-            (limit < 1 << 62).then(|| Self { dir: dir.clone(), names, limit })
+            (limit < 1 << 62).then(|| Self { dir: dir.clone(), names, limit, last_news: None })
         })
     }
 
-    fn read(&self) -> io::Result<Usage> {
+    /// `own` is the process's anonymous memory.
+    fn read(&mut self, own: u64) -> io::Result<Usage> {
         let stat = fs::read_to_string(self.dir.join("memory.stat"))?;
         let cache: u64 = self.names.cache.iter().flat_map(|name| field(&stat, name)).sum();
-        let used = number(&self.dir.join(self.names.usage))?.saturating_sub(cache);
-        Ok(Usage { used, limit: self.limit })
+        let charged = number(&self.dir.join(self.names.usage))?;
+        let now = Reading { cache, used: charged.saturating_sub(cache), own };
+        let then =
+            *self.last_news.insert(self.last_news.filter(|it| it.cache == cache).unwrap_or(now));
+        // The kernel may leave `memory.stat` as it was for seconds. At the limit, what the process takes
+        // meanwhile replaces cache, and so would not show at all.
+        let is_at_limit = charged > self.limit - self.limit / 20;
+        let least = if is_at_limit { (then.used + own).saturating_sub(then.own) } else { 0 };
+        Ok(Usage { used: now.used.max(least), limit: self.limit })
     }
+}
+
+fn own_memory() -> io::Result<u64> {
+    let statm = fs::read_to_string("/proc/self/statm")?;
+    let pages = Vec::<u64>::from_iter(statm.split(' ').flat_map(str::parse));
+    let [_, resident, shared] = *pages.first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+    Ok(resident.saturating_sub(shared) * sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or_default() as u64)
 }
 
 fn number(path: &Path) -> io::Result<u64> {
@@ -116,7 +142,12 @@ impl Shared {
             self.dirs = cgroup::memory_directories(&membership, &fs::read("/proc/self/mountinfo")?);
             self.membership = membership;
         }
-        self.limited = self.dirs.iter().cloned().filter_map(Limited::of).collect();
+        let renew = |dir: &PathBuf| {
+            let last_news =
+                self.limited.iter().find(|it| it.dir == *dir).and_then(|it| it.last_news);
+            Some(Limited { last_news, ..Limited::of(dir.clone())? })
+        };
+        self.limited = self.dirs.iter().filter_map(renew).collect();
         Ok(())
     }
 
@@ -130,8 +161,9 @@ impl Shared {
             self.limited_until = now + MAX_AGE;
         }
         let began = clock::own_cpu_time();
-        let memory =
-            Vec::from_iter(self.limited.iter().map(Limited::read).chain([machine_memory()]));
+        let memory = Vec::from_iter(
+            self.limited.iter_mut().map(|it| it.read(own_memory()?)).chain([machine_memory()]),
+        );
         let tightest = |all: &[io::Result<Usage>]| {
             let is_blind =
                 all.iter().any(|it| it.as_ref().is_err_and(|it| !is_out_of_descriptors(it)));
@@ -187,7 +219,9 @@ mod tests {
     fn usage(files: &[(&str, &str)]) -> Option<(u64, u64)> {
         let dir = tempfile::tempdir().unwrap();
         files.iter().for_each(|(name, text)| fs::write(dir.path().join(name), text).unwrap());
-        Limited::of(dir.path().into()).map(|it| it.read().unwrap()).map(|it| (it.used, it.limit))
+        Limited::of(dir.path().into())
+            .map(|mut it| it.read(0).unwrap())
+            .map(|it| (it.used, it.limit))
     }
 
     #[test]
@@ -216,5 +250,18 @@ mod tests {
         };
         let all = [v2("300\n", "max\n"), v2("300\n", "250\n"), v2("max\n", "max\n")];
         assert_eq!(all.map(|it| usage(&it)), [Some((145, 300)), Some((145, 250)), None]);
+    }
+
+    #[test]
+    fn what_the_process_takes_at_the_limit_shows_although_the_figure_for_the_cache_is_stale() {
+        let dir = tempfile::tempdir().unwrap();
+        let write = |name, text| fs::write(dir.path().join(name), text).unwrap();
+        write("memory.max", "300");
+        write("memory.current", "300");
+        write("memory.stat", "inactive_file 250");
+        let mut cgroup = Limited::of(dir.path().into()).unwrap();
+        assert_eq!([40, 140].map(|own| cgroup.read(own).unwrap().used), [50, 150]);
+        write("memory.stat", "inactive_file 170");
+        assert_eq!(cgroup.read(140).unwrap().used, 130);
     }
 }
