@@ -17,12 +17,13 @@ fn a_hung_back_end_draws_the_callers_of_one_deadline_and_then_two_a_second() {
 
 #[test]
 fn no_job_waits_once_a_pause_is_over() {
-    let pauses: [fn(&Call) -> f64; 3] = [
+    let pauses: [fn(&Call) -> f64; 4] = [
+        |call| if (5700..5900).contains(&call.ms) { 0.08 } else { 1.0 },
         |call| f64::from(!(5450..5900).contains(&call.ms)),
         |call| f64::from(!(2000..5900).contains(&call.ms)),
         |call| if (2000..5800).contains(&call.ms) { 0.05 } else { 1.0 },
     ];
-    assert_eq!(pauses.map(|speed| TIMED.run(speed).longest_wait(LATE)), [0; 3]);
+    assert_eq!(pauses.map(|speed| TIMED.run(speed).longest_wait(LATE)), [0; 4]);
 }
 
 #[test]

@@ -122,6 +122,8 @@ const SCENARIOS: &[Scenario] = &[
     ("flood-calls-10", PWQR, |_| overload::calling(10.0)),
     ("flood-slow-2", PWQR, |_| overload::calling_slowly(2.0)),
     ("flood-slow-10", PWQR, |_| overload::calling_slowly(10.0)),
+    ("pause", PWQR, overload::pause::<450>),
+    ("hang", PWQR, overload::pause::<3000>),
     ("refusals", &["pwqr", "loop", "gate", "x20", "tokio"], scarcity::refusals::<40>),
     ("refusals-narrow", &["pwqr", "x3", "tokio"], scarcity::refusals::<6>),
     ("timeouts", &["pwqr", "x6", "tokio"], scarcity::timeouts),

@@ -58,3 +58,31 @@ fn flood(times: f64, at_once: usize, length: Duration, work: fn(u64)) -> Figures
         ("% in time afterwards", 100.0 * after / counted.into_inner() as f64),
     ]
 }
+
+/// 400 calls a second of 5 ms with a deadline, on ten connections. After a second, the back end stops
+/// answering for `MS`.
+pub fn pause<const MS: u64>(_: &str) -> Figures {
+    static CONNECTIONS: Slots = Slots::new(10);
+    static LOST_LATER: AtomicUsize = AtomicUsize::new(0);
+    let (pool, stops) = (Pool::new().unwrap(), Instant::now() + Duration::from_secs(1));
+    let resumes = stops + Duration::from_millis(MS);
+    Arrivals::run(400.0, Duration::from_millis(MS + 2000), |job, _| {
+        let came = Instant::now();
+        let counts = usize::from(came > resumes);
+        LOST_LATER.fetch_add(counts, SeqCst);
+        let call = move || {
+            CONNECTIONS.with(|| {
+                let is_paused = Instant::now() > stops;
+                sleep(resumes.saturating_duration_since(Instant::now()) * is_paused.into());
+                sleep(jittered(job, JOB / 2));
+            });
+            LOST_LATER.fetch_sub(counts * usize::from(came.elapsed() <= PATIENCE), SeqCst);
+        };
+        pool.execute_with(Dispatch::new().deadline(PATIENCE), call).unwrap();
+    });
+    pool.wait_idle();
+    vec![
+        ("most in flight", pool.stats().peak_busy as f64),
+        ("lost of the next 400", LOST_LATER.load(SeqCst) as f64),
+    ]
+}
