@@ -10,7 +10,7 @@ use crate::policy::sample::KindSample;
 const STREAK: usize = 8;
 const LATELY: f64 = 0.25;
 /// An unfair lock lets some jobs through at once, so it makes no streak. It is enough if this share of
-/// the jobs end overdue, while others expire and twice as many are in flight as end within a deadline.
+/// the jobs are overdue, while others expire and twice as many are in flight as end within a deadline.
 /// That counts once for each backlog, since those jobs may be long by themselves after all.
 const SHARE: f64 = 0.1;
 /// The share of its usual rate at which a back end still counts as keeping pace.
@@ -68,7 +68,7 @@ impl Lateness {
             && (has_grown || failed > 0)
             && self.since_in_time.is_none_or(|time| time > LATELY * self.allowed);
         let has_crowd = has_expired
-            && self.failed > (SHARE * self.ended).max(1.0)
+            && self.failed + self.streak as f64 > (SHARE * self.ended).max(1.0)
             && in_flight as f64 > 2.0 * self.ended;
         // Fewer callers would not help jobs whose deadlines are shorter than their usual time, or than the
         // others'.
