@@ -213,7 +213,9 @@ fn a_loop_whose_jobs_are_refused_runs_fewer() {
     let counted = calls.clone();
     jobs.submit(100_000, move || {
         counted.add();
-        SERVER.within(0 * MS, || sleep(20 * MS)).unwrap_or_else(pwqr_core::report_overload);
+        SERVER
+            .within(Default::default(), || sleep(20 * MS))
+            .unwrap_or_else(pwqr_core::report_overload);
     });
     eventually(|| {
         let (before, refused) = (calls.get(), jobs.stats().overloads);

@@ -3,6 +3,7 @@
 //! A job may take its part late in its life. So usage is judged from an *anchor*, which is the most jobs
 //! and the least headroom of the last generation, and each job beyond those counts in full from its start.
 
+use super::back_end::STALLED;
 use super::mean::fade;
 use super::reason::Shortage;
 use super::sample::{Limits, Resource, Sample, Usage};
@@ -13,13 +14,14 @@ const GENERATION: Duration = Duration::from_millis(500);
 /// Room is left for so many jobs, and for one more in this many.
 const SPARE_JOBS: f64 = 2.0;
 const MARGIN: f64 = 16.0;
-/// A generation with this many more jobs than the last shows a job's cost. Any other can only raise it,
-/// since its jobs may have reused memory that the allocator had kept.
+/// A generation with this many more jobs than the last shows a job's cost. Fewer leave at least this
+/// share of it, since they may have reused memory that the allocator had kept.
 const TELLING: f64 = 16.0;
+const KEPT: f64 = 0.75;
 /// Fewer starts than this do not account for a rise in usage, which may be another thread's doing.
 const FEWEST_STARTS: f64 = 4.0;
-/// The time constant with which a cost is forgotten, while jobs end.
-const MEMORY: Duration = Duration::from_secs(60);
+/// The time constant with which a cost is forgotten.
+const MEMORY: Duration = Duration::from_secs(30);
 
 /// What a job is taken to cost until the pool's first generation has shown otherwise.
 fn presumed_cost(resource: Resource) -> f64 {
@@ -63,7 +65,10 @@ struct Budget {
     /// The anchor when the pool was last at its ceiling.
     fullest: Option<Peak>,
     generation: Generation,
+    /// What to allow for a job, and what the last that were added took if none has ended since.
     cost: f64,
+    least: f64,
+    ended_at: Duration,
     is_presumed: bool,
     /// What the last reading gave.
     ceiling: f64,
@@ -85,6 +90,8 @@ impl Budget {
             fullest: None,
             generation: Generation::new(now, anchor),
             cost: presumed_cost(resource),
+            least: 0.0,
+            ended_at: now,
             is_presumed: true,
             ceiling: f64::INFINITY,
             was_idle: true,
@@ -157,20 +164,23 @@ impl Budget {
     fn learn(&mut self, now: Duration) {
         let Generation { began, ended, was_held, .. } = self.generation;
         let (growth, added) = (self.growth(), self.added());
-        let kept = if ended > 0.0 { fade(self.cost, now - began, MEMORY) } else { self.cost };
-        self.cost = match () {
-            () if added >= TELLING || (self.is_presumed && added >= FEWEST_STARTS) => {
-                self.is_presumed = false;
-                growth / added
-            }
-            () if was_held && added >= 1.0 && !self.is_presumed => kept.max(growth / added),
-            () if was_held && self.is_presumed => {
-                self.is_presumed = false;
-                growth / added.max(1.0)
-            }
-            () if self.starts() >= FEWEST_STARTS => kept.max(growth / self.starts()),
-            () => kept,
+        let is_telling =
+            added >= TELLING || (self.is_presumed && (added >= FEWEST_STARTS || was_held));
+        let has_measured = (is_telling || was_held) && added >= 1.0;
+        if ended > 0.0 {
+            (self.ended_at, self.least) = (now, 0.0);
+        }
+        self.least = if has_measured { growth / added } else { self.least };
+        let kept = match () {
+            () if is_telling => 0.0,
+            () if has_measured => KEPT * self.cost,
+            // A cost that faded at the ceiling would let in one job after another, until one did not fit.
+            () if was_held && now < self.ended_at + STALLED => self.cost,
+            () => fade(self.cost, now - began, MEMORY),
         };
+        let spread = if self.starts() >= FEWEST_STARTS { growth / self.starts() } else { 0.0 };
+        self.cost = kept.max(self.least).max(spread);
+        self.is_presumed &= !is_telling;
     }
 }
 

@@ -36,7 +36,8 @@ struct Anchor {
 impl Lease {
     /// `None` if the runtime has shut down.
     pub fn on(runtime: &Handle) -> Option<Arc<Self>> {
-        static LEASES: PerProcess<Mutex<Vec<(Id, Weak<Lease>)>>> = PerProcess::new();
+        type ByRuntime = Vec<(Id, Weak<Lease>)>;
+        static LEASES: PerProcess<Mutex<ByRuntime>> = PerProcess::new();
         let (mut leases, id) = (lock(LEASES.get()), runtime.id());
         if let Some(lease) = leases.iter().filter(|it| it.0 == id).find_map(|it| it.1.upgrade()) {
             drop(leases);

@@ -19,7 +19,7 @@ const BRISK: f64 = 50.0;
 const RATE_MEMORY: Duration = Duration::from_millis(200);
 /// If jobs have been queued for this long and none of their kind has ended, those in flight may be
 /// waiting for them. It is also for how long the pool remembers what the other kinds needed.
-pub(super) const STALLED: Duration = Duration::from_secs(10);
+pub(in crate::policy) const STALLED: Duration = Duration::from_secs(10);
 /// Kinds that have stalled leave one part in this many for a newcomer, and newcomers leave half of
 /// that for the kinds that have shown that they are healthy.
 const LEFT_AT_LAST: usize = 64;

@@ -38,3 +38,18 @@ fn memory_that_comes_and_goes_by_itself_holds_back_no_job() {
     let history = Load { memory: Some(memory), arrivals: |_, _| 1, ..ONE }.run(|_| 0.1);
     assert_eq!(history.longest_wait(1000..12_000), 0);
 }
+
+#[test]
+fn jobs_that_never_end_get_more_places_only_if_they_are_lighter_than_the_last() {
+    fn of_200_mb(megabytes: usize) -> Usage {
+        Usage { limit: 200 * MB, ..of_1000_mb(megabytes) }
+    }
+    let heavy: fn(_, &[_]) -> _ = |_, ages| of_200_mb(10 * ages.len());
+    let lighter: fn(_, &[_]) -> _ =
+        |ms, ages| of_200_mb(if ms < 1000 { 10 * ages.len() } else { 140 });
+    let arrivals = |ms, _| if ms == 0 || ms == 1000 { 1000 } else { 0 };
+    let [heavy, lighter] = [heavy, lighter].map(|memory| {
+        Load { memory: Some(memory), arrivals, ..ONE }.run(|call| f64::from(call.ms < 1000))
+    });
+    assert!(heavy.most(ALL) <= 17 && lighter.most(ALL) > 100, "{}", lighter.most(ALL));
+}
