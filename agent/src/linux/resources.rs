@@ -148,6 +148,7 @@ impl Shared {
             Some(Limited { last_news, ..Limited::of(dir.clone())? })
         };
         self.limited = self.dirs.iter().filter_map(renew).collect();
+        self.limited_until = clock::now() + MAX_AGE;
         Ok(())
     }
 
@@ -157,12 +158,14 @@ impl Shared {
             return;
         }
         // Out of descriptors, the last limits are a better guess than none.
-        if now >= self.limited_until && self.refresh_limits().is_ok() {
-            self.limited_until = now + MAX_AGE;
-        }
+        let limits = if now < self.limited_until { Ok(()) } else { self.refresh_limits() };
         let began = clock::own_cpu_time();
         let memory = Vec::from_iter(
-            self.limited.iter_mut().map(|it| it.read(own_memory()?)).chain([machine_memory()]),
+            self.limited
+                .iter_mut()
+                .map(|it| it.read(own_memory()?))
+                .chain([machine_memory()])
+                .chain(limits.err().map(Err)),
         );
         let tightest = |all: &[io::Result<Usage>]| {
             let is_blind =

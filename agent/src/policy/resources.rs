@@ -138,7 +138,9 @@ impl Budget {
     /// was when the pool was at its ceiling, there is room for as many jobs as it had then.
     fn move_anchor(&mut self) {
         let Generation { peak, was_held, .. } = self.generation;
-        let kept = |fullest: Peak| fullest.jobs - (peak.free - fullest.free).abs() / self.cost;
+        let kept = |fullest: Peak| {
+            fullest.jobs - (peak.free - fullest.free).abs() / self.cost.max(f64::EPSILON)
+        };
         self.anchor = Peak { jobs: self.fullest.map_or(0.0, kept).max(peak.jobs), ..peak };
         // Noise must not wear it down a little at a time.
         if was_held
@@ -184,8 +186,9 @@ impl Budget {
     }
 }
 
+/// It is never none, so that jobs which take nothing always fit.
 fn free(usage: Usage) -> f64 {
-    usage.limit.saturating_sub(usage.used) as f64
+    usage.limit.saturating_sub(usage.used).max(1) as f64
 }
 
 #[derive(Clone, Debug, Default)]

@@ -98,15 +98,16 @@ impl Bulkhead {
         });
         let first_jobs = max.saturating_sub(stuck + needed.max(max / LEFT_AT_LAST / 2));
         self.newcomers = match () {
-            () if stuck <= max / 2 => Newcomers::Welcome,
+            () if !is_crowded(stuck, limits) => Newcomers::Welcome,
             () if first_jobs > max / LEFT_TOGETHER / 2 => {
                 Newcomers::Within(max - free + first_jobs)
             }
             () => Newcomers::Wait,
         };
-        let firsts = share_out(if stuck > max / 2 { first_jobs } else { claims.len() }, |it| {
-            (!it.is_healthy && it.in_flight == 0 && it.queued > 0).then_some(1)
-        });
+        let firsts =
+            share_out(if is_crowded(stuck, limits) { first_jobs } else { claims.len() }, |it| {
+                (!it.is_healthy && it.in_flight == 0 && it.queued > 0).then_some(1)
+            });
 
         let most = |(index, claim): (usize, &Claim)| {
             let Claim { in_flight, queued, is_healthy, is_stalled, .. } = *claim;
@@ -140,7 +141,7 @@ impl Bulkhead {
         self.rate = fade(self.rate, elapsed, RATE_MEMORY) + completed / RATE_MEMORY.as_secs_f64();
 
         let stuck = kinds.iter().filter(|kind| kind.is_stuck()).map(|it| it.flow.sample.in_flight);
-        let crowded_for = self.crowded.update(stuck.sum::<usize>() > limits.max_threads / 2, now);
+        let crowded_for = self.crowded.update(is_crowded(stuck.sum(), limits), now);
         self.stalls.resize_with(kinds.len(), Streak::default);
         let claim = |(stall, kind): (&mut Streak, &Kind)| {
             let sample = kind.flow.sample;
@@ -158,6 +159,11 @@ impl Bulkhead {
         };
         self.stalls.iter_mut().zip(kinds).map(claim).collect()
     }
+}
+
+/// Whether so many stuck jobs make threads scarce. A very small pool has none to keep.
+fn is_crowded(stuck: usize, limits: &Limits) -> bool {
+    limits.max_threads >= LEFT_TOGETHER && stuck > limits.max_threads / 2
 }
 
 /// Divides `room` equally, except that none gets more than it wants while another has less. Whatever is

@@ -305,7 +305,9 @@ impl Drop for Pool {
             std::mem::forget(self.handle());
         } else if !*self.let_go.get_mut() {
             #[cfg(feature = "tokio")]
-            if let Some(runtime) = crate::tokio::driven_by_this_thread() {
+            if self.engine().backlog.jobs_left() > 0
+                && let Some(runtime) = crate::tokio::driven_by_this_thread()
+            {
                 let finish = |rest| crate::tokio::run_before_exit(&runtime, rest);
                 return lifecycle::shut_down_unless_stalled(&self.handle.engine, finish);
             }
