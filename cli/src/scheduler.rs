@@ -145,6 +145,7 @@ impl Surroundings {
         ticks.retain(|ticks| allowed.iter().any(|range| range.contains(&ticks.cpu.0)));
 
         let dirs = cgroup::directories(
+            "cpu",
             &file(&format!("/proc/{pid}/cgroup")),
             &file("/proc/self/mountinfo"),
         );

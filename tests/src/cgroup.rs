@@ -42,7 +42,7 @@ impl Cgroup {
     /// The same with a limit on memory, and no swap.
     pub fn enter_with_memory(bytes: u64) -> io::Result<Self> {
         let (cgroup, mounts) = (fs::read("/proc/self/cgroup")?, fs::read("/proc/self/mountinfo")?);
-        let dirs = pwqr_agent::cgroup::memory_directories(&cgroup, &mounts);
+        let dirs = pwqr_agent::cgroup::directories("memory", &cgroup, &mounts);
         let is_fit =
             |dir: &&PathBuf| dir.join("memory.limit_in_bytes").exists() || delegates(dir, "memory");
         let parent = dirs.iter().find(is_fit);

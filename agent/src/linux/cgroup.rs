@@ -63,14 +63,9 @@ pub fn levels(cgroup: &[u8], mountinfo: &[u8]) -> Vec<Level> {
     mounted("cpu", cgroup, mountinfo).into_iter().map(level).collect()
 }
 
-/// The directories of those.
-pub fn directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
-    mounted("cpu", cgroup, mountinfo).into_iter().map(|it| it.dir).collect()
-}
-
-/// The same for the cgroups that may limit its memory.
-pub fn memory_directories(cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
-    mounted("memory", cgroup, mountinfo).into_iter().map(|it| it.dir).collect()
+/// The directories of the process's cgroup and its ancestors, for one controller.
+pub fn directories(controller: &str, cgroup: &[u8], mountinfo: &[u8]) -> Vec<PathBuf> {
+    mounted(controller, cgroup, mountinfo).into_iter().map(|it| it.dir).collect()
 }
 
 /// A cgroup's directory, and its path within its hierarchy.
@@ -193,10 +188,10 @@ mod tests {
 
     #[test]
     fn finds_the_cgroup_and_its_mounted_ancestors() {
-        let found = directories(b"3:cpuset:/x\n2:cpu,cpuacct:/pod/a:b\n0::/s/t\n", MOUNTS);
+        let found = directories("cpu", b"3:cpuset:/x\n2:cpu,cpuacct:/pod/a:b\n0::/s/t\n", MOUNTS);
         let expected = ["/cg/c pu/a:b", "/cg/c pu", "/cg/v2/s/t", "/cg/v2/s", "/cg/v2"];
         assert_eq!(found, expected.map(PathBuf::from));
-        assert!(directories(b"0::/../outside\n2:cpu:/elsewhere\n", MOUNTS).is_empty());
+        assert!(directories("cpu", b"0::/../outside\n2:cpu:/elsewhere\n", MOUNTS).is_empty());
     }
 
     #[test]

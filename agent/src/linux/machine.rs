@@ -2,8 +2,8 @@
 
 use crate::probe::ProcFile;
 use crate::sys::affinity::Affinity;
-use crate::sys::clock;
 use crate::sys::sched::{self, Cpu};
+use crate::sys::{clock, is_out_of_descriptors};
 use nix::unistd::{SysconfVar, getpid, sysconf};
 use std::time::Duration;
 
@@ -67,7 +67,7 @@ impl Machine {
         self.is_blind = match &ticks {
             Ok(ticks) => ticks.iter().all(|ticks| ticks.all == 0),
             // A shortage of descriptors may pass, and the sampler reports it.
-            Err(error) => !matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)),
+            Err(error) => !is_out_of_descriptors(error),
         };
         ticks.ok()
     }

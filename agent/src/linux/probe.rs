@@ -3,8 +3,8 @@
 use crate::held::{self, Held};
 use crate::stat::{RunState, Stat};
 use crate::status;
-use crate::sys::clock;
 use crate::sys::sched::{Tid, gettid};
+use crate::sys::{clock, is_out_of_descriptors};
 use nix::sys::resource::{Resource, getrlimit};
 use std::fs::{self, File};
 use std::io;
@@ -133,7 +133,7 @@ impl Probe {
             }
             Err(error) => match error.raw_os_error() {
                 Some(libc::ESRCH) => return None,
-                Some(libc::EMFILE | libc::ENFILE) => Blindness::NoFds,
+                _ if is_out_of_descriptors(&error) => Blindness::NoFds,
                 _ => Blindness::NoProc,
             },
             Ok(None) => Blindness::NoProc,

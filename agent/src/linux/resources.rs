@@ -3,7 +3,7 @@
 use crate::cgroup;
 use crate::fork::PerProcess;
 use crate::policy::{Readings, Usage};
-use crate::sys::clock;
+use crate::sys::{clock, is_out_of_descriptors};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{SysconfVar, sysconf};
 use std::path::{Path, PathBuf};
@@ -110,10 +110,6 @@ fn descriptors() -> io::Result<Usage> {
     Ok(Usage { used, limit })
 }
 
-fn is_out_of_descriptors(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
-}
-
 fn machine_memory() -> io::Result<Usage> {
     let text = fs::read_to_string("/proc/meminfo")?;
     let (limit, available) =
@@ -139,7 +135,8 @@ impl Shared {
     fn refresh_limits(&mut self) -> io::Result<()> {
         let membership = fs::read("/proc/self/cgroup")?;
         if membership != self.membership {
-            self.dirs = cgroup::memory_directories(&membership, &fs::read("/proc/self/mountinfo")?);
+            self.dirs =
+                cgroup::directories("memory", &membership, &fs::read("/proc/self/mountinfo")?);
             self.membership = membership;
         }
         let renew = |dir: &PathBuf| {

@@ -123,10 +123,10 @@ impl Controller {
         let sleepers = || self.rivals.sleepers(sample, limits);
         let window = narrowed.map_or(widest, |narrowed| widest.min(narrowed + sleepers()));
         let gives_way = window < widest;
-        let room = self.resources.update(now, sample, limits);
+        let resources = self.resources.update(now, sample, limits);
 
         let awake = self.awake.add(census.awake(), elapsed).min(census.awake()).round() as usize;
-        let may_grow = room.shortage.is_none();
+        let may_grow = resources.shortage.is_none();
         let opens =
             may_grow && (wanted.is_short || wanted.is_starved) && window > census.in_window();
         let climbs = may_grow && awake < limits.target && self.back_ends.is_climbing();
@@ -137,14 +137,14 @@ impl Controller {
         };
         Decision {
             window,
-            window_reason: match room.shortage {
+            window_reason: match resources.shortage {
                 Some(shortage) => WindowReason::Shortage(shortage),
                 None if gives_way => WindowReason::Awaiters,
                 None => wanted.reason,
             },
-            ceiling: room.ceiling.into_iter().chain(self.back_ends.most_in_flight()).min(),
+            ceiling: resources.ceiling.into_iter().chain(self.back_ends.most_in_flight()).min(),
             holds_new_kinds: self.back_ends.holds_new_kinds(),
-            watch_resources: room.is_near,
+            watch_resources: resources.is_near,
             limit_reasons: rulings.iter().zip(&most).map(reason).collect(),
             limits: most,
             next_cohorts: rulings.iter().map(|ruling| ruling.is_cohort_over).collect(),

@@ -197,7 +197,7 @@ impl Places {
         let tally = self.tally(kind, Cpu(0));
         // The sum has the very value that is exchanged, since `give_back` can make a value recur.
         let enter = |entered: u64| {
-            let left = self.sum(kind, |tally| &tally.left);
+            let left = self.left(kind);
             let elsewhere: u64 = self.of(kind).skip(1).map(|it| it.entered.load(SeqCst)).sum();
             (entered + elsewhere < left + limit.jobs() as u64).then_some(entered + 1)
         };
@@ -210,7 +210,7 @@ impl Places {
     }
 
     pub fn in_flight(&self, kind: KindId) -> usize {
-        let left = self.sum(kind, |tally| &tally.left);
+        let left = self.left(kind);
         (self.sum(kind, |tally| &tally.entered) - left) as usize
     }
 
@@ -220,7 +220,7 @@ impl Places {
     }
 
     pub fn counts(&self, kind: KindId) -> Counts {
-        let left = self.sum(kind, |tally| &tally.left);
+        let left = self.left(kind);
         let entered = self.sum(kind, |tally| &tally.entered);
         let nested = self.sum(kind, |tally| &tally.nested);
         let gone = entered + nested + self.sum(kind, |tally| &tally.cancelled);

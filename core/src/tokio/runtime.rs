@@ -102,13 +102,13 @@ impl Drop for Anchor {
 
 /// Runs `work` on one of the runtime's blocking threads, or here if the runtime has shut down.
 pub(crate) fn run_before_exit(runtime: &Handle, work: Box<dyn FnOnce() + Send>) {
-    struct OnDrop(Mutex<Option<Box<dyn FnOnce() + Send>>>);
+    struct OnDrop(Option<Box<dyn FnOnce() + Send>>);
     impl Drop for OnDrop {
         fn drop(&mut self) {
-            lock(&self.0).take().into_iter().for_each(|work| work());
+            self.0.take().into_iter().for_each(|work| work());
         }
     }
-    let work = OnDrop(Mutex::new(Some(work)));
+    let work = OnDrop(Some(work));
     runtime.spawn_blocking(move || drop(work));
 }
 

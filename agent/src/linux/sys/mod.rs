@@ -19,6 +19,11 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
+/// Whether a call failed because the process or the system has no descriptor left.
+pub fn is_out_of_descriptors(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+}
+
 /// Whether the process runs with more privilege than whoever set its environment (set-user-ID).
 pub fn is_secure_exec() -> bool {
     // SAFETY: `getauxval` takes no pointer and has no precondition.

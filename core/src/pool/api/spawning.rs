@@ -142,12 +142,12 @@ impl PoolHandle {
                     erase(Arc::new(Promise::new(move || context.run(job), admission)))
                 }
                 (Some([from, at]), context) => {
-                    let make = |deadline, watch: Watch| {
+                    let deadline =
+                        Deadline::new(&engine.backlog.kinds, engine.kind(&how), from, at);
+                    let make = |watch: Watch| {
                         let job = move || watch.run(|| context::run_in(context, job));
                         erase(Arc::new(Promise::with_deadline(job, admission, deadline)))
                     };
-                    let deadline =
-                        Deadline::new(&engine.backlog.kinds, engine.kind(&how), from, at);
                     let promise;
                     (promise, is_earliest) = engine.deadlines.add(deadline, make);
                     promise

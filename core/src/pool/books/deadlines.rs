@@ -41,14 +41,13 @@ impl Deadlines {
     pub fn add<T>(
         self: &Arc<Self>,
         deadline: Deadline,
-        make: impl FnOnce(Deadline, Watch) -> Arc<dyn Joinable<T>>,
+        make: impl FnOnce(Watch) -> Arc<dyn Joinable<T>>,
     ) -> (Arc<dyn Joinable<T>>, bool) {
         let due = deadline.next_check(&self.kinds).unwrap_or_default();
         let mut state = self.state.lock();
         state.issued += 1;
         let timer = Timer { due, number: state.issued };
-        let promise =
-            make(deadline, Watch { deadlines: self.clone(), number: timer.number, deadline });
+        let promise = make(Watch { deadlines: self.clone(), number: timer.number, deadline });
         state.set(timer, Arc::downgrade(&(promise.clone() as Arc<dyn Runnable>)));
         let is_earliest = state.next_look.is_none_or(|look| due < look);
         state.next_look = state.next_look.filter(|_| !is_earliest).or(Some(due));

@@ -1,7 +1,7 @@
 //! Jobs that are not due yet. They are outside the queue and its counts until then.
 
 use crate::kinds::KindId;
-use crate::lock::{Guard, Lock, Locking};
+use crate::lock::{Lock, Locking};
 use crate::pool::job::{Job, Position, Timer};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -107,7 +107,7 @@ impl Timers {
         state.flushers -= 1;
     }
 
-    fn announce(&self, state: &Guard<'_, State>) {
+    fn announce(&self, state: &State) {
         if state.flushers > 0 {
             self.0.notify_all();
         }
