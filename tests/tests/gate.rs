@@ -118,8 +118,13 @@ fn a_named_limit_is_reached_and_never_exceeded_whether_its_passes_are_outer_or_i
         overlap.during(|| sleep(MS));
     };
     serving(30, request, || {
-        eventually(|| gate.stats().completed > 1000);
-        assert_eq!(overlap.take_peak(), 5);
+        // The window may take any number of jobs to open that far.
+        let mut peak = 0;
+        eventually(|| {
+            peak = peak.max(overlap.take_peak());
+            peak >= 5 && gate.stats().completed > 1000
+        });
+        assert_eq!(peak, 5);
         assert!(matches!(gate.set("limit.db", -1), Err(SettingError::Invalid { .. })));
         gate.set("limit.db", 9).unwrap();
         eventually(|| overlap.watch() == 9);
