@@ -37,7 +37,7 @@ macos)
     echo "unknown: $where" >&2
     exit 2 ;;
 esac
-for test in asynchronous deadlines delays fairness gate graphs handles joins kinds limits map pool runtimes shutdown waits; do
+for test in asynchronous deadlines delays fairness gate graphs handles joins kinds labels lending limits map options pool runtimes shutdown unordered waits; do
     options+=(--test "$test")
 done
 exec cargo test -p pwqr-tests --no-fail-fast "${options[@]}" "${@:2}"

@@ -39,7 +39,8 @@ mutant $regulator/registered/waiters.rs 's/if ticket_changed {/if false {/' a_ti
 mutant $regulator/registered/mod.rs 's/if config.is_closed() || last/if last/' closing_releases
 mutant $regulator/registered/waiters.rs 's/^        self.serve_owed(threads);//' a_wake_that_found
 mutant $regulator/passes/turnstile.rs 's/^        self.admit(config, threads);//' whoever_leaves
-mutant $regulator/passes/inner.rs 's/= self.deadlocked() {/= self.deadlocked().filter(|_| false) {/' two_that_want
+mutant $regulator/passes/inner.rs '/threads.notify(slot);/d' a_place_passes
+mutant core/src/kinds/index.rs 's/load(SeqCst) == serial/load(SeqCst) <= serial/' a_kind_is_either
 mutant agent/src/parker.rs 's/^            NOTIFIED => Wait::Woken,//' a_ticket
 mutant agent/src/flag.rs 's/fetch_and(!PARK, Ordering::Relaxed) & PARK != 0/fetch_and(!PARK, Ordering::Relaxed) < 9/' one_thread_wins
 mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_thread

@@ -97,7 +97,7 @@ impl From<SettingError> for Failure {
 impl From<SubmitError> for Failure {
     fn from(error: SubmitError) -> Self {
         let errno = match error {
-            SubmitError::Full => Errno::EAGAIN,
+            SubmitError::Full | SubmitError::TooManyKinds => Errno::EAGAIN,
             SubmitError::TimedOut => Errno::ETIME,
             SubmitError::ShutDown | SubmitError::Inherited => Errno::ESHUTDOWN,
             _ => Errno::EINVAL,

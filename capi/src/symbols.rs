@@ -5,22 +5,41 @@ use elf::endian::NativeEndian;
 use elf::{ElfStream, abi};
 use pwqr_agent::fork::PerProcess;
 use pwqr_agent::lock;
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::fs::{self, File};
+use std::io;
 use std::sync::Mutex;
 
-/// The function's symbol, or in a stripped file what `addr2line` needs to find it.
-pub fn name(address: usize) -> String {
+/// The function's symbol, or in a stripped file what `addr2line` needs to find it. It is `None` while the
+/// process has no descriptor with which to read the file.
+pub fn name(address: usize) -> Option<String> {
     static KNOWN: PerProcess<Mutex<HashMap<usize, String>>> = PerProcess::new();
-    let find = || look_up(address as u64).unwrap_or_else(|| format!("{address:#x}"));
-    lock(KNOWN.get()).entry(address).or_insert_with(find).clone()
+    let mut known = lock(KNOWN.get());
+    if let Entry::Vacant(entry) = known.entry(address) {
+        let found = match open(address as u64) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                return None;
+            }
+            source => source.ok().and_then(look_up),
+        };
+        entry.insert(found.unwrap_or_else(|| format!("{address:#x}")));
+    }
+    known.get(&address).cloned()
 }
 
-/// The file that is mapped at `address`, and the offset in it.
-fn source(address: u64) -> Option<(String, u64)> {
+/// The file that is mapped at `address`, its path, and the offset in it.
+fn open(address: u64) -> io::Result<(File, String, u64)> {
+    const PROGRAM: &str = "/proc/self/exe";
+    let maps = fs::read("/proc/self/maps")?;
+    let (path, offset) =
+        mapping(&String::from_utf8_lossy(&maps), address).ok_or(io::ErrorKind::NotFound)?;
+    // The link works even once an upgrade has replaced the program's file.
+    let is_program = fs::read_link(PROGRAM).is_ok_and(|program| program.as_os_str() == &*path);
+    Ok((File::open(if is_program { PROGRAM } else { &path })?, path, offset))
+}
+
+fn mapping(maps: &str, address: u64) -> Option<(String, u64)> {
     let hex = |field| u64::from_str_radix(field, 16).ok();
-    let maps = fs::read("/proc/self/maps").ok()?;
-    let maps = String::from_utf8_lossy(&maps);
     maps.lines().find_map(|line| {
         let [range, _, offset, _, _, path] = Vec::from_iter(line.splitn(6, ' '))[..] else {
             return None;
@@ -31,12 +50,7 @@ fn source(address: u64) -> Option<(String, u64)> {
     })
 }
 
-fn look_up(address: u64) -> Option<String> {
-    const PROGRAM: &str = "/proc/self/exe";
-    let (path, offset) = source(address)?;
-    // The link works even once an upgrade has replaced the program's file.
-    let is_program = fs::read_link(PROGRAM).is_ok_and(|program| program.as_os_str() == &*path);
-    let file = File::open(if is_program { PROGRAM } else { &path }).ok()?;
+fn look_up((file, path, offset): (File, String, u64)) -> Option<String> {
     let mut elf = ElfStream::<NativeEndian, _>::open_stream(file).ok()?;
     let mut loaded = elf.segments().iter().filter(|segment| segment.p_type == abi::PT_LOAD);
     let linked_at = loaded.find_map(|segment| {

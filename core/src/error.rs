@@ -82,6 +82,10 @@ pub enum SubmitError {
     /// [`Dispatch::no_alloc`](crate::Dispatch::no_alloc) would have had to allocate.
     #[error("no preallocated queue entry is free, or the job is too large for one")]
     NoEntry,
+    /// The job's kind has a named limit, and the pool already has as many kinds with jobs as it can tell apart.
+    /// A caller that waits for room in the queue waits for this too.
+    #[error("over 16,000 kinds have jobs, so the pool cannot keep to the limit of another")]
+    TooManyKinds,
     /// The dispatch flags do not suit this pool.
     #[error("{0}")]
     Unsupported(&'static str),

@@ -27,6 +27,7 @@
 //! runs in the span that submitted it.
 #![cfg_attr(not(native), allow(unused, reason = "only operators, job loops and signals need it"))]
 
+mod backoff;
 mod builder;
 #[cfg(native)]
 pub mod control;
@@ -36,6 +37,7 @@ mod histogram;
 #[cfg(native)]
 mod job_loop;
 mod kinds;
+mod lending;
 mod lock;
 mod names;
 mod overload;
@@ -44,6 +46,7 @@ mod pool;
 mod regulator;
 mod service;
 mod settings;
+mod spelling;
 mod stats;
 #[cfg(native)]
 pub mod sync;

@@ -1,6 +1,6 @@
 //! A regulator in service: known to the agent and to operators from its start until its close.
 
-use crate::kinds::Kinds;
+use crate::kinds::{Allocation, KindId, Kinds, Name, Slip};
 use crate::platform::Listing;
 use crate::regulator::{Inspect, Setup, Supervised};
 use crate::settings::{Access, Key, Knob, Settings, Source, Value};
@@ -10,6 +10,7 @@ use pwqr_agent::fork::Origin;
 use pwqr_agent::signal::{Choice, Delivery, Signal, SignalError};
 use pwqr_agent::sys::sigrt::RtSignal;
 use pwqr_agent::thread::Attachment;
+use std::panic::catch_unwind;
 use std::sync::{Arc, Mutex};
 
 pub(crate) struct Service<R> {
@@ -99,7 +100,26 @@ impl<R: Supervised> Service<R> {
             let reason = "it was inherited through fork";
             return Err(SettingError::Unavailable { key: knob.title(), reason });
         }
-        Ok(self.inspector.set(knob, value?, Source::Application)?.1)
+        let (_, target) = self.inspector.set(knob, value?, Source::Application)?;
+        if let (Knob::Limit(limit), Some(kinds)) = (knob, self.inspector.kinds()) {
+            self.warn_of(kinds.slips(|name| name == limit));
+        }
+        Ok(target)
+    }
+
+    /// [`Kinds::add`], with a warning if a limit seems to have been meant for the new kind.
+    pub fn add_kind(&self, kinds: &Kinds, name: &Name, allocation: Allocation) -> Option<KindId> {
+        let kind = kinds.add(name, allocation)?;
+        if allocation == Allocation::Allowed {
+            self.warn_of(kinds.slips_for(kind));
+        }
+        Some(kind)
+    }
+
+    /// The application's logger must not unwind through a submitter that has a claim.
+    fn warn_of(&self, slips: Vec<Slip>) {
+        let name = self.label();
+        slips.iter().for_each(|slip| _ = catch_unwind(|| log::warn!("in {name:?}, {slip}")));
     }
 
     pub fn concurrency(&self) -> usize {

@@ -42,8 +42,12 @@ pub struct KindStats {
     pub queued: usize,
     /// How many have started.
     pub started: u64,
+    /// How many have been dropped for their [deadlines](crate::Dispatch::deadline).
+    pub expired: u64,
     /// How many ended each second, over about the last one.
     pub rate: f64,
+    /// How many expired each second, over the same time.
+    pub expiry_rate: f64,
 }
 
 macro_rules! gauges {
@@ -57,7 +61,8 @@ macro_rules! gauges {
             pub queue_wait: Histogram,
             /// How long sampled jobs ran.
             pub run_time: Histogram,
-            /// Each kind of job, in the order in which they first came.
+            /// Each kind of job, in the order in which they first came. Of the labels that have no job now, only
+            /// the 256 that were used last are kept.
             pub kinds: Vec<KindStats>,
             /// The real-time signal in use, if any.
             pub signal: Option<i32>,

@@ -174,19 +174,6 @@ fn entering_again_is_part_of_the_same_job_and_passes_may_be_dropped_in_any_order
 }
 
 #[test]
-fn threads_that_take_named_labels_in_any_order_never_deadlock() {
-    let labels = ["a", "b", "c"];
-    let builder = labels.iter().fold(Gate::builder(), |builder, &label| builder.limit(label, 2));
-    let gate = builder.build().unwrap();
-    let request = |index: usize| {
-        let _outer = gate.enter(labels[index % 3]);
-        sleep(MS / 10);
-        let _inner = gate.enter(labels[(index + 1 + index / 3 % 2) % 3]);
-    };
-    serving(12, request, || eventually(|| gate.stats().completed > 3000));
-}
-
-#[test]
 fn a_panic_frees_the_pass_and_an_exit_the_thread() {
     struct EntersLast(&'static Gate);
     impl Drop for EntersLast {

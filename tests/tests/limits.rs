@@ -144,14 +144,3 @@ fn held_jobs_can_be_cancelled_and_a_shutdown_sees_to_the_rest() {
         assert!(jobs.iter().all(|job| job.is_finished()));
     }
 }
-
-#[test]
-fn a_limited_kind_keeps_its_name_when_others_have_filled_the_table() {
-    let (pool, gate) = (Pool::builder().limit("db", 2).build().unwrap(), Gate::default());
-    (0..300).for_each(|n| pool.execute_with(Dispatch::new().label(&n.to_string()), || ()).unwrap());
-    (0..9).for_each(|_| pool.execute_with(DB, gate.job()).unwrap());
-    eventually(|| gate.arrived() == 2);
-    steadily(|| gate.arrived() == 2);
-    assert!(pool.set("limit.late", 1).unwrap_err().to_string().contains("255 kinds"));
-    gate.open();
-}

@@ -65,15 +65,6 @@ fn cancelled_jobs_do_not_count_and_joined_ones_do() {
 }
 
 #[test]
-fn names_past_the_cap_are_counted_together() {
-    let pool = Pool::builder().name("many").build().unwrap();
-    let label = |n: u32| Dispatch::new().label(&n.to_string());
-    (0..300).for_each(|n| pool.execute_with(label(n), || ()).unwrap());
-    let jobs = jobs(&pool);
-    assert_eq!((jobs.len(), &*jobs[0].name, jobs[0].count), (256, "(other names)", 45));
-}
-
-#[test]
 fn threads_says_what_each_job_waits_on() {
     let dir = tempfile::tempdir().unwrap();
     let [opened, read] = ["a", "b"].map(|name| dir.path().join(name).display().to_string());

@@ -47,7 +47,7 @@ pub struct Decision {
     pub window: usize,
     /// How many may be in flight at all, for the sake of descriptors, memory or threads.
     pub ceiling: Option<usize>,
-    /// How many of each kind may be, in the order of their ids.
+    /// How many of each kind may be, in the order of the sample.
     pub limits: Vec<Option<usize>>,
     /// Whether a kind that has had no job yet must wait for a sample, since threads are scarce.
     pub holds_new_kinds: bool,

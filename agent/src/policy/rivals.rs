@@ -13,7 +13,7 @@
 use super::BRIEF_JOB;
 use super::mean::{GLIMPSE, Mean, fade};
 use super::overtaking::Majority;
-use super::sample::{KindSample, Limits, Sample};
+use super::sample::{KindSample, Limits, Sample, forget};
 use super::window::staffing;
 use std::time::Duration;
 
@@ -77,6 +77,7 @@ impl Rivals {
         Offer { window, has_slack }: Offer,
         most: &mut [Option<usize>],
     ) -> bool {
+        forget(&mut self.kinds, sample.retired);
         self.kinds.resize_with(sample.kinds.len(), Rival::default);
         let active = self.kinds.iter().filter(|rival| now < rival.expected_until).count();
         let light = LIGHT * limits.share as f64 / active.max(1) as f64;
@@ -117,7 +118,7 @@ impl Rivals {
         let equal = if hungry.len() > 1 { runnable / count } else { 0.0 };
         for (index, kind) in sample.kinds.iter().enumerate() {
             // Any other kind may use all the CPUs, but not crowd them with more jobs than that.
-            let (each, equal) = if hungry.contains(&index) { (each, equal) } else { (cpus, 0.0) };
+            let (each, equal) = hungry.binary_search(&index).map_or((cpus, 0.0), |_| (each, equal));
             // Brief jobs give up their places so soon that turns are fair enough.
             if elapsed.mul_f64(each) >= BRIEF_JOB.mul_f64(kind.completed as f64)
                 && !self.kinds[index].uses_less_than(light)

@@ -2,12 +2,14 @@
 
 use super::page::{Frame, Mailbox, Phase};
 use super::publisher::Published;
-use super::report::{Answer, Change, Question, Request};
+use super::report::{Answer, Change, Question, Request, printable};
 use super::{describe, explain, waits};
 use crate::SettingError;
+use crate::kinds::Kinds;
 use crate::regulator::Inspect;
-use crate::settings::{Knob, Source, Value};
+use crate::settings::{Knob, Source, Value, excerpt, limited_kind};
 use serde::Serialize;
+use std::cmp::Reverse;
 
 pub(super) fn answer(mailbox: Mailbox<'_>, published: Published) {
     let state = mailbox.state.get();
@@ -53,12 +55,39 @@ fn apply(request: Request, published: Published, annex: Annex<'_>) -> Answer {
     match change {
         Ok(change) => Answer::Applied(change),
         Err(error @ SettingError::Forbidden { .. }) => Answer::Forbidden(error.to_string()),
+        Err(error @ SettingError::UnknownKind { nearest: None, .. }) => {
+            Answer::Invalid(format!("{error}; {}", list_kinds(&*pool)))
+        }
         Err(error) => Answer::Invalid(error.to_string()),
     }
 }
 
-fn set(pool: &dyn Inspect, key: &str, text: &str, undo: bool) -> Result<Change, SettingError> {
+/// A kind may also be named as a terminal shows it, with its control characters escaped.
+fn find(pool: &dyn Inspect, key: &str) -> Result<Knob, SettingError> {
     let knob = Knob::find(key)?;
+    let shown_as = |typed: &str| {
+        let kinds = pool.kinds().filter(|kinds| typed.contains('\\') && !kinds.has(typed))?;
+        kinds.stats().into_iter().map(|(_, kind)| kind.name).find(|name| printable(name) == typed)
+    };
+    Ok(limited_kind(key).and_then(shown_as).map_or(knob, Knob::Limit))
+}
+
+/// For an operator who has named a kind that is not there, and is not near any.
+fn list_kinds(pool: &dyn Inspect) -> String {
+    const LISTED: usize = 12;
+    let mut kinds = pool.kinds().map(Kinds::stats).unwrap_or_default();
+    kinds.sort_by_key(|(_, kind)| Reverse((kind.queued + kind.in_flight, kind.started)));
+    let names = kinds.iter().take(LISTED).map(|(_, kind)| format!("{:?}", excerpt(&kind.name)));
+    let names = Vec::from_iter(names).join(", ");
+    match kinds.len() {
+        0 => "it has had no job yet".into(),
+        1..=LISTED => format!("it has {names}"),
+        all => format!("it has {names} and {} more", all - LISTED),
+    }
+}
+
+fn set(pool: &dyn Inspect, key: &str, text: &str, undo: bool) -> Result<Change, SettingError> {
+    let knob = find(pool, key)?;
     let new = knob.parse(text)?;
     let own = pool.settings().of(&knob).overridden.filter(|&(own, _)| undo && own == new);
     let (old, _) = pool.set(&knob, new, own.map_or(Source::Live, |(_, source)| source))?;
@@ -66,7 +95,7 @@ fn set(pool: &dyn Inspect, key: &str, text: &str, undo: bool) -> Result<Change, 
 }
 
 fn reset(pool: &dyn Inspect, key: &str) -> Result<Change, SettingError> {
-    let (knob, settings) = (Knob::find(key)?, pool.settings());
+    let (knob, settings) = (find(pool, key)?, pool.settings());
     if let Some(reason) = knob.lacking_in(settings.mode) {
         return Err(SettingError::Unavailable { key: knob.title(), reason });
     }

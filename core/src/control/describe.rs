@@ -4,11 +4,15 @@ use super::report::{Ignored, JobStatus, PoolId, PoolStatus, Setting, ThreadStatu
 use super::{GAUGES, waits};
 use crate::kinds::KindId;
 use crate::regulator::{Inspect, ThreadView};
-use crate::settings::Notice;
+use crate::settings::{Notice, SHOWN};
 use crate::{Access, KindStats};
 use pwqr_agent::probe::Probe;
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
+
+/// The most kinds that are shown, so that a pool fits on the board. The busiest go first.
+const MOST_KINDS: usize = 4096;
 
 fn text(probe: &Probe, file: &str) -> Option<String> {
     let bytes = probe.read(file)?;
@@ -90,7 +94,7 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
     }
     let journal = regulator.journal();
     let describe = |(id, kind): (Option<KindId>, KindStats)| {
-        let (mut cpu, mut blocked) = id.map(|id| kinds.costs.of(id)).unwrap_or_default();
+        let (mut cpu, mut blocked) = id.map(|id| kinds.profile(id).costs.get()).unwrap_or_default();
         let threads = running.remove(&id).unwrap_or_default();
         for progress in threads.iter().filter_map(|thread| thread.progress()) {
             (cpu, blocked) = (cpu + progress.cpu_time, blocked + progress.asleep);
@@ -111,17 +115,20 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
         }
     };
     let mut jobs = Vec::from_iter(kinds.stats().into_iter().map(describe));
+    jobs.sort_by_key(|job| Reverse((job.queued, job.in_flight, job.count)));
+    jobs.truncate(MOST_KINDS);
     jobs.sort_by(|a, b| a.name.cmp(&b.name));
-    // Two C functions may have one symbol, but a name must identify a row and a series.
-    for twins in jobs.chunk_by_mut(|a, b| a.name == b.name) {
-        (2..).zip(&mut twins[1..]).for_each(|(n, job)| job.name += &format!(" #{n}"));
-    }
     jobs
 }
 
 pub(super) fn in_full(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
     let ignored = crate::settings::ignored(pool.label()).into_iter();
-    let ignored = ignored.map(|Notice { text, suspect }| Ignored { text, suspect }).collect();
+    let ignored = ignored.map(|Notice { text, suspect }| Ignored { text, suspect });
+    let slips = pool.kinds().into_iter().flat_map(|kinds| kinds.slips(|_| true)).take(SHOWN);
+    let ignored = slips
+        .map(|slip| Ignored { text: slip.to_string(), suspect: true })
+        .chain(ignored)
+        .collect();
     PoolStatus { jobs: jobs(pool), ignored, ..status(id, pool) }
 }
 

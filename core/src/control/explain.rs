@@ -12,6 +12,8 @@ use pwqr_agent::sys::clock;
 use std::cmp::Reverse;
 use std::time::Duration;
 
+/// The most kinds that are explained, so that the answer fits in an annex.
+const MOST_KINDS: usize = 1000;
 /// A kind has slowed if its jobs take this many times as long as usual.
 const SLOWED: f64 = 5.0;
 /// So many jobs of the first age show that, or a single one of the second. Fewer may just be unlucky.
@@ -63,6 +65,7 @@ pub(super) fn why(pool: &dyn Inspect) -> Why {
     }
     kinds.sort_by_key(|kind| Reverse((kind.queued, kind.in_flight)));
     let (reason, text) = of_pool(&stats, &settings, journal.window, &kinds, &threads);
+    kinds.truncate(MOST_KINDS);
     let change = |(at, event): (Duration, Event)| {
         let (kind, text) = match event {
             Event::Window(window, why) => (None, held_by_window(window, why, stats.concurrency).1),
@@ -276,7 +279,7 @@ struct Slowdown {
 
 impl Slowdown {
     fn of(table: &Kinds, id: KindId, kind: &KindStats, threads: &[ThreadView]) -> Option<Self> {
-        let usual = lock(table.usual(id)).get().filter(|usual| !usual.is_zero())?;
+        let usual = lock(&table.profile(id).usual).get().filter(|usual| !usual.is_zero())?;
         let own = threads.iter().filter(|it| it.has_job && it.thread.kind() == id);
         let mut ages = Vec::from_iter(own.map(|it| it.thread.job_age()));
         ages.sort_unstable();

@@ -4,12 +4,14 @@ mod visitor;
 
 pub(crate) use visitor::report_overload;
 
-use crate::kinds::{KindId, Label, Name};
+use crate::backoff::poll_for;
+use crate::kinds::{Allocation, KindId, Label, Name};
 use crate::regulator::{Passes, Patience};
 use crate::service::Service;
 use crate::settings::{Knob, Mode, Value};
 use crate::{BuildError, Builder, SettingError, Stats};
 use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
 use std::fmt;
 use std::marker::PhantomData;
 use std::rc::Rc;
@@ -44,12 +46,11 @@ use visitor::Visitor;
 ///
 /// A thread that holds a pass is in a job, and another pass is part of that job. It gets that pass at
 /// once, unless the label has a [named limit](Builder::limit) and the thread holds no pass with that
-/// label. Then it waits for a place, ahead of threads that hold nothing.
+/// label. Then it waits for a place, in turn with all who want one.
 ///
-/// That never deadlocks. If threads would wait for each other's places for good, the one that has
-/// waited longest borrows a place from a holder that is asleep in `enter`. Until it drops that pass, one
-/// thread more than the limit holds the label. Take named labels in one order everywhere, and that never
-/// happens.
+/// That never deadlocks. If threads would wait for each other's places for good, one of them borrows a place
+/// from a holder that is asleep in `enter` or in a [join](crate::JoinHandle::join). That holder stays asleep
+/// while its place is in use, so no more threads than the limit are ever at work.
 ///
 /// In a forked child, the gate lets every thread through.
 pub struct Gate {
@@ -68,7 +69,7 @@ pub struct Pass<'gate> {
 
 impl Builder<Gate> {
     /// At most this many threads hold a pass with this label at once. A label without a named limit
-    /// gets an automatic one. Operators can change it as the tunable `limit.LABEL`. A limit that is set
+    /// gets an automatic one, and `"host/*"` gives each label that begins with `host/` a limit of its own. Operators can change it as the tunable `limit.LABEL`. A limit that is set
     /// later does not count the inner passes that were taken before.
     pub fn limit(self, label: impl Into<String>, threads: usize) -> Self {
         self.with(Knob::Limit(label.into()), Value::Count(threads as u64))
@@ -119,10 +120,23 @@ impl Gate {
             return Some(Pass { holder: None, gate: PhantomData });
         }
         let (visitor, kind) =
-            (Visitor::at(passes), passes.kinds.id(&Name::Label(Label::new(label))));
+            (Visitor::at(passes), self.claim(Name::Label(Label::new(label)), patience)?);
         visitor
             .enter(kind, patience)
             .then(|| Pass { holder: Some((visitor, kind)), gate: PhantomData })
+    }
+
+    /// If no id is free, the thread waits for one as it would for its turn.
+    fn claim(&self, name: Name, patience: Patience) -> Option<KindId> {
+        let kinds = &self.service.regulator.kinds;
+        let mut kind = kinds.claim(&name, Cpu(0));
+        if kind.is_none() {
+            poll_for(patience.left(), || {
+                kind = self.service.add_kind(kinds, &name, Allocation::Allowed);
+                kind.is_some()
+            });
+        }
+        kind
     }
 
     /// Sets any live tunable or limit by name, as in `set("limit.db", 20)`.

@@ -1,7 +1,8 @@
 //! One thread's dealings with one gate, from its first pass until it exits.
 
-use crate::kinds::{Bypass, KindId, Limit, Meter};
-use crate::regulator::{Admission, Held, Passes, Patience, Thread};
+use crate::kinds::{Bypass, KindId, Meter};
+use crate::lending::{self, Holder, Kind, Loan, Sleep};
+use crate::regulator::{Admission, Borrow, Held, Passes, Patience, Thread};
 use pwqr_agent::sys::sched::Cpu;
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
@@ -12,6 +13,7 @@ pub(super) struct Visitor {
     gate: Passes,
     thread: Arc<Thread>,
     meter: Meter,
+    holder: Rc<Holder>,
     job: RefCell<Job>,
 }
 
@@ -21,7 +23,7 @@ struct Job {
     admission: Option<Admission>,
     /// The kind of each pass. A place is held until the last pass of its kind is dropped.
     passes: Vec<KindId>,
-    places: Vec<Held>,
+    places: Vec<(Held, Option<Loan>)>,
 }
 
 thread_local! {
@@ -54,7 +56,9 @@ impl Visitor {
     #[cold]
     fn new(gate: &Passes) -> Rc<Self> {
         let (thread, meter) = (gate.add_thread(), Meter::new(gate.kinds.clone()));
-        let new = Rc::new(Self { gate: gate.clone(), thread, meter, job: RefCell::default() });
+        let holder = Holder::new(gate.kinds.clone());
+        let new =
+            Rc::new(Self { gate: gate.clone(), thread, meter, holder, job: RefCell::default() });
         LIVE.with(|live| live.borrow_mut().push(Rc::downgrade(&new)));
         let _ = KEPT.try_with(|kept| {
             kept.borrow_mut().retain(|it| !it.gate.is_closed());
@@ -63,22 +67,22 @@ impl Visitor {
         new
     }
 
-    /// Returns whether the thread has got a pass.
+    /// Returns whether the thread has got a pass. Either way, that settles its claim on the kind.
     pub fn enter(&self, kind: KindId, patience: Patience) -> bool {
         let (job, places) = (&mut *self.job.borrow_mut(), &self.gate.kinds.places);
-        let has_named_limit = || matches!(places.limit(kind), Some(Limit::Named(_)));
         if job.admission.is_none() {
-            let Some(admission) = self.gate.enter(&self.thread, kind, patience) else {
-                return false;
+            let enter = |borrow: Borrow<'_>| {
+                job.admission = self.gate.enter(&self.thread, kind, patience, borrow);
+                job.admission.is_some()
             };
-            job.admission = Some(admission);
-            job.places.push(Held::Outer(kind));
+            let Some(loan) = self.take_place(kind, enter) else { return false };
+            job.places.push((Held::Outer(kind), loan));
             self.meter.start(kind, None);
-        } else if has_named_limit() && !job.passes.contains(&kind) {
-            if !self.gate.enter_inner(&self.thread, kind, &job.places, patience) {
-                return false;
-            }
-            job.places.push(Held::Inner(kind));
+        } else if places.has_named_limit(kind) && !self.holder.has_place(kind) {
+            let enter =
+                |borrow: Borrow<'_>| self.gate.enter_inner(&self.thread, kind, patience, borrow);
+            let Some(loan) = self.take_place(kind, enter) else { return false };
+            job.places.push((Held::Inner(kind), loan));
         } else {
             places.accept(kind, Cpu(0));
             places.bypass(kind, Cpu(0), Bypass::Nested);
@@ -87,11 +91,33 @@ impl Visitor {
         true
     }
 
+    /// Has `enter` get a place, for which the thread may sleep. If it does get one, returns any loan of it.
+    fn take_place(
+        &self,
+        kind: KindId,
+        enter: impl FnOnce(Borrow<'_>) -> bool,
+    ) -> Option<Option<Loan>> {
+        let (mut sleep, mut loan) = (None, None);
+        let mut borrow = || {
+            let begin = || Sleep::begin(None, Some(Kind(self.gate.kinds.clone(), kind)));
+            if self.gate.kinds.places.has_named_limit(kind) {
+                loan = sleep.get_or_insert_with(begin).as_ref().and_then(Sleep::borrow);
+            }
+            loan.is_some()
+        };
+        enter(lending::is_in_a_job().then_some(&mut borrow)).then(|| {
+            self.holder.take(kind);
+            loan
+        })
+    }
+
     pub fn leave(&self, kind: KindId) {
         let Job { admission, passes, places } = &mut *self.job.borrow_mut();
         passes.remove(passes.iter().rposition(|&it| it == kind).expect("it has such a pass"));
-        let place = places.iter().position(|held| held.kind() == kind && !passes.contains(&kind));
-        let place = place.map(|index| places.swap_remove(index));
+        let place =
+            places.iter().position(|(held, _)| held.kind() == kind && !passes.contains(&kind));
+        let (place, _loan) = place.map(|index| places.swap_remove(index)).unzip();
+        place.inspect(|_| self.holder.leave(kind));
         let ended = admission.take_if(|_| passes.is_empty());
         if ended.is_some() {
             self.meter.stop();

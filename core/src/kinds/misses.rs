@@ -17,6 +17,8 @@ pub(crate) struct Misses {
     /// For the agent, which resets them.
     has_expired: AtomicBool,
     failed: AtomicU64,
+    /// All that have been dropped for their deadlines.
+    expired: AtomicU64,
 }
 
 fn nanos(time: Duration) -> u64 {
@@ -24,6 +26,20 @@ fn nanos(time: Duration) -> u64 {
 }
 
 impl Misses {
+    pub(super) fn reset(&self) {
+        let counts = [&self.typical, &self.fresh_until, &self.failed, &self.expired];
+        counts.iter().for_each(|count| count.store(0, Relaxed));
+        self.has_expired.store(false, Relaxed);
+    }
+
+    pub fn count_expired(&self) {
+        self.expired.fetch_add(1, Relaxed);
+    }
+
+    pub fn expired(&self) -> u64 {
+        self.expired.load(Relaxed)
+    }
+
     /// A job has ended. One that hung counts for no more than it was `allowed`.
     pub fn add_end(&self, took: Duration, allowed: Duration) {
         let typical = match self.typical() {

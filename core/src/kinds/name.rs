@@ -1,18 +1,25 @@
-//! What tells one kind of job from another. Nothing here allocates, or becomes text until it is shown.
+//! What tells one kind of job from another. Nothing here allocates.
 
+use super::label::Label;
 use std::any::{TypeId, type_name};
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::panic::Location;
 
-/// The most of a label that counts, in bytes, and of a closure's name that is shown, in characters.
-const MAX_LEN: usize = 160;
+/// The most characters of a closure's name that are shown.
+const MAX_PATH: usize = 160;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug)]
 #[allow(clippy::large_enum_variant, reason = "a `Dispatch` is `Copy` and may not allocate")]
 pub(crate) enum Name {
-    Site(Site),
+    Code(Code),
     Label(Label),
+}
+
+/// What a job without a label is known by.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Code {
+    Site(Site),
     Function(Function),
 }
 
@@ -25,19 +32,12 @@ pub(crate) struct Site {
     call: &'static Location<'static>,
 }
 
-/// A copy of the application's text, so that the text may be made at run time.
-#[derive(Clone, Copy)]
-pub(crate) struct Label {
-    len: u8,
-    bytes: [u8; MAX_LEN],
-}
-
 /// A C function.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Function {
     pub address: usize,
-    /// Finds the symbol at an address.
-    pub symbol: fn(usize) -> String,
+    /// Finds the symbol at an address. `None` means that it may succeed later.
+    pub symbol: fn(usize) -> Option<String>,
 }
 
 impl Name {
@@ -45,51 +45,26 @@ impl Name {
     #[track_caller]
     pub fn of<F>() -> Self {
         let (closure, call) = (typeid::of::<F>(), Location::caller());
-        Self::Site(Site { closure, type_name: type_name::<F>(), call })
+        Self::Code(Code::Site(Site { closure, type_name: type_name::<F>(), call }))
     }
+}
 
-    /// The top bits are the best mixed.
+impl Hash for Code {
     #[inline(always)]
-    pub(super) fn hash(&self) -> u64 {
-        let mut mixer = Mixer(0);
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
         match self {
-            Self::Site(site) => (site.closure, u64::from(site.call.line())).hash(&mut mixer),
-            Self::Label(label) => mixer.write(label.bytes()),
-            Self::Function(function) => mixer.write_u64(function.address as u64),
+            Self::Site(site) => (site.closure, u64::from(site.call.line())).hash(hasher),
+            Self::Function(function) => hasher.write_u64(function.address as u64),
         }
-        mixer.finish()
-    }
-
-    /// Whether two closures would be shown alike, as those that go through one helper function are.
-    pub(super) fn looks_like(&self, other: &Self) -> bool {
-        let (Self::Site(a), Self::Site(b)) = (self, other) else { return false };
-        a.place() == b.place() && a.path().eq(b.path())
     }
 }
 
-impl fmt::Display for Name {
+impl fmt::Display for Site {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Site(site) => {
-                let (file, line) = site.place();
-                site.path().try_for_each(|c| write!(f, "{c}"))?;
-                write!(f, " ({file}:{line})")
-            }
-            Self::Label(label) => f.write_str(label.text()),
-            Self::Function(Function { address, symbol }) => {
-                write!(f, "{:.MAX_LEN$}", symbol(*address))
-            }
-        }
-    }
-}
-
-impl Site {
-    fn path(&self) -> impl Iterator<Item = char> {
-        self.type_name.split("::{{closure}}").flat_map(str::chars).take(MAX_LEN)
-    }
-
-    fn place(&self) -> (&str, u32) {
-        (self.call.file().rsplit(['/', '\\']).next().unwrap_or_default(), self.call.line())
+        let path = self.type_name.split("::{{closure}}").flat_map(str::chars);
+        path.take(MAX_PATH).try_for_each(|c| write!(f, "{c}"))?;
+        let file = self.call.file().rsplit(['/', '\\']).next().unwrap_or_default();
+        write!(f, " ({file}:{})", self.call.line())
     }
 }
 
@@ -102,41 +77,6 @@ impl PartialEq for Site {
     }
 }
 
-impl Label {
-    #[inline]
-    pub const fn new(text: &str) -> Self {
-        let mut len = if text.len() < MAX_LEN { text.len() } else { MAX_LEN };
-        while !text.is_char_boundary(len) {
-            len -= 1;
-        }
-        let mut bytes = [0; MAX_LEN];
-        bytes.split_at_mut(len).0.copy_from_slice(text.as_bytes().split_at(len).0);
-        Self { len: len as u8, bytes }
-    }
-
-    #[inline]
-    fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.len.into()]
-    }
-
-    fn text(&self) -> &str {
-        std::str::from_utf8(self.bytes()).expect("it was cut between characters")
-    }
-}
-
-impl PartialEq for Label {
-    #[inline]
-    fn eq(&self, other: &Self) -> bool {
-        self.bytes() == other.bytes()
-    }
-}
-
-impl fmt::Debug for Label {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.text().fmt(f)
-    }
-}
-
 impl PartialEq for Function {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
@@ -144,30 +84,24 @@ impl PartialEq for Function {
     }
 }
 
-/// One multiplication for each word. A collision costs only another step in a small table.
-struct Mixer(u64);
+/// The text of some code, and which it is of those that would be shown alike, counting from 1.
+pub(super) struct Numbered<T>(pub T, pub u32);
 
-impl Hasher for Mixer {
-    #[inline(always)]
-    fn write_u64(&mut self, word: u64) {
-        self.0 = (self.0.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    }
-
-    #[inline]
-    fn write(&mut self, bytes: &[u8]) {
-        for chunk in bytes.chunks(size_of::<u64>()) {
-            self.write_u64(chunk.iter().fold(0, |word, &byte| word << u8::BITS | u64::from(byte)));
-        }
-    }
-
-    #[inline(always)]
-    fn finish(&self) -> u64 {
-        self.0
+impl<T: fmt::Display> Numbered<T> {
+    pub fn label(&self) -> Label {
+        use std::io::Write;
+        // There is room for a site's path in the widest characters, and a file's name.
+        let mut text = std::io::Cursor::new([0; 4 * MAX_PATH + 384]);
+        let _ = write!(text, "{self}");
+        Label::new(&String::from_utf8_lossy(&text.get_ref()[..text.position() as usize]))
     }
 }
 
-#[test]
-fn a_long_label_is_cut_between_characters() {
-    let text = format!("a{}", "é".repeat(100));
-    assert_eq!(Label::new(&text).text(), &text[..159]);
+impl<T: fmt::Display> fmt::Display for Numbered<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self(text, 1) => text.fmt(f),
+            Self(text, number) => write!(f, "{text} #{number}"),
+        }
+    }
 }

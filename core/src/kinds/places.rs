@@ -7,7 +7,7 @@
 //! The counters are `SeqCst`, and a reader sums the later stage first (`left`, then `entered`, then
 //! `accepted`). So it may see too many jobs in flight or queued, but never too few.
 
-use super::KindId;
+use super::{KindId, PerKind};
 use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
 use pwqr_agent::shim::{AtomicU32, AtomicU64, seq_cst_order};
 use pwqr_agent::sys::sched::Cpu;
@@ -54,6 +54,8 @@ pub(crate) enum Bypass {
 /// One kind's counters on one CPU.
 #[derive(Default)]
 struct Tally {
+    /// Only labels count these. Each claim ends as one job that leaves, is cancelled or is nested.
+    claimed: AtomicU64,
     accepted: AtomicU64,
     entered: AtomicU64,
     left: AtomicU64,
@@ -105,30 +107,24 @@ impl Place<'_> {
 }
 
 pub(crate) struct Places {
-    limits: Box<[AtomicU32]>,
-    /// By CPU, and then by kind.
-    tallies: Box<[Tally]>,
-    /// The number of CPUs that have tallies of their own, a power of two, less one.
-    cpu_mask: usize,
+    limits: PerKind<AtomicU32>,
+    /// By CPU. Their number is a power of two.
+    tallies: Box<[PerKind<Tally>]>,
 }
 
 impl Places {
-    pub fn new(kinds: usize, cpus: usize) -> Self {
-        let cpus = cpus.next_power_of_two();
-        Self {
-            limits: (0..kinds).map(|_| AtomicU32::new(0)).collect(),
-            tallies: (0..kinds * cpus).map(|_| Tally::default()).collect(),
-            cpu_mask: cpus - 1,
-        }
+    pub fn new(cpus: usize) -> Self {
+        let tallies = (0..cpus.next_power_of_two()).map(|_| PerKind::default()).collect();
+        Self { limits: PerKind::default(), tallies }
     }
 
     #[inline(always)]
     fn tally(&self, kind: KindId, cpu: Cpu) -> &Tally {
-        &self.tallies[(cpu.0 as usize & self.cpu_mask) * self.limits.len() + kind.index()]
+        &self.tallies[cpu.0 as usize & (self.tallies.len() - 1)][kind]
     }
 
     fn of(&self, kind: KindId) -> impl Iterator<Item = &Tally> {
-        self.tallies[kind.index()..].iter().step_by(self.limits.len())
+        self.tallies.iter().map(move |tallies| &tallies[kind])
     }
 
     fn sum(&self, kind: KindId, counter: impl Fn(&Tally) -> &AtomicU64) -> u64 {
@@ -137,12 +133,22 @@ impl Places {
 
     #[inline(always)]
     pub fn limit(&self, kind: KindId) -> Option<Limit> {
-        Limit::unpack(self.limits[kind.index()].load(SeqCst))
+        Limit::unpack(self.limits[kind].load(SeqCst))
+    }
+
+    #[inline]
+    pub fn named_limit(&self, kind: KindId) -> Option<usize> {
+        self.limit(kind).filter(|limit| matches!(limit, Limit::Named(_))).map(Limit::jobs)
+    }
+
+    #[inline]
+    pub fn has_named_limit(&self, kind: KindId) -> bool {
+        self.named_limit(kind).is_some()
     }
 
     /// Returns whether that is a change. If so the caller must look for jobs that may start now.
     pub fn set_limit(&self, kind: KindId, limit: Option<Limit>) -> bool {
-        let (stored, word) = (&self.limits[kind.index()], limit.map_or(0, Limit::pack));
+        let (stored, word) = (&self.limits[kind], limit.map_or(0, Limit::pack));
         stored.load(Relaxed) != word && stored.swap(word, SeqCst) != word
     }
 
@@ -150,7 +156,32 @@ impl Places {
     pub fn set_automatic(&self, kind: KindId, jobs: Option<usize>) -> bool {
         let word = jobs.map_or(0, |jobs| Limit::Automatic(jobs).pack());
         let replace = |old| (old != word && old & Limit::NAMED == 0).then_some(word);
-        self.limits[kind.index()].fetch_update(SeqCst, Relaxed, replace).is_ok()
+        self.limits[kind].fetch_update(SeqCst, Relaxed, replace).is_ok()
+    }
+
+    #[inline(always)]
+    pub(super) fn claim(&self, kind: KindId, cpu: Cpu) {
+        self.tally(kind, cpu).claimed.fetch_add(1, SeqCst);
+    }
+
+    /// Settles the claim of a job that will never be queued.
+    pub fn release(&self, kind: KindId) {
+        self.accept(kind, Cpu(0));
+        self.bypass(kind, Cpu(0), Bypass::Cancelled);
+    }
+
+    pub(super) fn claims(&self, kind: KindId) -> u64 {
+        self.sum(kind, |tally| &tally.claimed)
+    }
+
+    /// Whether every claim on a label has been settled.
+    pub fn is_idle(&self, kind: KindId) -> bool {
+        self.ended(kind) + self.sum(kind, |tally| &tally.cancelled) == self.claims(kind)
+    }
+
+    /// How many jobs have run to their end, or begun inside another.
+    pub(super) fn ended(&self, kind: KindId) -> u64 {
+        self.left(kind) + self.sum(kind, |tally| &tally.nested)
     }
 
     #[inline(always)]

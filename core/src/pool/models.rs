@@ -182,7 +182,7 @@ fn a_kind_with_a_job_stays_on_the_roster() {
 #[test]
 fn a_place_has_one_holder_and_is_free_once_they_have_gone() {
     loom::model(|| {
-        let (places, holders) = (Arc::new(Places::new(1, 2)), Arc::new(AtomicU32::new(0)));
+        let (places, holders) = (Arc::new(Places::new(2)), Arc::new(AtomicU32::new(0)));
         // This one began before there was a limit, so it is counted on another CPU.
         let earlier = places.enter(KindId(0), Cpu(1)).unwrap();
         holders.store(1, Relaxed);

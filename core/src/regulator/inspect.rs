@@ -6,6 +6,7 @@ use super::role::Role;
 use super::threads::{State, Thread};
 use crate::kinds::Kinds;
 use crate::settings::{Knob, Settings, Source, Value, excerpt};
+use crate::spelling::nearest;
 use crate::{SettingError, Stats};
 use pwqr_agent::probe::Probe;
 use pwqr_agent::resources;
@@ -127,18 +128,19 @@ impl<R: Role> Inspect for Monitor<R> {
     fn set(&self, knob: &Knob, value: Value, by: Source) -> Result<(Value, usize), SettingError> {
         self.refresh_capacity();
         if let (Knob::Limit(kind), Some(kinds)) = (knob, self.kinds()) {
-            check_kind(kind, kinds, by)?;
+            // The application may limit a kind before its first job. From an operator that is taken for a typo.
+            let is_expected = || self.read(|parts| parts.config.settings().has_limit_for(kind));
+            if by == Source::Live && !kinds.has(kind) && !is_expected() {
+                let names = Vec::from_iter(kinds.stats().into_iter().map(|(_, it)| it.name));
+                let (nearest, kind) = (nearest(kind, &names).cloned(), excerpt(kind));
+                return Err(SettingError::UnknownKind { kind, nearest });
+            }
+            if value != Value::Auto && kinds.could_miss(kind) {
+                let reason =
+                    "so many kinds have jobs that some are not told apart, and this may be one";
+                return Err(SettingError::Unavailable { key: knob.title(), reason });
+            }
         }
         self.edit(knob, value, by)
     }
-}
-
-/// The application may limit a kind before its first job. From an operator that is taken for a typo.
-fn check_kind(kind: &str, kinds: &Kinds, by: Source) -> Result<(), SettingError> {
-    if by == Source::Live && !kinds.has(kind) {
-        let (kind, names) = (excerpt(kind), kinds.stats().into_iter().map(|(_, it)| it.name));
-        let nearest = names.min_by_key(|name| strsim::osa_distance(name, &kind));
-        return Err(SettingError::UnknownKind { kind, nearest });
-    }
-    if kinds.has_room_for(kind) { Ok(()) } else { Err(Knob::too_many_kinds()) }
 }

@@ -2,8 +2,9 @@
 //!
 //! Nothing here is text, so a process that nobody watches pays only a few comparisons for each sample.
 
+use super::kind_sampler::Sampled;
 use crate::kinds::KindId;
-use pwqr_agent::policy::{Decision, KindSample, LimitReason, Sample, WindowReason};
+use pwqr_agent::policy::{Decision, KindSample, LimitReason, WindowReason};
 use std::collections::VecDeque;
 use std::mem::discriminant;
 use std::time::Duration;
@@ -31,6 +32,8 @@ pub(crate) enum Event {
 /// The last entry about the window or one kind, and from when until when it last held jobs.
 #[derive(Clone, Default)]
 struct Noted {
+    /// For a kind, why its limit is as it is now.
+    reason: LimitReason,
     event: Option<Event>,
     at: Duration,
     is_held: bool,
@@ -41,14 +44,22 @@ struct Noted {
 #[derive(Clone, Default)]
 pub(crate) struct Journal {
     pub window: WindowReason,
-    limits: Vec<LimitReason>,
     /// Oldest first, with their times.
     pub entries: VecDeque<(Duration, Event)>,
-    /// For the window, and then for each kind.
+    /// For the window, and then for each kind by its id.
     noted: Vec<Noted>,
+    /// The kinds in the last sample.
+    ids: Vec<KindId>,
 }
 
 impl Event {
+    fn kind(&self) -> Option<KindId> {
+        match *self {
+            Self::Limit(kind, ..) | Self::CaughtUp(Some(kind)) => Some(kind),
+            _ => None,
+        }
+    }
+
     fn is_like(&self, other: &Self) -> bool {
         let is_near = |a: usize, b: usize| (a.max(b) as f64) < NOTABLE * a.min(b) as f64;
         match (self, other) {
@@ -65,7 +76,7 @@ impl Event {
 
 impl Journal {
     pub fn limit(&self, kind: KindId) -> LimitReason {
-        self.limits.get(kind.index()).copied().unwrap_or_default()
+        self.noted.get(1 + kind.index()).map(|noted| noted.reason).unwrap_or_default()
     }
 
     pub(super) fn add(&mut self, now: Duration, event: Event) {
@@ -75,18 +86,30 @@ impl Journal {
         self.entries.push_back((now, event));
     }
 
-    pub(super) fn record(&mut self, now: Duration, sample: &Sample, decision: &Decision) {
+    pub(super) fn record(
+        &mut self,
+        now: Duration,
+        kinds: &Sampled,
+        ran_dry: bool,
+        decision: &Decision,
+    ) {
         self.window = decision.window_reason;
-        self.limits.clone_from(&decision.limit_reasons);
-        self.noted.resize_with(1 + self.limits.len(), Noted::default);
+        for id in kinds.retired.iter().map(|&position| self.ids[position]) {
+            self.noted[1 + id.index()] = Noted::default();
+            self.entries.retain(|(_, event)| event.kind() != Some(id));
+        }
+        self.ids.clone_from(&kinds.ids);
+        let needed = self.ids.iter().max().map_or(1, |id| 2 + id.index());
+        self.noted.resize_with(needed, Noted::default);
         let jobs = match self.window {
             WindowReason::Shortage(_) => decision.ceiling.unwrap_or(decision.window),
             _ => decision.window,
         };
-        let window = (!sample.ran_dry).then_some(Event::Window(jobs, self.window));
+        let window = (!ran_dry).then_some(Event::Window(jobs, self.window));
         self.note(now, None, window);
-        let kinds = sample.kinds.iter().zip(&decision.limits).zip(&decision.limit_reasons);
-        for (id, ((kind, limit), &why)) in (0..=u8::MAX).map(KindId).zip(kinds) {
+        let rulings = kinds.samples.iter().zip(&decision.limits).zip(&decision.limit_reasons);
+        for (&id, ((kind, limit), &why)) in kinds.ids.iter().zip(rulings) {
+            self.noted[1 + id.index()].reason = why;
             let KindSample { in_flight, queued, named, .. } = *kind;
             let held = named.or(*limit).filter(|&limit| queued > 0 && in_flight >= limit);
             self.note(now, Some(id), held.map(|limit| Event::Limit(id, limit, why)));

@@ -5,6 +5,7 @@ mod config;
 mod current;
 mod inspect;
 mod journal;
+mod kind_sampler;
 mod monitor;
 mod passes;
 mod refusals;
@@ -26,7 +27,7 @@ pub use current::{blocking, checkpoint, preemptible};
 pub(crate) use inspect::{Inspect, ThreadView};
 pub(crate) use journal::{Event, Journal};
 pub(crate) use monitor::Setup;
-pub(crate) use passes::{Admission, Held, Passes, Patience};
+pub(crate) use passes::{Admission, Borrow, Held, Passes, Patience};
 #[cfg(native)]
 pub(crate) use registered::Registered;
 #[cfg(native)]

@@ -101,6 +101,9 @@ impl<R: Role> Monitor<R> {
     pub fn new(setup: Setup, mut role: R) -> Self {
         let Setup { label, settings, capacity, locking, signal, kinds } = setup;
         let (config, mut threads) = (Config::new(settings, capacity), Threads::default());
+        if let Some(kinds) = &kinds {
+            config.settings().limits().for_each(|(name, jobs)| kinds.set_named(name, Some(jobs)));
+        }
         role.retune(&config, &mut threads);
         let signals = SignalLog::new(signal.err());
         let (stops, watch, blind_spots, journal, refusals) = Default::default();
@@ -179,6 +182,12 @@ impl<R: Role> Monitor<R> {
         let mut parts = self.lock();
         let target = parts.config.target();
         let old = parts.config.edit(knob, value, by)?;
+        if let (Knob::Limit(name), Some(kinds)) = (knob, &self.kinds) {
+            kinds.set_named(
+                name,
+                if let Value::Count(jobs) = value { Some(jobs as usize) } else { None },
+            );
+        }
         if old != value {
             let edit = Event::Edit(format!("{knob}: {old} -> {value}"), by.name());
             parts.journal.add(pwqr_agent::sys::clock::now(), edit);

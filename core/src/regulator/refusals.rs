@@ -1,13 +1,14 @@
 //! The jobs that have reported an overload, until the next sample.
 
+use super::kind_sampler::Sampled;
 use crate::kinds::KindId;
-use pwqr_agent::policy::{KindSample, Refused};
-use std::collections::HashMap;
+use pwqr_agent::policy::Refused;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 #[derive(Default)]
 pub(super) struct Refusals {
-    new: HashMap<KindId, Refused>,
+    new: BTreeMap<KindId, Refused>,
     total: u64,
 }
 
@@ -19,10 +20,8 @@ impl Refusals {
         self.total += 1;
     }
 
-    pub fn move_into(&mut self, samples: &mut [KindSample]) {
-        for (kind, refused) in self.new.drain() {
-            samples.get_mut(kind.index()).into_iter().for_each(|it| it.refused = refused);
-        }
+    pub fn move_into(&mut self, kinds: &mut Sampled) {
+        kinds.take_from(&mut self.new, |kind, refused| kind.refused = refused);
     }
 
     pub fn total(&self) -> u64 {

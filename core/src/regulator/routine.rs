@@ -74,7 +74,7 @@ impl Routine {
         if now >= self.capacity_due {
             self.capacity_due = now + capacity::MAX_AGE;
             monitor.refresh_capacity();
-            monitor.kinds.iter().for_each(|kinds| kinds.refresh_rates());
+            monitor.kinds.iter().for_each(|kinds| kinds.tidy());
             monitor.signal.inspect(|signal| signal.listen());
         }
         if now >= self.progress_due {

@@ -3,6 +3,7 @@
 use super::value::{Domain, unquote};
 use super::{Key, Mode, Tunable, Value, excerpt};
 use crate::SettingError;
+use crate::kinds::{Label, prefix};
 use std::fmt;
 
 /// What comes before the dot in `limit.db`.
@@ -86,8 +87,16 @@ impl Knob {
         SettingError::Invalid { key: self.title(), value: excerpt(value), allowed }
     }
 
-    pub fn too_many_kinds() -> SettingError {
-        SettingError::Unavailable { key: LIMIT, reason: "a pool tells only 255 kinds apart" }
+    /// Refuses a pattern that is longer than what a pool keeps of a long label.
+    pub fn check_name(&self) -> Result<(), SettingError> {
+        const _: () = assert!(Label::HEAD == 141);
+        match self {
+            Self::Limit(name) if prefix(name).is_some_and(|prefix| prefix.len() > Label::HEAD) => {
+                let reason = "a pattern has at most 141 bytes before its star";
+                Err(SettingError::Unavailable { key: LIMIT, reason })
+            }
+            _ => Ok(()),
+        }
     }
 }
 

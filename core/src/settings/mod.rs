@@ -12,18 +12,22 @@ mod value;
 pub use file::check_file;
 pub(crate) use knob::Knob;
 pub use knob::limited_kind;
-pub(crate) use notices::{Notice, ignored, log_notices};
+pub(crate) use notices::{Notice, SHOWN, ignored, log_notices};
 pub(crate) use outside::{Assignment, read_outside};
 pub use table::{Applies, TUNABLES, Tunable, find_value};
 pub(crate) use table::{Key, excerpt};
 pub(crate) use value::Value;
 
 use crate::SettingError;
+use crate::kinds::{Label, prefix};
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 use table::GATE_KEYS;
 use value::MAX_THREADS;
+
+/// The most named limits in one pool.
+const MAX_LIMITS: usize = 1 << 14;
 
 /// What operators may do from outside the process.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -152,17 +156,34 @@ impl Settings {
         match knob {
             Knob::Tunable(key) => self.get(*key),
             Knob::Limit(kind) => {
-                let own = self.limits.get(kind).copied().unwrap_or(Setting::unset(Value::Auto));
-                Setting { cap: own.cap.or(self.limit_cap), ..own }
+                let own = self
+                    .limits
+                    .get(&limit_key(kind))
+                    .copied()
+                    .unwrap_or(Setting::unset(Value::Auto));
+                let inherited = || self.patterns_over(kind).find_map(|pattern| pattern.cap);
+                Setting { cap: own.cap.or_else(inherited).or(self.limit_cap), ..own }
             }
         }
+    }
+
+    /// The patterns that cover a label or another pattern, the longest first.
+    fn patterns_over(&self, name: &str) -> impl Iterator<Item = &Setting> {
+        let heads = (0..=name.len().min(Label::HEAD)).rev().filter_map(|len| name.get(..len));
+        heads.filter_map(|head| self.limits.get(&format!("{head}*")))
+    }
+
+    /// Whether a limit has been set with this name, or with a pattern that covers it.
+    pub fn has_limit_for(&self, name: &str) -> bool {
+        let mut all = self.limits.get(&limit_key(name)).into_iter().chain(self.patterns_over(name));
+        all.any(|setting| setting.value != Value::Auto)
     }
 
     fn of_mut(&mut self, knob: &Knob) -> &mut Setting {
         match knob {
             Knob::Tunable(key) => &mut self.rows[*key as usize],
             Knob::Limit(kind) => {
-                self.limits.entry(kind.clone()).or_insert(Setting::unset(Value::Auto))
+                self.limits.entry(limit_key(kind)).or_insert(Setting::unset(Value::Auto))
             }
         }
     }
@@ -229,14 +250,17 @@ impl Settings {
         if let Some(reason) = knob.lacking_in(self.mode) {
             return Err(SettingError::Unavailable { key: knob.title(), reason });
         }
+        knob.check_name()?;
         let row = self.of_mut(knob);
         let own = row.overridden.unwrap_or((row.value, row.source));
         row.overridden = (source == Source::Live).then_some(own);
         (row.value, row.source) = (value, source);
         // An application that limits one tenant after another must not fill the map.
-        self.limits.retain(|_, it| {
-            (it.value, it.source, it.cap) != (Value::Auto, Source::Application, None)
-        });
+        if let (Knob::Limit(kind), Value::Auto, Source::Application, None) =
+            (knob, value, source, row.cap)
+        {
+            self.limits.remove(&limit_key(kind));
+        }
         Ok(())
     }
 
@@ -257,10 +281,13 @@ impl Settings {
             let Setting { value, source, .. } = self.get(key);
             Err((source, key.row().invalid(&value.to_string(), allowed)))
         };
-        if let Some((_, setting)) =
-            self.limits.iter().filter(|it| it.1.value != Value::Auto).nth(u8::MAX.into())
+        let mut named = self.limits.values().filter(|it| it.value != Value::Auto);
+        if let Some(setting) =
+            (self.limits.len() > MAX_LIMITS).then(|| named.nth(MAX_LIMITS)).flatten()
         {
-            return Err((setting.source, Knob::too_many_kinds()));
+            let reason =
+                "a pool has at most 16,384 named limits; a pattern such as host/* counts as one";
+            return Err((setting.source, SettingError::Unavailable { key: knob::LIMIT, reason }));
         }
         let (min, max) = (self.count(Key::MinThreads), self.count(Key::MaxThreads));
         if min > max {
@@ -299,15 +326,27 @@ impl Settings {
         {
             return forbid(format!("the application caps live edits at {cap}"));
         }
-        let mut edited = self.clone();
-        edited.assign(knob, value, source)?;
-        if !knob.is_live() {
+        if !knob.is_live() && knob.lacking_in(self.mode).is_none() {
             return Err(SettingError::Unavailable { key, reason: "it is read only at the start" });
         }
-        edited.check(Some(knob)).map_err(|(_, error)| error)?;
-        *self = edited;
-        Ok(())
+        let before = match knob {
+            Knob::Tunable(key) => Some(self.get(*key)),
+            Knob::Limit(kind) => self.limits.get(&limit_key(kind)).copied(),
+        };
+        self.assign(knob, value, source)?;
+        self.check(Some(knob)).map_err(|(_, error)| {
+            match (knob, before) {
+                (Knob::Limit(kind), None) => _ = self.limits.remove(&limit_key(kind)),
+                _ => before.into_iter().for_each(|before| *self.of_mut(knob) = before),
+            }
+            error
+        })
     }
+}
+
+/// A long name and its abbreviation are one limit.
+fn limit_key(name: &str) -> String {
+    if prefix(name).is_some() { name.into() } else { Label::new(name).text().into() }
 }
 
 /// A number by which two values of one tunable compare.

@@ -2,14 +2,14 @@
 
 use super::excerpt;
 use super::file::Section;
-use super::table::TYPO_EDITS;
+use crate::spelling::resembles;
 use pwqr_agent::fork::PerProcess;
 use pwqr_agent::lock;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Mutex;
 
 /// The most that are shown with one pool.
-const SHOWN: usize = 16;
+pub(crate) const SHOWN: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Notice {
@@ -30,15 +30,6 @@ struct Notices {
 }
 
 static NOTICES: PerProcess<Mutex<Notices>> = PerProcess::new();
-
-/// Whether `section` looks like a slip in typing `pool`, and not like a numbered sibling of it.
-fn resembles(section: &str, pool: &str) -> bool {
-    let (section, pool) = (excerpt(section).to_lowercase(), pool.to_lowercase());
-    let stem = |name: &str| name.trim_end_matches(|c: char| !c.is_alphabetic()).to_owned();
-    let allowed = TYPO_EDITS.min((pool.chars().count() + 1) / 4);
-    section == pool
-        || (stem(&section) != stem(&pool) && strsim::osa_distance(&section, &pool) <= allowed)
-}
 
 impl Notices {
     fn unused_sections(&self, pool: &str) -> impl Iterator<Item = Notice> {
@@ -85,11 +76,4 @@ pub(crate) fn ignored(pool: &str) -> Vec<Notice> {
     all.sort_by_key(|notice| !notice.suspect);
     all.truncate(SHOWN);
     all
-}
-
-#[test]
-fn a_misspelt_name_is_suspect_and_another_pools_is_not() {
-    assert!(["imgg", "IMG", "igm", "im"].iter().all(|section| resembles(section, "img")));
-    assert!(!["img2", "img-2", "db", "log"].iter().any(|section| resembles(section, "img")));
-    assert!(!resembles("io", "db") && resembles("DB", "db") && !resembles("loader", "reader"));
 }

@@ -85,6 +85,7 @@ for_pool_and_handle! {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
+        let how = self.dispatch(how);
         let (pool, runtime) = (self.as_handle(), Handle::try_current().ok());
         let lease = match runtime.as_ref().map(Lease::on) {
             Some(None) => return JoinHandle::failed(JoinError::Cancelled),

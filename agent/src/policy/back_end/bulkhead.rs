@@ -5,7 +5,7 @@
 
 use super::kind::Kind;
 use crate::policy::mean::{Streak, fade};
-use crate::policy::sample::Limits;
+use crate::policy::sample::{Limits, forget};
 use std::time::Duration;
 
 /// A kind may have this many threads for each one that it leaves free, as a network switch shares
@@ -61,6 +61,10 @@ struct Claim {
 }
 
 impl Bulkhead {
+    pub fn forget(&mut self, retired: &[usize]) {
+        forget(&mut self.stalls, retired);
+    }
+
     /// Returns the most threads that each kind may have.
     pub fn update(
         &mut self,

@@ -6,7 +6,7 @@ use crate::pool::job::Joinable;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 /// The result of a job from [`Pool::spawn`](crate::Pool::spawn). Join it, or `.await` it on any
@@ -140,6 +140,16 @@ impl<T> JoinHandle<T> {
             self.pool.help_for(&*self.promise, timeout);
         }
         self.is_finished()
+    }
+
+    /// For a caller that wants the first of several jobs to end, and sleeps for a moment in `nap`.
+    pub(super) fn wait_among_others(&self, nap: impl FnOnce()) {
+        self.pool.wait_among_others(&*self.promise, nap);
+    }
+
+    /// Wakes `waker` when the job has ended, which may be at once.
+    pub(super) fn on_end(&self, waker: Waker) {
+        self.promise.on_end(waker);
     }
 
     fn result(&self, timeout: Option<Duration>) -> Option<Result<T, JoinError>> {

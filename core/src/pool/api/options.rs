@@ -31,8 +31,12 @@ impl Builder<Pool> {
     /// A kind without a named limit gets an automatic one, which the pool finds by experiment. Name
     /// one where a back end must never see more, even for a moment.
     ///
-    /// A job that [joins](crate::JoinHandle::join) another of its own kind lends it its place. If
-    /// jobs wait for each other in any other way, a limit can deadlock them, as a semaphore would.
+    /// A name that ends in a star is a pattern: `limit("host/*", 2)` gives each label that begins with `host/` a
+    /// limit of its own. An exact name wins over a pattern, and a longer pattern over a shorter.
+    ///
+    /// [Joining](crate::JoinHandle::join) the pool's jobs never deadlocks. A job that is asleep in a join lends its place
+    /// where it could not go on otherwise, so no more than the limit are ever at their own work. If jobs wait for
+    /// each other in any other way, a limit can deadlock them, as a semaphore would.
     ///
     /// ```
     /// use pwqr_core::{Dispatch, Pool};
@@ -164,7 +168,7 @@ impl Builder<Pool> {
             self.name = format!("{}_{instance}", self.name);
         }
         let engine = lifecycle::start(&self)?;
-        let kept = keep(Pool::owning(PoolHandle { engine }));
+        let kept = keep(Pool::owning(PoolHandle::new(engine)));
         crate::settings::log_notices();
         Ok(kept)
     }

@@ -1,8 +1,10 @@
 //! The pool as its owner sees it: building, waiting, stopping and tuning.
 
 use super::handle::PoolHandle;
+use crate::backoff::{poll_for, poll_until};
 use crate::pool::engine::{Engine, Fate};
-use crate::pool::operations::{lifecycle, poll_for, poll_until};
+use crate::pool::job::Dispatch;
+use crate::pool::operations::lifecycle;
 use crate::pool::threads::worker;
 use crate::settings::{Key, Mode};
 use crate::{BuildError, Builder, SettingError, ShutdownTimeout, WaitError};
@@ -90,6 +92,12 @@ impl Pool {
     #[inline(always)]
     pub(crate) fn as_handle(&self) -> &PoolHandle {
         &self.handle
+    }
+
+    /// Unlike a handle, it has no options of its own.
+    #[inline(always)]
+    pub(crate) fn dispatch(&self, how: Dispatch) -> Dispatch {
+        how
     }
 
     pub(super) fn engine(&self) -> &Engine {

@@ -4,14 +4,15 @@
 use super::for_pool_and_handle;
 use super::handle::PoolHandle;
 use super::join_handle::{JoinHandle, OnDrop};
-use super::map::InOrder;
-use crate::JoinError;
+use super::map::{InOrder, Source, Unordered};
 use crate::pool::job::{Dispatch, Joinable, Runnable, contain, report};
 use crate::pool::operations::Help;
+use crate::{JoinError, Rejected};
 use pwqr_agent::lock;
 use std::marker::PhantomData;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ pub struct Scope<'scope, 'env: 'scope> {
     promises: Mutex<Promises>,
     /// The first failure that no handle reported.
     failure: Mutex<Option<JoinError>>,
+    /// It is set and read under the lock of `promises`, so each job is cancelled by one side or the other.
+    is_cancelled: AtomicBool,
     /// Both are invariant, as in `std::thread::Scope`.
     lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
 }
@@ -54,6 +57,7 @@ for_pool_and_handle! {
             pool: self.as_handle(),
             promises: Mutex::default(),
             failure: Mutex::default(),
+            is_cancelled: AtomicBool::new(false),
             lifetimes: PhantomData,
         };
         let result = catch_unwind(AssertUnwindSafe(|| body(&scope)));
@@ -80,7 +84,7 @@ for_pool_and_handle! {
         if self.as_handle().engine.is_inherited() {
             return Err(JoinError::Inherited);
         }
-        let how = Dispatch::new().or_named_after::<F>();
+        let how = self.dispatch(Dispatch::new()).or_named_after::<F>();
         self.scope(|scope| scope.spawn_as(how, job).join())
     }
 }
@@ -93,7 +97,53 @@ impl<'scope> Scope<'scope, '_> {
         F: FnOnce() -> T + Send + 'scope,
         T: Send + 'scope,
     {
-        self.spawn_as(Dispatch::new().or_named_after::<F>(), job)
+        self.spawn_as(self.pool.dispatch(Dispatch::new()).or_named_after::<F>(), job)
+    }
+
+    /// Like [`Pool::spawn_with`](crate::Pool::spawn_with), for a job that borrows. One that expires is no
+    /// failure of the scope's.
+    #[track_caller]
+    pub fn spawn_with<F, T>(
+        &'scope self,
+        how: Dispatch,
+        job: F,
+    ) -> Result<ScopedJoinHandle<'scope, T>, Rejected<F>>
+    where
+        F: FnOnce() -> T + Send + 'scope,
+        T: Send + 'scope,
+    {
+        let handle = match self.cancelled() {
+            Some(handle) => handle,
+            None => self.pool.try_spawn_erased(self.pool.dispatch(how), job, Self::erase)?,
+        };
+        Ok(ScopedJoinHandle { handle: self.track(handle), scope: PhantomData })
+    }
+
+    /// [Cancels](JoinHandle::cancel) the scope's jobs, and any that are spawned on it later. Those that have not
+    /// started are dropped, which is no failure. The scope still waits for the others, to which
+    /// [`is_abandoned`](crate::is_abandoned) is now true. A map gives one error for it, and ends.
+    ///
+    /// ```
+    /// let pool = pwqr_core::Pool::new()?;
+    /// pool.suspend(); // So that no job can start.
+    /// pool.scope(|scope| {
+    ///     (0..2000).for_each(|_| _ = scope.spawn(|| unreachable!()));
+    ///     scope.cancel();
+    /// });
+    /// assert_eq!(pool.stats().cancelled, 2000);
+    /// # Ok::<(), pwqr_core::BuildError>(())
+    /// ```
+    pub fn cancel(&self) {
+        let promises = lock(&self.promises);
+        self.is_cancelled.store(true, Relaxed);
+        let (all, pool) = (promises.0.clone(), self.pool.engine.pool_ref());
+        drop(promises);
+        all.iter().for_each(|promise| _ = pool.cancel(&**promise));
+    }
+
+    /// The handle of a job that comes after [`Scope::cancel`], and so is not submitted.
+    fn cancelled<T: Send + 'scope>(&self) -> Option<JoinHandle<T>> {
+        self.is_cancelled.load(Relaxed).then(|| self.pool.failed(JoinError::Cancelled, Self::erase))
     }
 
     fn spawn_as<F, T>(&'scope self, how: Dispatch, job: F) -> ScopedJoinHandle<'scope, T>
@@ -101,17 +151,9 @@ impl<'scope> Scope<'scope, '_> {
         F: FnOnce() -> T + Send + 'scope,
         T: Send + 'scope,
     {
-        let erase = |promise: Arc<dyn Joinable<T> + 'scope>| {
-            // SAFETY: only the closure and the result can borrow for 'scope. `finish` runs before
-            // 'scope ends and leaves the promise with neither, so what outlives it is an empty shell.
-            unsafe {
-                mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(promise)
-            }
-        };
-        let mut handle = self.pool.spawn_erased(how, job, erase);
-        handle.on_drop = OnDrop::Scoped;
-        self.track(handle.promise.clone());
-        ScopedJoinHandle { handle, scope: PhantomData }
+        let handle =
+            self.cancelled().unwrap_or_else(|| self.pool.spawn_erased(how, job, Self::erase));
+        ScopedJoinHandle { handle: self.track(handle), scope: PhantomData }
     }
 
     /// Like [`Pool::map`](crate::Pool::map), for items and a job that borrow.
@@ -149,22 +191,69 @@ impl<'scope> Scope<'scope, '_> {
         F: Fn(I::Item) -> T + Send + Sync + 'scope,
         T: Send + 'scope,
     {
-        let (job, how) = (Arc::new(job), Dispatch::new().or_named_after::<F>());
-        let spawn = move |item| {
-            let job = job.clone();
-            self.spawn_as(how, move || job(item)).handle
-        };
-        InOrder::new(self.pool, most, items.into_iter(), spawn)
+        InOrder::new(self.pool, most, items.into_iter(), self.spawner(job))
     }
 
-    fn track(&self, promise: Arc<dyn Runnable>) {
-        let forgotten = lock(&self.promises).push(promise);
+    /// Like [`Pool::map_unordered`](crate::Pool::map_unordered), for items and a job that borrow.
+    ///
+    /// The scope cannot end while `items` is blocking, since that may borrow too. So if it is a channel, drop the
+    /// senders inside the scope.
+    #[track_caller]
+    pub fn map_unordered<I, F, T>(
+        &'scope self,
+        items: I,
+        job: F,
+    ) -> impl Iterator<Item = Result<T, JoinError>>
+    where
+        I: IntoIterator<Item: Send + 'scope, IntoIter: Send + 'scope>,
+        F: Fn(I::Item) -> T + Send + Sync + 'scope,
+        T: Send + 'scope,
+    {
+        let (source, take_items) = Source::new(items.into_iter());
+        let taker = self.track(self.pool.spawn_thread(take_items, Self::erase));
+        Unordered::new(self.pool, source, taker, self.spawner(job))
+    }
+
+    /// What makes a job of each of a map's items.
+    #[track_caller]
+    fn spawner<Item, F, T>(&'scope self, job: F) -> impl FnMut(Item) -> JoinHandle<T>
+    where
+        Item: Send + 'scope,
+        F: Fn(Item) -> T + Send + Sync + 'scope,
+        T: Send + 'scope,
+    {
+        let (job, how) = (Arc::new(job), self.pool.dispatch(Dispatch::new()).or_named_after::<F>());
+        move |item| {
+            let job = job.clone();
+            self.spawn_as(how, move || job(item)).handle
+        }
+    }
+
+    /// The promise's handle must then be given to [`Scope::track`].
+    fn erase<T>(promise: Arc<dyn Joinable<T> + 'scope>) -> Arc<dyn Joinable<T>> {
+        // SAFETY: only the closure and the result can borrow for 'scope. `finish` runs before
+        // 'scope ends and leaves the promise with neither, so what outlives it is an empty shell.
+        unsafe { mem::transmute::<Arc<dyn Joinable<T> + 'scope>, Arc<dyn Joinable<T>>>(promise) }
+    }
+
+    fn track<T>(&self, mut handle: JoinHandle<T>) -> JoinHandle<T> {
+        handle.on_drop = OnDrop::Scoped;
+        let mut promises = lock(&self.promises);
+        let (forgotten, is_cancelled) =
+            (promises.push(handle.promise.clone()), self.is_cancelled.load(Relaxed));
+        drop(promises);
+        if is_cancelled {
+            handle.cancel();
+        }
         self.discard(forgotten);
+        handle
     }
 
     fn discard(&self, promises: Vec<Arc<dyn Runnable>>) {
         for promise in promises {
-            let Some(error) = promise.discard() else { continue };
+            let Some(error) = promise.discard().filter(|error| !error.is_expired()) else {
+                continue;
+            };
             let mut first = lock(&self.failure);
             let is_first = first.is_none() && !promise.header().is_orphaned();
             let later = if is_first { first.replace(error) } else { Some(error) };
@@ -183,7 +272,8 @@ impl<'scope> Scope<'scope, '_> {
         let (pool, mut done) = (self.pool.engine.pool_ref(), Promises::default());
         // In a forked child no worker exists that could run them.
         while !pool.is_inherited() {
-            let Promises(batch) = mem::take(&mut *lock(&self.promises));
+            // They stay in the list meanwhile, where `cancel` finds them, and these copies keep them first in it.
+            let batch = lock(&self.promises).0.clone();
             if batch.is_empty() && done.0.is_empty() {
                 return lock(&self.failure).take();
             }
@@ -200,6 +290,7 @@ impl<'scope> Scope<'scope, '_> {
                 Some(Help::GaveWay) => crate::blocking(wait_for_all),
                 _ => wait_for_all(),
             }
+            lock(&self.promises).0.drain(..batch.len());
             batch.into_iter().for_each(|promise| self.discard(done.push(promise)));
         }
         Some(JoinError::Inherited)

@@ -4,10 +4,13 @@ use super::for_pool_and_handle;
 use super::handle::PoolHandle;
 use super::join_handle::JoinHandle;
 use crate::pool::books::Watch;
-use crate::pool::job::{Closure, Context, Deadline, Dispatch, Job, Joinable, Promise, context};
+use crate::pool::job::{
+    Admission, Closure, Context, Deadline, Dismissal, Dispatch, Job, Joinable, Promise, context,
+};
 use crate::{JoinError, Rejected, Stats, SubmitError};
 use pwqr_agent::sys::clock;
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
 for_pool_and_handle! {
@@ -43,12 +46,13 @@ for_pool_and_handle! {
         how: Dispatch,
         job: F,
     ) -> Result<(), Rejected<F>> {
+        let how = self.dispatch(how);
         if how.deadline.is_some() {
             // Only a job with a promise can be taken out of the middle of the queue.
             return self.spawn_with(how, job).map(drop);
         }
         let context = Context::capture(&how);
-        self.as_handle().engine.submit(how, job, |job, _| match context {
+        self.as_handle().engine.submit(how, job, |job, _, _| match context {
             None => Job::Plain(Closure::new(job)),
             Some(context) => Job::Plain(Closure::new(move || context.run(job))),
         })
@@ -62,7 +66,7 @@ for_pool_and_handle! {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.as_handle().spawn_erased(Dispatch::new(), job, |promise| promise)
+        self.as_handle().spawn_erased(self.dispatch(Dispatch::new()), job, |promise| promise)
     }
 
     /// Like [`spawn`](Self::spawn), as `how` says. Async code, which must never wait for room, uses
@@ -73,7 +77,7 @@ for_pool_and_handle! {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.as_handle().try_spawn_erased(how, job, |promise| promise)
+        self.as_handle().try_spawn_erased(self.dispatch(how), job, |promise| promise)
     }
 
     /// The name that operators see.
@@ -104,15 +108,44 @@ impl PoolHandle {
         F: FnOnce() -> T + Send + 'a,
         T: Send + 'a,
     {
-        self.try_spawn_erased(how, job, &erase).unwrap_or_else(|rejected| {
-            let promise = Promise::<F, T>::failed(JoinError::Rejected(rejected.error()));
-            JoinHandle::new(erase(Arc::new(promise)), self.engine.pool_ref())
-        })
+        let handle = self.try_spawn_erased(how, job, &erase);
+        handle.unwrap_or_else(|rejected| self.failed(JoinError::Rejected(rejected.error()), erase))
+    }
+
+    /// The handle of a job that the pool does not have.
+    pub(super) fn failed<'a, T: Send + 'a>(
+        &self,
+        error: JoinError,
+        erase: impl Fn(Arc<dyn Joinable<T> + 'a>) -> Arc<dyn Joinable<T>>,
+    ) -> JoinHandle<T> {
+        JoinHandle::new(
+            erase(Arc::new(Promise::<fn() -> T, T>::failed(error))),
+            self.engine.pool_ref(),
+        )
+    }
+
+    /// Runs `job` on a thread of its own, which is no worker and may outlive the pool.
+    pub(super) fn spawn_thread<'a, F: FnOnce() + Send + 'a>(
+        &self,
+        job: F,
+        erase: impl Fn(Arc<dyn Joinable<()> + 'a>) -> Arc<dyn Joinable<()>>,
+    ) -> JoinHandle<()> {
+        let promise = erase(Arc::new(Promise::new(job, Admission::default())));
+        promise.header().claim();
+        let theirs = promise.clone();
+        if thread::Builder::new()
+            .name("pwqr-source".into())
+            .spawn(move || _ = theirs.run())
+            .is_err()
+        {
+            promise.dismiss(Dismissal::Rejected(SubmitError::NoThread));
+        }
+        JoinHandle::new(promise, self.engine.pool_ref())
     }
 
     /// `erase` makes the promise `'static`, which for a scoped job is unsafe.
     #[track_caller]
-    fn try_spawn_erased<'a, F, T>(
+    pub(super) fn try_spawn_erased<'a, F, T>(
         &self,
         how: Dispatch,
         job: F,
@@ -135,15 +168,14 @@ impl PoolHandle {
             [how.delay, time].map(|later| now.saturating_add(later))
         });
         let mut is_earliest = false;
-        engine.submit(how, job, |job, admission| {
+        engine.submit(how, job, |job, admission, kind| {
             let promise = match (times, context) {
                 (None, None) => erase(Arc::new(Promise::new(job, admission))),
                 (None, Some(context)) => {
                     erase(Arc::new(Promise::new(move || context.run(job), admission)))
                 }
                 (Some([from, at]), context) => {
-                    let deadline =
-                        Deadline::new(&engine.backlog.kinds, engine.kind(&how), from, at);
+                    let deadline = Deadline::new(&engine.backlog.kinds, kind, from, at);
                     let make = |watch: Watch| {
                         let job = move || watch.run(|| context::run_in(context, job));
                         erase(Arc::new(Promise::with_deadline(job, admission, deadline)))

@@ -74,8 +74,8 @@ impl Lobby {
     }
 
     /// Takes a job out, unless it has been let in.
-    pub fn remove(&self, timer: Timer) -> Option<Job> {
-        Some(self.state.lock().remove(timer)?.job)
+    pub fn remove(&self, timer: Timer) -> Option<Guest> {
+        self.state.lock().remove(timer)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -99,10 +99,10 @@ impl Lobby {
     }
 
     /// Takes out a job whose patience has run out, or else says when the next one's will.
-    pub fn take_overdue(&self, now: Duration) -> Result<Job, Option<Duration>> {
+    pub fn take_overdue(&self, now: Duration) -> Result<Guest, Option<Duration>> {
         let mut state = self.state.lock();
         match state.guests.first_key_value().map(|(&timer, _)| timer) {
-            Some(timer) if timer.due <= now => Ok(state.remove(timer).expect("just seen").job),
+            Some(timer) if timer.due <= now => Ok(state.remove(timer).expect("just seen")),
             next => Err(next.map(|timer| timer.due)),
         }
     }
@@ -113,7 +113,7 @@ impl Lobby {
     }
 
     /// Takes out the job that would give up first.
-    pub fn take_first(&self) -> Option<Job> {
+    pub fn take_first(&self) -> Option<Guest> {
         self.take_overdue(Duration::MAX).ok()
     }
 }

@@ -4,9 +4,9 @@
 //! wake-up however many wait, and they get in in the order in which they came.
 
 use super::bound::Depth;
-use crate::kinds::{KINDS, KindId, Kinds};
+use crate::kinds::{KindId, Kinds};
 use pwqr_agent::parker::Parker;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -30,9 +30,11 @@ impl Submitters {
 
     /// The one to wake.
     pub fn next(&self, depth: Depth, kinds: &Kinds) -> Option<&Arc<Parker>> {
-        let mut tried = [false; KINDS];
-        let mut fits = |kind: KindId| {
-            !std::mem::replace(&mut tried[kind.index()], true) && depth.has_room_for(kind, kinds)
+        let mut full = BTreeSet::new();
+        let mut fits = |kind| {
+            let fits = !full.contains(&kind) && depth.has_room_for(kind, kinds);
+            full.extend((!fits).then_some(kind));
+            fits
         };
         self.0.iter().find(|&&(kind, _)| fits(kind)).map(|(_, parker)| parker)
     }

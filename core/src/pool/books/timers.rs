@@ -56,12 +56,12 @@ impl Timers {
     }
 
     /// Takes a job out, unless it has been released.
-    pub fn cancel(&self, timer: Timer) -> Option<Job> {
+    pub fn cancel(&self, timer: Timer) -> Option<(Job, KindId)> {
         let mut state = self.0.lock();
-        let (job, ..) = state.pending.remove(&timer)?;
+        let (job, kind, _) = state.pending.remove(&timer)?;
         state.cancelled += 1;
         self.announce(&state);
-        Some(job)
+        Some((job, kind))
     }
 
     /// Passes each job that is due to `queue`, under the lock, so that whoever does not find a job

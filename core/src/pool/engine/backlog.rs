@@ -3,10 +3,11 @@
 use crate::Stats;
 use crate::builder::PanicHook;
 use crate::kinds::{Bypass, KindId, Kinds, Place};
+use crate::lending::{Holder, Holding};
 use crate::lock::Locking;
 use crate::pool::books::{Counters, Shard, Suspension, Ticket, Timers, Timing};
 use crate::pool::job::{
-    Deadline, Dismissal, Entry, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
+    Dismissal, Entry, Header, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
 };
 use crate::pool::order::Queue;
 use crate::regulator::JobSource;
@@ -17,7 +18,6 @@ use pwqr_agent::sys::sched::Cpu;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
 
 /// Fewer stale entries than this are not worth a sweep, unless entries are a fixed resource.
 const SWEEP_BATCH: u64 = 1024;
@@ -95,10 +95,18 @@ impl Backlog {
     }
 
     /// Comes before the job's handle can hear of it.
-    pub fn note_dismissal(&self, why: Dismissal) {
+    fn note_dismissal(&self, kind: KindId, why: Dismissal) {
         if why == Dismissal::Expired {
             self.failures.expired.fetch_add(1, Ordering::Relaxed);
+            self.kinds.profile(kind).misses.count_expired();
         }
+    }
+
+    /// Drops a job that was waiting outside the queue.
+    pub fn dismiss_unqueued(&self, job: Job, kind: KindId, why: Dismissal) {
+        self.note_dismissal(kind, why);
+        self.kinds.places.release(kind);
+        job.dismiss(why);
     }
 
     /// Whether a job has a deadline for which it is no longer worth starting.
@@ -120,24 +128,25 @@ impl Backlog {
         if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
     }
 
-    /// Runs a popped job that has a place. `starts` is called first with the time that its deadline
-    /// allows, unless its handle has claimed it or it is too late.
+    /// Runs a popped job that has a place. `starts` is called first with its header if it has one,
+    /// unless its handle has claimed it or it is too late.
     #[inline(always)]
-    pub fn run(
+    pub fn run<'a>(
         &self,
         entry: Entry,
         place: Place<'_>,
         cpu: Cpu,
         awaiters: &Awaiters,
-        starts: impl FnOnce(Option<Duration>),
+        starts: impl FnOnce(Option<&Header>) -> Holding<'a>,
     ) {
         let (receipt, shard) = (entry.receipt, self.counters.shard(cpu));
         match entry.open() {
             Job::Plain(closure) => self.count(receipt, shard, || {
-                starts(None);
+                let holding = starts(None);
                 let started = self.timing.start(receipt);
                 let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
                 self.timing.stop(started);
+                drop(holding);
                 place.leave();
                 let Err(payload) = result else { return Outcome::Returned };
                 contain(|| self.panic_handler.call(payload));
@@ -150,7 +159,7 @@ impl Backlog {
             Job::Promised(promise) if self.is_too_late(&*promise) => {
                 place.give_back();
                 let why = Dismissal::Expired;
-                self.note_dismissal(why);
+                self.note_dismissal(receipt.kind(), why);
                 self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
                 // It is counted out last, since on a worker its destructor may submit more jobs.
                 self.count(receipt, shard, || {
@@ -160,8 +169,8 @@ impl Backlog {
             }
             Job::Promised(promise) => {
                 self.count(receipt, shard, || {
-                    starts(promise.header().deadline().map(Deadline::overdue_after));
-                    let outcome = self.run_promise(&*promise, receipt);
+                    let outcome =
+                        self.run_promise(&*promise, receipt, starts(Some(promise.header())));
                     place.leave();
                     awaiters.deliver(&promise.header().awaited);
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
@@ -188,7 +197,7 @@ impl Backlog {
     }
 
     #[inline(always)]
-    fn run_promise(&self, promise: &dyn Runnable, receipt: Receipt) -> Outcome {
+    fn run_promise(&self, promise: &dyn Runnable, receipt: Receipt, _: Holding<'_>) -> Outcome {
         let started = self.timing.start(receipt);
         let outcome = promise.run();
         self.timing.stop(started);
@@ -203,13 +212,16 @@ impl Backlog {
         promise: &dyn Runnable,
         receipt: Receipt,
         place: Option<Place<'_>>,
+        holder: &Holder,
         cpu: Cpu,
     ) {
+        let holding =
+            holder.run(Some(promise.header().key()), place.as_ref().map(|_| receipt.kind()));
         if place.is_none() {
             self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Nested);
         }
         self.count(receipt, self.counters.shard(cpu), || {
-            let outcome = self.run_promise(promise, receipt);
+            let outcome = self.run_promise(promise, receipt, holding);
             place.into_iter().for_each(Place::leave);
             outcome
         });
@@ -224,7 +236,7 @@ impl Backlog {
         cpu: Cpu,
         why: Dismissal,
     ) {
-        self.note_dismissal(why);
+        self.note_dismissal(receipt.kind(), why);
         self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
         self.count(receipt, self.counters.shard(cpu), || Outcome::Cancelled);
         if self.suspension.is_on() {
@@ -282,8 +294,8 @@ impl JobSource for Backlog {
         self.queue.by_kind.any_held()
     }
 
-    fn startable(&self) -> usize {
-        (self.counters.queued() as usize).saturating_sub(self.kinds.held())
+    fn startable(&self, enough: usize) -> usize {
+        self.queue.by_kind.startable(self.counters.queued() as usize, enough)
     }
 
     fn limits_changed(&self) {
@@ -302,7 +314,6 @@ impl JobSource for Backlog {
     }
 
     fn retune(&self, settings: &Settings, max_threads: usize) {
-        self.kinds.set_named(settings.limits());
         self.counters.set_limits(settings.count(Key::MaxQueued) as u64, max_threads as u64);
         self.queue.retune(max_threads, settings.get(Key::Concurrency).value == Value::Auto);
         self.timing.set_interval(settings.count(Key::TimingInterval) as u64);

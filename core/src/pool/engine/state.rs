@@ -4,8 +4,8 @@ use super::backlog::Backlog;
 use super::os_threads::OsThreads;
 use super::warnings::Warnings;
 use crate::builder::{Hooks, PanicHook};
-use crate::pool::books::{Deadlines, Lobby, Need};
-use crate::pool::job::{Dismissal, InducedFailures, Job};
+use crate::pool::books::{Deadlines, Guest, Lobby, Need};
+use crate::pool::job::{Dismissal, InducedFailures};
 use crate::regulator::Workers;
 use crate::service::Service;
 use crate::settings::Mode;
@@ -86,10 +86,9 @@ impl Engine {
     }
 
     /// Ends a job that was taken out of the lobby.
-    pub fn turn_away(&self, job: Job, why: Dismissal) {
+    pub fn turn_away(&self, Guest { job, kind, .. }: Guest, why: Dismissal) {
         self.backlog.failures.rejected.fetch_add(1, Relaxed);
-        self.backlog.note_dismissal(why);
-        job.dismiss(why);
+        self.backlog.dismiss_unqueued(job, kind, why);
     }
 }
 

@@ -48,7 +48,8 @@ impl Deadline {
 
     /// `None` if the job is to expire, and otherwise the next moment at which it may have to.
     pub fn next_check(&self, kinds: &Kinds) -> Option<Duration> {
-        let (now, misses, allowed) = (clock::now(), kinds.misses(self.kind), self.allowed());
+        let (now, misses, allowed) =
+            (clock::now(), &kinds.profile(self.kind).misses, self.allowed());
         let spare = allowed.saturating_sub(misses.typical()).max(allowed / LEAST_SPARE);
         let [halfway, last] = [spare / 2, spare].map(|wait| self.from.saturating_add(wait));
         // In a flood some jobs are lost whichever are run. If each that is run had waited until its last
@@ -71,7 +72,7 @@ impl Deadline {
     pub fn time<T>(&self, kinds: &Kinds, job: impl FnOnce() -> T) -> T {
         let (began, overdue_after) = (clock::now(), self.overdue_after());
         let value = job();
-        let (ended, misses) = (clock::now(), kinds.misses(self.kind));
+        let (ended, misses) = (clock::now(), &kinds.profile(self.kind).misses);
         misses.add_end(ended - began, overdue_after);
         if ended > self.at {
             misses.add_miss(ended, self.allowed());

@@ -1,6 +1,6 @@
 //! Options for submitting one job.
 
-use crate::kinds::{Function, Label, Name};
+use crate::kinds::{Code, Function, Label, Name};
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -35,7 +35,7 @@ pub enum Priority {
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct Dispatch {
-    pub(crate) priority: Priority,
+    priority: Option<Priority>,
     /// How long to wait for room; `None` is for ever.
     pub(crate) patience: Option<Duration>,
     pub(crate) delay: Duration,
@@ -56,7 +56,7 @@ impl Dispatch {
     #[inline]
     pub const fn new() -> Self {
         Self {
-            priority: Priority::Default,
+            priority: None,
             patience: None,
             delay: Duration::ZERO,
             deadline: None,
@@ -73,7 +73,7 @@ impl Dispatch {
 
     /// The job's class.
     pub const fn priority(self, priority: Priority) -> Self {
-        Self { priority, ..self }
+        Self { priority: Some(priority), ..self }
     }
 
     /// Fail at once if the queue is full.
@@ -155,8 +155,8 @@ impl Dispatch {
     /// The job's *kind*, in place of its closure and the call that submitted it. Each kind has a
     /// [limit](crate::Builder::limit) of its own, and operators see the label as the job's name.
     ///
-    /// The text is copied, so it may be made at run time. Labels that agree in their first 160 bytes
-    /// are one kind. A pool tells 255 kinds apart, and all later ones share one more.
+    /// The text is copied, so it may be made at run time. A label costs nothing once its jobs have
+    /// ended, and over 16,000 may have jobs at once. One of more than 160 bytes is shown abbreviated.
     ///
     /// ```
     /// use pwqr_core::{Dispatch, Pool};
@@ -174,10 +174,29 @@ impl Dispatch {
         Self { name: Some(Name::Label(Label::new(label))), ..self }
     }
 
-    /// For the C API: the job's name is `symbol(address)`, which is called when an operator asks.
+    /// For the C API: the job's name is `symbol(address)`, which is called when a limit or an operator
+    /// needs it, and again later if it gives `None`.
     #[doc(hidden)]
-    pub const fn function(self, address: usize, symbol: fn(usize) -> String) -> Self {
-        Self { name: Some(Name::Function(Function { address, symbol })), ..self }
+    pub const fn function(self, address: usize, symbol: fn(usize) -> Option<String>) -> Self {
+        Self { name: Some(Name::Code(Code::Function(Function { address, symbol }))), ..self }
+    }
+
+    /// These options, and for each that is not set, that of `defaults`.
+    pub(crate) fn or(self, defaults: &Self) -> Self {
+        Self {
+            priority: self.priority.or(defaults.priority),
+            patience: self.patience.or(defaults.patience),
+            delay: if self.delay.is_zero() { defaults.delay } else { self.delay },
+            deadline: self.deadline.or(defaults.deadline),
+            name: self.name.or(defaults.name),
+            unbounded: self.unbounded || defaults.unbounded,
+            uses_lobby: self.uses_lobby || defaults.uses_lobby,
+            front: self.front || defaults.front,
+            no_alloc: self.no_alloc || defaults.no_alloc,
+            no_queue: self.no_queue || defaults.no_queue,
+            #[cfg(feature = "tracing")]
+            keeps_span: self.keeps_span.or(defaults.keeps_span),
+        }
     }
 
     /// Unless the job has a name, calls it after `F` and the application's call.
@@ -215,7 +234,7 @@ impl Dispatch {
 
     #[inline(always)]
     pub(crate) fn position(&self) -> Position {
-        Position { priority: self.priority, front: self.front }
+        Position { priority: self.priority.unwrap_or_default(), front: self.front }
     }
 }
 

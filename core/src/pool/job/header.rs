@@ -2,6 +2,7 @@
 
 use super::deadline::Deadline;
 use super::receipt::{Admission, Receipt, Timer};
+use crate::lending::JobKey;
 use pwqr_agent::awaiters::Awaited;
 use pwqr_agent::shim::{AtomicBool, Futex, Ordering};
 use std::time::Duration;
@@ -31,6 +32,11 @@ impl Header {
     #[inline]
     pub fn new(admission: Admission, deadline: Option<Deadline>) -> Self {
         Self { admission, deadline: deadline.map(Box::new), ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub fn key(&self) -> JobKey {
+        JobKey(std::ptr::from_ref(self).addr())
     }
 
     /// The job's timer, until it is in the queue.

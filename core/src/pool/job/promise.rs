@@ -63,6 +63,8 @@ pub(crate) trait Runnable: Send + Sync {
 pub(crate) trait Joinable<T>: Runnable {
     /// The result if there is one. Otherwise `waker` is woken when there is.
     fn take(&self, waker: Option<&Waker>) -> Option<Result<T, JoinError>>;
+    /// Wakes `waker` when there is a result, which may be at once.
+    fn on_end(&self, waker: Waker);
     /// Keeps `lease` until the job is over and its waker has been woken.
     #[cfg(feature = "tokio")]
     fn keep(&self, lease: Arc<Lease>);
@@ -202,6 +204,14 @@ impl<F: FnOnce() -> T + Send, T: Send> Joinable<T> for Promise<F, T> {
         let mut inner = self.lock();
         if matches!(inner.stage, Stage::Queued(_) | Stage::Running) {
             inner.lease = Some(lease);
+        }
+    }
+
+    fn on_end(&self, waker: Waker) {
+        let mut inner = self.lock();
+        match inner.stage {
+            Stage::Queued(_) | Stage::Running => inner.waker = Some(waker),
+            Stage::Done(_) | Stage::Taken => waker.wake(),
         }
     }
 

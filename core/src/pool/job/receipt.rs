@@ -1,14 +1,16 @@
 //! What the pool notes of a job when it accepts it, and needs again when the job leaves.
 
-use crate::kinds::KindId;
+use crate::kinds::{KINDS, KindId};
 use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::OnceLock;
 use std::time::Duration;
 
+const KIND_BITS: u32 = 14;
+const _: () = assert!(KINDS <= 1 << KIND_BITS);
 /// The job went to the front of its class.
-const FRONT: u64 = 2 << u8::BITS;
+const FRONT: u64 = 2 << KIND_BITS;
 
-/// From the top: a [`Stamp`] in 32 bits, a [`FlushId`] in 22, [`FRONT`], a one, and a [`KindId`] in 8.
+/// From the top: a [`Stamp`] in 32 bits, a [`FlushId`] in 16, [`FRONT`], a one, and a [`KindId`] in 14.
 ///
 /// It is one word, never zero and last in its entry, so that an `Option<Entry>` has no tag and is
 /// copied in the same pieces everywhere. A load that spans two recent stores stalls the CPU.
@@ -17,7 +19,7 @@ pub(crate) struct Receipt(NonZeroU64);
 
 impl Default for Receipt {
     fn default() -> Self {
-        Self(NonZeroU64::new(1 << u8::BITS).unwrap())
+        Self(NonZeroU64::new(1 << KIND_BITS).unwrap())
     }
 }
 
@@ -57,7 +59,7 @@ impl Receipt {
 
     #[inline]
     pub(crate) fn kind(self) -> KindId {
-        KindId(self.0.get() as u8)
+        KindId(self.0.get() as u16 % (1 << KIND_BITS))
     }
 }
 
@@ -106,7 +108,7 @@ impl Stamp {
     }
 }
 
-/// Names a flush, in its top 22 bits. A job that is accepted while some are waiting carries the
+/// Names a flush, in its top 16 bits. A job that is accepted while some are waiting carries the
 /// newest one's.
 ///
 /// The numbers wrap around. Those in use are never far apart, since a job holds up every flush
@@ -121,7 +123,7 @@ impl Default for FlushId {
 }
 
 impl FlushId {
-    const STEP: NonZeroU32 = NonZeroU32::new(4 << u8::BITS).unwrap();
+    const STEP: NonZeroU32 = NonZeroU32::new(4 << KIND_BITS).unwrap();
 
     /// Moves on to the next id, and returns it.
     pub fn advance(&mut self) -> Self {
@@ -138,13 +140,13 @@ impl FlushId {
 mod tests {
     use super::*;
 
-    const LAST: FlushId = FlushId(NonZeroU32::new(0xffff_fc00).unwrap());
+    const LAST: FlushId = FlushId(NonZeroU32::new(0xffff_0000).unwrap());
 
     #[test]
     fn the_parts_of_a_receipt_keep_apart() {
         for stamp in [None, Some(Stamp(NonZeroU32::MAX))] {
             for after in [None, Some(FlushId::default()), Some(LAST)] {
-                for kind in [KindId(0), KindId(u8::MAX)] {
+                for kind in [KindId(0), KindId((1 << KIND_BITS) - 1)] {
                     assert!(!Receipt::new(stamp, after, kind).is_at_front());
                     let it = Receipt::new(stamp, after, kind).at_front(true);
                     assert_eq!((it.queued_at(), it.after(), it.kind()), (stamp, after, kind));

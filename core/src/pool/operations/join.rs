@@ -1,9 +1,12 @@
 //! What a handle does to its job: wait for it, run it in place, or cancel it.
 
-use super::backoff::Backoff;
-use crate::pool::engine::PoolRef;
+use crate::backoff::Backoff;
+use crate::lending::{Kind, Sleep};
+use crate::pool::engine::{Backlog, PoolRef};
 use crate::pool::job::{Dismissal, Header, Runnable, report_panic};
-use crate::pool::threads::{Spinner, Worker, run_in_place, withdraw_anywhere, worker};
+use crate::pool::threads::{
+    Spinner, Worker, needs_place, run_in_place, run_nested, withdraw_anywhere, worker,
+};
 use pwqr_agent::sys::clock;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -17,39 +20,88 @@ pub(crate) enum Help {
     GaveWay,
 }
 
+fn is_queued(header: &Header) -> bool {
+    !header.is_claimed() && !header.is_done()
+}
+
+/// The kind of a queued job that cannot run in place for want of a place of its own.
+fn lacking(worker: &Worker, header: &Header) -> Option<Kind> {
+    let Backlog { kinds, suspension, .. } = &*worker.engine.backlog;
+    let kind =
+        header.receipt().filter(|_| is_queued(header) && !suspension.holds_children())?.kind();
+    (needs_place(worker, kind) && !kinds.places.has_room(kind)).then(|| Kind(kinds.clone(), kind))
+}
+
+/// Runs the job that a sleeping worker waits for, if it can borrow a place for that.
+fn run_on_loan(worker: &Worker, child: &dyn Runnable, sleep: Option<&Sleep>) -> bool {
+    let loan = sleep.and_then(Sleep::borrow);
+    loan.inspect(|loan| _ = run_nested(worker, child, Some(loan.place()))).is_some()
+}
+
+/// For a worker whose child could not run in place. Usually another worker takes it, but there may be none.
+fn keep_asking(worker: &Worker, child: &dyn Runnable) {
+    let (header, suspension) = (child.header(), &worker.engine.backlog.suspension);
+    let mut backoff = Backoff::begin();
+    while is_queued(header) && !run_in_place(worker, child) {
+        // It stays asleep from one request for a loan to the next, so that others can see a deadlock.
+        let kind = lacking(worker, header);
+        let sleep = Sleep::begin(Some(header.key()), kind.clone());
+        loop {
+            let has_borrowed = run_on_loan(worker, child, sleep.as_ref());
+            let due = header.timer().map(|timer| timer.due.saturating_sub(clock::now()));
+            header.wait(due.max(Some(backoff.pause())));
+            if due.is_some()
+                || (header.receipt().is_some() && suspension.wait(|| is_queued(header)))
+            {
+                backoff = Backoff::begin();
+            }
+            if has_borrowed || kind.is_none() || lacking(worker, header).is_none() {
+                break;
+            }
+        }
+    }
+}
+
 impl PoolRef {
     /// Waits for a job, or until the timeout. Without one, a worker of the same pool runs the
     /// job itself if it has not started, so that a job that waits for its child needs no thread.
     pub fn wait(&self, promise: &dyn Runnable, timeout: Option<Duration>) {
-        let header = promise.header();
-        let is_queued = || !header.is_claimed() && !header.is_done();
-        if let Some(worker) = timeout.is_none().then(|| self.worker()).flatten() {
-            let must_wait = || is_queued() && !run_in_place(&worker, promise);
-            // Usually another worker takes the child, but there may be none. So this one keeps asking.
-            let keep_asking = || {
-                let mut backoff = Backoff::begin();
-                while must_wait() {
-                    let due = header.timer().map(|timer| timer.due.saturating_sub(clock::now()));
-                    header.wait(due.max(Some(backoff.pause())));
-                    let suspension = &worker.engine.backlog.suspension;
-                    if due.is_some() || (header.receipt().is_some() && suspension.wait(is_queued)) {
-                        backoff = Backoff::begin();
-                    }
-                }
-            };
-            if must_wait() {
-                crate::blocking(keep_asking);
-            }
+        if let Some(worker) = timeout.is_none().then(|| self.worker()).flatten()
+            && is_queued(promise.header())
+            && !run_in_place(&worker, promise)
+        {
+            crate::blocking(|| keep_asking(&worker, promise));
         }
-        self.sleep(header, timeout);
+        self.sleep(promise.header(), timeout);
     }
 
-    /// Like [`PoolRef::wait`] without a timeout if the job can run here now, and else with one.
-    pub fn help_for(&self, promise: &dyn Runnable, timeout: Duration) {
-        if let Some(worker) = self.worker().filter(|_| !promise.header().is_claimed()) {
+    /// A moment of [`PoolRef::wait`] without a timeout, for a caller that will go on waiting.
+    pub fn help_for(&self, promise: &dyn Runnable, moment: Duration) {
+        if let Some(worker) = self.worker().filter(|_| is_queued(promise.header())) {
             run_in_place(&worker, promise);
         }
-        self.sleep(promise.header(), Some(timeout));
+        self.doze(promise, || self.sleep(promise.header(), Some(moment)));
+    }
+
+    /// The same for a caller that waits for other jobs too. Their results must not wait for this one, so it runs
+    /// in place only if no other thread could start it.
+    pub fn wait_among_others(&self, promise: &dyn Runnable, nap: impl FnOnce()) {
+        let is_stranded = |worker: &Rc<Worker>| {
+            let places = &worker.engine.backlog.kinds.places;
+            let is_held = promise.header().receipt().is_some_and(|it| !places.has_room(it.kind()));
+            is_queued(promise.header()) && (is_held || !worker.engine.workers().has_spare_thread())
+        };
+        self.worker().filter(is_stranded).inspect(|worker| _ = run_in_place(worker, promise));
+        self.doze(promise, || crate::blocking(nap));
+    }
+
+    /// Lends and borrows places during a `nap`, as a join would.
+    fn doze(&self, promise: &dyn Runnable, nap: impl FnOnce()) {
+        let (worker, header) = (self.worker(), promise.header());
+        let kind = worker.as_ref().and_then(|worker| lacking(worker, header));
+        let sleep = (!header.is_done()).then(|| Sleep::begin(Some(header.key()), kind)).flatten();
+        worker.inspect(|worker| _ = run_on_loan(worker, promise, sleep.as_ref()));
+        nap();
     }
 
     /// For a worker that needs all of these jobs: runs those that nobody has started.
@@ -86,6 +138,7 @@ impl PoolRef {
             let began = Instant::now();
             let left = || timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
             let sleep = || {
+                let _sleep = timeout.is_none().then(|| Sleep::begin(Some(header.key()), None));
                 while !header.is_done() && left() != Some(Duration::ZERO) {
                     header.wait(left());
                 }

@@ -1,6 +1,6 @@
 //! Starting an engine, and shutting it down.
 
-use super::backoff::poll_for;
+use crate::backoff::poll_for;
 use crate::kinds::Kinds;
 use crate::lock::Locking;
 use crate::pool::books::{Deadlines, Lobby};

@@ -1,6 +1,7 @@
 //! The way in: checking the flags, getting a ticket, queueing the job and calling for a worker.
 
-use crate::kinds::KindId;
+use crate::backoff::poll_for;
+use crate::kinds::{Allocation, KindId, Name};
 use crate::pool::books::{Need, Ticket};
 use crate::pool::engine::Engine;
 use crate::pool::job::{Admission, Closure, Dispatch, Entry, Job};
@@ -19,27 +20,58 @@ impl Engine {
         &self,
         how: Dispatch,
         job: F,
-        wrap: impl FnOnce(F, Admission) -> Job,
+        wrap: impl FnOnce(F, Admission, KindId) -> Job,
     ) -> Result<(), Rejected<F>> {
-        let how = how.or_named_after::<F>();
-        let accepted = match self.check(&how) {
-            Err(error) => Err((error, job)),
-            Ok(()) if how.delay.is_zero() => self.enqueue(&how, self.kind(&how), job, wrap),
-            Ok(()) => self.delay((how.delay, how.position()), self.kind(&how), job, wrap),
-        };
-        accepted.map_err(|(error, job)| {
+        let (how, cpu) = (how.or_named_after::<F>(), Cpu::current());
+        let refuse = |error, job| {
             self.backlog.failures.rejected.fetch_add(1, Relaxed);
             Rejected { error, job }
+        };
+        let kind = match self.check(&how).and_then(|()| self.claim_kind(&how, cpu)) {
+            Ok(kind) => kind,
+            Err(error) => return Err(refuse(error, job)),
+        };
+        let wrap = |job, admission| wrap(job, admission, kind);
+        let accepted = match how.delay.is_zero() {
+            true => self.enqueue(&how, kind, cpu, job, wrap),
+            false => self.delay((how.delay, how.position()), kind, job, wrap),
+        };
+        accepted.map_err(|(error, job)| {
+            self.backlog.kinds.places.release(kind);
+            refuse(error, job)
         })
     }
 
     #[inline(always)]
-    pub fn kind(&self, how: &Dispatch) -> KindId {
-        // Not `map_or`, which is not inlined here, so that the name would be hashed at run time.
-        match &how.name {
-            Some(name) => self.backlog.kinds.id(name),
-            None => KindId::OTHER,
+    fn claim_kind(&self, how: &Dispatch, cpu: Cpu) -> Result<KindId, SubmitError> {
+        // No combinators, which are not inlined here, so that the name would be hashed at run time.
+        let Some(name) = &how.name else { unreachable!("it has been named") };
+        match self.backlog.kinds.claim(name, cpu) {
+            Some(kind) => Ok(kind),
+            None => self.add_kind(*how, *name),
         }
+    }
+
+    /// If no id is free, the caller waits for one as it would for room in the queue.
+    #[cold]
+    fn add_kind(&self, how: Dispatch, name: Name) -> Result<KindId, SubmitError> {
+        let allocation = if how.no_alloc { Allocation::Forbidden } else { Allocation::Allowed };
+        let add = || self.service.add_kind(&self.backlog.kinds, &name, allocation);
+        let mut kind = add();
+        let may_wait = !(how.no_alloc || how.no_queue || how.unbounded || how.uses_lobby);
+        if kind.is_none() && may_wait && !self.threads.includes_caller() {
+            let patience = how.patience.into_iter().chain(how.deadline).min();
+            let is_over = || {
+                kind = add();
+                kind.is_some() || self.backlog.counters.is_closed()
+            };
+            crate::blocking(|| poll_for(patience.unwrap_or(Duration::MAX), is_over));
+        }
+        kind.ok_or(match () {
+            () if self.backlog.counters.is_closed() => SubmitError::ShutDown,
+            () if how.no_alloc => SubmitError::NoEntry,
+            () => SubmitError::TooManyKinds,
+        })
     }
 
     /// Refuses what could not be accepted however much room there were.
@@ -63,6 +95,7 @@ impl Engine {
         &self,
         how: &Dispatch,
         kind: KindId,
+        cpu: Cpu,
         job: F,
         wrap: impl FnOnce(F, Admission) -> Job,
     ) -> Result<(), (SubmitError, F)> {
@@ -74,7 +107,7 @@ impl Engine {
         // Holding the lanes from the check to the push keeps the free entry free.
         let lanes = how.no_alloc.then(|| self.backlog.queue.common.lanes.lock());
         let no_entry = lanes.as_ref().is_some_and(|lanes| {
-            !Closure::fits::<F>() || !lanes.has_free_entry(how.priority.into())
+            !Closure::fits::<F>() || !lanes.has_free_entry(how.position().priority.into())
         });
         let ticket = match self.admit(how, kind, no_entry, worker) {
             Ok(ticket) => ticket,
@@ -83,7 +116,6 @@ impl Engine {
             }
             Err(error) => return Err((error, job)),
         };
-        let cpu = worker.map_or_else(Cpu::current, |worker| worker.thread.cpu());
         let receipt = self.backlog.receipt(&ticket, kind, cpu).at_front(how.front);
         let entry = Entry::new(wrap(job, Admission::Queued(receipt)), receipt);
         let mut position = how.position();
@@ -92,7 +124,7 @@ impl Engine {
             (position.front, local) = (false, None);
         }
         match lanes {
-            Some(mut lanes) => lanes.push(entry, how.priority.into(), position.front),
+            Some(mut lanes) => lanes.push(entry, how.position().priority.into(), position.front),
             None => self.backlog.queue.push(entry, position, local),
         }
         self.workers().notify();

@@ -5,7 +5,7 @@ use super::lanes::{Lane, Lanes};
 use super::line::Line;
 use super::local::Local;
 use super::roster::Roster;
-use crate::kinds::{KINDS, KindId, Kinds, Limit};
+use crate::kinds::{KindId, Kinds, Limit, PerKind};
 use crate::lock::Locking;
 use crate::pool::job::{Entry, Priority};
 use std::ops::Range;
@@ -16,7 +16,7 @@ const CLASSES: [Priority; 4] =
 
 pub(crate) struct ByKind {
     kinds: Arc<Kinds>,
-    lines: Box<[OnceLock<Box<Line>>]>,
+    lines: PerKind<OnceLock<Box<Line>>>,
     /// For each class, the kinds that may have a job of it.
     rosters: [Roster; CLASSES.len()],
     locking: Locking,
@@ -24,13 +24,12 @@ pub(crate) struct ByKind {
 
 impl ByKind {
     pub fn new(kinds: Arc<Kinds>, locking: Locking) -> Self {
-        let lines = (0..KINDS).map(|_| OnceLock::new()).collect();
-        Self { kinds, lines, rosters: Default::default(), locking }
+        Self { kinds, lines: PerKind::default(), rosters: Default::default(), locking }
     }
 
     #[inline(always)]
     fn line(&self, kind: KindId) -> &Line {
-        self.lines[kind.index()].get_or_init(|| Box::new(Line::new(Lanes::empty(self.locking))))
+        self.lines[kind].get_or_init(|| Box::new(Line::new(Lanes::empty(self.locking))))
     }
 
     #[inline(always)]
@@ -54,7 +53,7 @@ impl ByKind {
 
     /// Whether a job of this kind is in line, in `lane` or before it.
     pub fn has_ahead(&self, kind: KindId, lane: Lane) -> bool {
-        self.lines[kind.index()].get().is_some_and(|line| line.any(lane))
+        self.lines[kind].get().is_some_and(|line| line.any(lane))
     }
 
     /// Whether any kind may have a job of this class.
@@ -138,9 +137,24 @@ impl ByKind {
         })
     }
 
+    /// How many of the pool's `queued` jobs are not known to be held, or `enough` if that is fewer. However many
+    /// kinds there are, it looks only at that many, and at those that have jobs in flight.
+    pub fn startable(&self, queued: usize, enough: usize) -> usize {
+        let (mut free, mut held, mut next) = (0, 0, 0);
+        while let Some(kind) = self.rosters.iter().filter_map(|roster| roster.first(next)).min() {
+            let counts = self.kinds.places.counts(kind);
+            (free, held) = (free + counts.queued - counts.held(), held + counts.held());
+            if free >= enough {
+                return enough;
+            }
+            next = kind.index() + 1;
+        }
+        queued.saturating_sub(held).min(enough)
+    }
+
     /// Keeps, in order, the entries that `sift` gives back.
     pub fn sift(&self, mut sift: impl FnMut(Entry) -> Option<Entry>) {
-        for (kind, line) in (0..=u8::MAX).map(KindId).zip(&self.lines) {
+        for (kind, line) in self.lines.iter() {
             let Some(line) = line.get() else { continue };
             line.sift(&mut sift);
             // It looked empty meanwhile, so it may have been struck off.

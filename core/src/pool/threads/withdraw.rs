@@ -1,7 +1,7 @@
 //! Taking a job from wherever it waits, to run it in place or to drop it.
 
 use super::worker::Worker;
-use crate::kinds::{Limit, Place};
+use crate::kinds::{KindId, Place};
 use crate::pool::engine::{Backlog, Engine, Fate};
 use crate::pool::job::{Dismissal, Entry, Receipt, Runnable};
 use crate::pool::order::Local;
@@ -22,25 +22,38 @@ pub(crate) fn run_in_place(worker: &Worker, child: &dyn Runnable) -> bool {
     if backlog.suspension.holds_children() {
         return false;
     }
-    // To the policy the child is a part of its joiner, so only a named limit applies. A joiner of the
-    // same kind lends the child its place, or such a limit would deadlock the two.
-    let places = &backlog.kinds.places;
-    let needs_place =
-        matches!(places.limit(kind), Some(Limit::Named(_))) && !worker.has_place(kind);
-    let mut place = needs_place.then(|| places.enter(kind, worker.thread.cpu())).flatten();
-    if needs_place && place.is_none() {
-        return false;
+    if !needs_place(worker, kind) {
+        return run_nested(worker, child, None);
     }
+    let place = backlog.kinds.places.enter(kind, worker.thread.cpu());
+    place.is_some() && run_nested(worker, child, place)
+}
+
+/// To the policy a job that runs in place is a part of its joiner, so only a named limit applies. If the
+/// joiner has a place of that kind, the job uses it.
+#[inline]
+pub(crate) fn needs_place(worker: &Worker, kind: KindId) -> bool {
+    worker.engine.backlog.kinds.places.has_named_limit(kind) && !worker.holder.has_place(kind)
+}
+
+/// Like [`run_in_place`], for a job that may start, with its own place if it needs one.
+#[inline]
+pub(crate) fn run_nested(
+    worker: &Worker,
+    child: &dyn Runnable,
+    mut place: Option<Place<'_>>,
+) -> bool {
+    let (engine, has_place) = (&*worker.engine, place.is_some());
     let run = || {
         withdraw(engine, Some(worker), child, |backlog, child, receipt, cpu| {
-            worker.nested(kind, needs_place, || {
-                backlog.run_claimed(child, receipt, place.take(), cpu)
+            worker.thread.run_nested(receipt.kind(), || {
+                backlog.run_claimed(child, receipt, place.take(), &worker.holder, cpu)
             });
         });
     };
     let had_room = engine.workers().nest(&worker.thread, || worker.stack.provide(run));
     place.into_iter().for_each(Place::give_back);
-    if needs_place && !engine.is_inherited() {
+    if has_place && !engine.is_inherited() {
         engine.workers().notify();
     }
     had_room
@@ -54,9 +67,9 @@ pub(crate) fn withdraw_anywhere(
     why: Dismissal,
 ) -> bool {
     let header = promise.header();
-    if let Some(job) = header.timer().and_then(|timer| engine.backlog.timers.cancel(timer)) {
-        engine.backlog.note_dismissal(why);
-        job.dismiss(why);
+    if let Some((job, kind)) = header.timer().and_then(|timer| engine.backlog.timers.cancel(timer))
+    {
+        engine.backlog.dismiss_unqueued(job, kind, why);
         engine.ran_dry();
         return true;
     }

@@ -1,10 +1,11 @@
 //! The job loop.
 
 use super::spin::Spinner;
-use crate::kinds::{KindId, Meter, Place};
+use crate::kinds::{Meter, Place};
+use crate::lending::Holder;
 use crate::pool::books::Shard;
 use crate::pool::engine::{Engine, Fate, Number, Retirement};
-use crate::pool::job::{Entry, Stack, contain};
+use crate::pool::job::{Deadline, Entry, Header, Stack, contain};
 use crate::pool::order::{Local, Turns};
 use crate::regulator::{Departure, Searching, Thread};
 use pwqr_agent::sys::clock;
@@ -25,8 +26,7 @@ pub(crate) struct Worker {
     pub thread: Arc<Thread>,
     pub stack: Stack,
     meter: Meter,
-    /// The kinds of those jobs inside the current one that have a place of their own.
-    nested_places: RefCell<Vec<KindId>>,
+    pub holder: Rc<Holder>,
     /// How many jobs in a row, up to the current one, had gone to the front of the queue.
     from_front: Cell<u8>,
     /// It was told to rest, and will carry on with its own jobs and its turns as they were. Not so when
@@ -86,7 +86,7 @@ pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
         thread,
         stack: Stack::measure(),
         meter: Meter::new(engine.backlog.kinds.clone()),
-        nested_places: RefCell::default(),
+        holder: Holder::new(engine.backlog.kinds.clone()),
         from_front: Cell::default(),
         carries_on: Cell::default(),
     });
@@ -110,26 +110,9 @@ impl Worker {
         self.engine.backlog.counters.shard(self.thread.cpu())
     }
 
-    /// Whether the current job, or one that it runs inside, holds a place of this kind.
-    pub fn has_place(&self, kind: KindId) -> bool {
-        self.thread.kind() == kind || self.nested_places.borrow().contains(&kind)
-    }
-
     /// Whether jobs that go to the front may be starving the others.
     pub fn is_monopolised(&self) -> bool {
         self.from_front.get() >= MONOPOLY
-    }
-
-    /// Runs a job inside the current one.
-    #[inline]
-    pub fn nested(&self, kind: KindId, has_place: bool, job: impl FnOnce()) {
-        if has_place {
-            self.nested_places.borrow_mut().push(kind);
-        }
-        self.thread.run_nested(kind, job);
-        if has_place {
-            self.nested_places.borrow_mut().pop();
-        }
     }
 
     /// Runs a job in its place, or cancels one that has none.
@@ -141,9 +124,10 @@ impl Worker {
         let streak = self.from_front.get().saturating_add(1);
         self.from_front.set(if entry.receipt.is_at_front() { streak } else { 0 });
         let mut has_run = false;
-        let starts = |allowed| {
+        let starts = |header: Option<&Header>| {
             has_run = true;
-            self.meter.start(kind, allowed);
+            self.meter.start(kind, header.and_then(Header::deadline).map(Deadline::overdue_after));
+            self.holder.run(header.map(Header::key), Some(kind))
         };
         match place {
             Some(place) => backlog.run(

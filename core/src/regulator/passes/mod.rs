@@ -14,8 +14,8 @@ use super::routine::Supervised;
 use super::steering::Steering;
 use super::supervisor::Supervisor;
 use super::threads::{State, Thread};
+use crate::backoff::Backoff;
 use crate::kinds::{KindId, Kinds};
-use inner::Request;
 use pwqr_agent::probe::Probe;
 use pwqr_agent::sys::clock;
 use pwqr_agent::thread::{Alert, Subject};
@@ -31,6 +31,24 @@ pub(crate) enum Patience {
     Until(Duration),
     Endless,
 }
+
+impl Patience {
+    pub fn left(self) -> Duration {
+        match self {
+            Self::None => Duration::ZERO,
+            Self::Until(deadline) => deadline.saturating_sub(clock::now()),
+            Self::Endless => Duration::MAX,
+        }
+    }
+}
+
+/// The order in which threads have begun to wait.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+struct Arrival(u64);
+
+/// Called now and then, under the lock, while a thread waits for a named limit. It returns whether it has booked a
+/// borrowed place.
+pub(crate) type Borrow<'a> = Option<&'a mut dyn FnMut() -> bool>;
 
 /// A job that has been let in.
 pub(crate) struct Admission {
@@ -92,7 +110,13 @@ impl Passes {
     }
 
     /// Begins a job on a thread that holds no pass.
-    pub fn enter(&self, thread: &Thread, kind: KindId, patience: Patience) -> Option<Admission> {
+    pub fn enter(
+        &self,
+        thread: &Thread,
+        kind: KindId,
+        patience: Patience,
+        borrow: Borrow<'_>,
+    ) -> Option<Admission> {
         let mut parts = self.monitor.lock();
         let Parts { config, threads, role: turnstile, .. } = &mut *parts;
         let arrived = turnstile.is_next_timed().then(clock::now);
@@ -103,7 +127,10 @@ impl Passes {
             }
             turnstile.join_line(threads, thread.slot, kind);
             let is_in = |parts: &Parts<_>| parts.threads.state(thread.slot) != State::Parked;
-            parts = Self::sleep(parts, thread, patience, is_in);
+            let let_in = |parts: &mut Parts<Turnstile>| {
+                parts.role.let_in(&mut parts.threads, thread.slot, kind)
+            };
+            parts = Self::sleep(parts, thread, (patience, borrow), is_in, let_in);
             if !is_in(&parts) {
                 let Parts { threads, role: turnstile, .. } = &mut *parts;
                 turnstile.leave_line(threads, thread.slot, kind);
@@ -117,38 +144,50 @@ impl Passes {
         Some(Admission { timed_from })
     }
 
-    /// Takes one more place for a thread that is in a job, and already holds those in `held`.
+    /// Takes one more place for a thread that is in a job.
     pub fn enter_inner(
         &self,
         thread: &Thread,
         kind: KindId,
-        held: &[Held],
         patience: Patience,
+        borrow: Borrow<'_>,
     ) -> bool {
-        let mut parts = self.monitor.lock();
-        let (slot, held) = (thread.slot, held.iter().map(|it| it.kind()).collect());
-        let Parts { threads, role: turnstile, .. } = &mut *parts;
-        turnstile.inner.ask(threads, Request { slot, kind, held, patience });
-        let mut parts = Self::sleep(parts, thread, patience, |it| !it.role.inner.is_waiting(slot));
-        !parts.role.inner.withdraw(slot)
+        let (mut parts, slot) = (self.monitor.lock(), thread.slot);
+        let Parts { config, threads, role: turnstile, .. } = &mut *parts;
+        turnstile.ask(config, threads, slot, kind);
+        let is_in = |parts: &Parts<Turnstile>| !parts.role.inner.is_waiting(slot);
+        let let_in =
+            |parts: &mut Parts<Turnstile>| parts.role.inner.admit(&mut parts.threads, slot);
+        let mut parts = Self::sleep(parts, thread, (patience, borrow), is_in, let_in);
+        let has_place = is_in(&parts);
+        if !has_place {
+            parts.role.inner.withdraw(slot);
+        }
+        has_place
     }
 
-    /// Returns once `is_in` holds, or the patience has run out.
+    /// Returns once `is_in` holds, or the patience has run out. `let_in` is for a thread that has borrowed a place.
     fn sleep<'a>(
         mut parts: Locked<'a, Turnstile>,
         thread: &Thread,
-        patience: Patience,
+        (patience, mut borrow): (Patience, Borrow<'_>),
         is_in: impl Fn(&Parts<Turnstile>) -> bool,
+        let_in: impl Fn(&mut Parts<Turnstile>),
     ) -> Locked<'a, Turnstile> {
+        let mut backoff = None;
         while !is_in(&parts) {
-            let timeout = match patience {
-                Patience::None => Some(Duration::ZERO),
-                Patience::Until(deadline) => Some(deadline.saturating_sub(clock::now())),
-                Patience::Endless => None,
+            let timeout = match (patience, &mut borrow) {
+                _ if patience.left().is_zero() => break,
+                (Patience::None | Patience::Until(_), _) => Some(patience.left()),
+                (Patience::Endless, None) => None,
+                (Patience::Endless, Some(borrow)) => {
+                    if borrow() {
+                        let_in(&mut parts);
+                        break;
+                    }
+                    Some(backoff.get_or_insert_with(Backoff::begin).pause())
+                }
             };
-            if timeout == Some(Duration::ZERO) {
-                break;
-            }
             parts = parts.unlocked(|| thread.parker.park(timeout)).0;
         }
         parts

@@ -30,7 +30,7 @@ fn spawn(passes: &Passes, body: impl FnOnce(&Passes, &Thread) + 'static) -> Join
 }
 
 fn job(passes: &Passes, me: &Thread, kind: KindId, patience: Patience, body: impl FnOnce()) {
-    if let Some(admission) = passes.enter(me, kind, patience) {
+    if let Some(admission) = passes.enter(me, kind, patience, None) {
         body();
         passes.leave(me, Some(Held::Outer(kind)), Some(admission));
     }
@@ -78,24 +78,16 @@ fn a_wider_window_lets_in_one_who_is_going_to_sleep() {
 }
 
 #[test]
-fn two_that_want_each_others_places_both_get_through() {
+fn a_place_passes_between_an_inner_pass_and_an_outer_one() {
     check(2, |passes| {
-        for kind in [A, B] {
-            passes.kinds.places.set_limit(kind, Some(Limit::Named(1)));
-        }
-        let threads = [(A, B), (B, A)].map(|(outer, inner)| {
-            spawn(passes, move |passes, me| {
-                job(passes, me, outer, Patience::Endless, || {
-                    assert!(passes.enter_inner(
-                        me,
-                        inner,
-                        &[Held::Outer(outer)],
-                        Patience::Endless
-                    ));
-                    passes.leave(me, Some(Held::Inner(inner)), None);
-                });
-            })
+        passes.kinds.places.set_limit(B, Some(Limit::Named(1)));
+        let outer = spawn(passes, |passes, me| job(passes, me, B, Patience::Endless, || ()));
+        let inner = spawn(passes, |passes, me| {
+            job(passes, me, A, Patience::Endless, || {
+                assert!(passes.enter_inner(me, B, Patience::Endless, None));
+                passes.leave(me, Some(Held::Inner(B)), None);
+            });
         });
-        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        [outer, inner].into_iter().for_each(|thread| thread.join().unwrap());
     });
 }

@@ -2,31 +2,25 @@
 //!
 //! A thread that holds no pass is `Waiting`, and one that stands in line is `Parked`.
 
-use super::inner::InnerPasses;
+use super::Arrival;
+use super::inner::{InnerPasses, Request};
 use crate::Stats;
 use crate::histogram::Recorder;
-use crate::kinds::{Bypass, KINDS, KindId, Kinds, Limit, Started};
+use crate::kinds::{Bypass, KindId, Kinds, Started};
 use crate::regulator::config::Config;
+use crate::regulator::kind_sampler::KindSampler;
 use crate::regulator::role::{Needs, Role};
-use crate::regulator::steering::{KindSampler, Steered, Work};
+use crate::regulator::steering::{Steered, Work};
 use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::window::Window;
 use crate::settings::Key;
 use pwqr_agent::policy::{Decision, Target};
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem::{replace, take};
 use std::sync::Arc;
 use std::time::Duration;
-
-#[derive(Clone, Default)]
-struct Line {
-    threads: VecDeque<Slot>,
-    /// Those that would not wait since the last sample. To the controller they are queued, or a
-    /// gate that is only ever tried would never widen.
-    refused: usize,
-}
 
 #[derive(Default)]
 struct Totals {
@@ -42,8 +36,12 @@ struct Totals {
 pub(super) struct Turnstile {
     kinds: Arc<Kinds>,
     window: Window,
-    /// By kind.
-    lines: Box<[Line]>,
+    /// None is empty.
+    lines: BTreeMap<KindId, VecDeque<(Arrival, Slot)>>,
+    arrivals: u64,
+    /// Those that would not wait since the last sample. To the controller they are queued, or a
+    /// gate that is only ever tried would never widen.
+    refused: BTreeMap<KindId, usize>,
     /// The kinds whose lines are not empty, the next to be served first.
     turns: VecDeque<KindId>,
     pub inner: InnerPasses,
@@ -62,7 +60,9 @@ impl Turnstile {
             inner: InnerPasses::new(kinds.clone()),
             kinds,
             window: Window::default(),
-            lines: vec![Line::default(); KINDS].into(),
+            lines: BTreeMap::new(),
+            arrivals: 0,
+            refused: BTreeMap::new(),
             turns: VecDeque::new(),
             totals: Totals::default(),
             timing_interval: 0,
@@ -101,22 +101,52 @@ impl Turnstile {
 
     pub fn refuse(&mut self, kind: KindId) {
         self.totals.rejected += 1;
-        self.lines[kind.index()].refused += 1;
+        *self.refused.entry(kind).or_default() += 1;
+        self.kinds.places.release(kind);
     }
 
     pub fn join_line(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
         self.accept(kind);
-        let line = &mut self.lines[kind.index()].threads;
+        let arrival = self.arrive();
+        let line = self.lines.entry(kind).or_default();
         self.turns.extend(line.is_empty().then_some(kind));
-        line.push_back(slot);
+        line.push_back((arrival, slot));
         threads.set(slot, State::Parked);
         self.totals.peak_queued = self.totals.peak_queued.max(threads.count(State::Parked));
     }
 
+    /// Asks for an inner pass, and grants it if it can.
+    pub fn ask(&mut self, config: &Config, threads: &mut Threads, slot: Slot, kind: KindId) {
+        let arrival = self.arrive();
+        self.inner.ask(Request { slot, kind, arrival });
+        self.admit_inner(config, threads);
+    }
+
+    fn arrive(&mut self) -> Arrival {
+        self.arrivals += 1;
+        Arrival(self.arrivals)
+    }
+
+    fn remove(&mut self, slot: Slot, kind: KindId) {
+        let line = self.lines.get_mut(&kind).expect("it stood in line");
+        line.iter().position(|&(_, other)| other == slot).and_then(|at| line.remove(at));
+        if line.is_empty() {
+            self.lines.remove(&kind);
+            self.turns
+                .iter()
+                .rposition(|&other| other == kind)
+                .and_then(|at| self.turns.remove(at));
+        }
+    }
+
+    /// Lets in a thread that stands in line, and for which a place has been booked.
+    pub fn let_in(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
+        self.remove(slot, kind);
+        threads.release(slot);
+    }
+
     pub fn leave_line(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
-        let line = &mut self.lines[kind.index()].threads;
-        line.retain(|&other| other != slot);
-        self.turns.retain(|&other| other != kind || !line.is_empty());
+        self.remove(slot, kind);
         threads.set(slot, State::Waiting);
         self.totals.cancelled += 1;
         self.kinds.places.bypass(kind, Cpu(0), Bypass::Cancelled);
@@ -150,19 +180,31 @@ impl Turnstile {
                 self.ran_dry = true;
                 return;
             };
-            let line = &mut self.lines[kind.index()].threads;
-            threads.release(line.pop_front().expect("it had a turn"));
-            self.turns.extend((!line.is_empty()).then_some(kind));
+            self.turns.push_back(kind);
             self.kinds.places.book_regardless(kind);
+            self.let_in(threads, self.lines[&kind][0].1, kind);
+        }
+    }
+
+    /// A kind's last free place goes to whoever asked first, whether for an inner pass or not. One that stands in line
+    /// needs no room in the window then, since the other would have run in its stead.
+    fn admit_inner(&mut self, config: &Config, threads: &mut Threads) {
+        while let Some(Request { slot, kind, arrival }) = self.inner.next() {
+            self.kinds.places.book_regardless(kind);
+            let is_contested = !self.kinds.places.has_room(kind) && !config.is_suspended();
+            match self.lines.get(&kind).map(|line| line[0]) {
+                Some((earlier, first)) if is_contested && earlier < arrival => {
+                    self.let_in(threads, first, kind)
+                }
+                _ => self.inner.admit(threads, slot),
+            }
         }
     }
 
     /// Whether a sample could let somebody in. It cannot where only named limits are in the way.
     fn has_backlog(&self) -> bool {
         let places = &self.kinds.places;
-        let may_open = |&kind: &KindId| {
-            !matches!(places.limit(kind), Some(Limit::Named(_))) || places.has_room(kind)
-        };
+        let may_open = |&kind: &KindId| !places.has_named_limit(kind) || places.has_room(kind);
         self.totals.rejected > self.sampled_rejected || self.turns.iter().any(may_open)
     }
 }
@@ -180,7 +222,7 @@ impl Role for Turnstile {
     }
 
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs {
-        self.inner.admit(threads);
+        self.admit_inner(config, threads);
         self.admit(config, threads);
         let has_backlog = self.has_backlog() && !config.is_suspended();
         if !has_backlog {
@@ -191,7 +233,6 @@ impl Role for Turnstile {
 
     fn retune(&mut self, config: &Config, threads: &mut Threads) {
         self.window.retune(config, threads);
-        self.kinds.set_named(config.settings().limits());
         self.timing_interval = config.settings().count(Key::TimingInterval) as u64;
     }
 
@@ -224,11 +265,12 @@ impl Steered for Turnstile {
     fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
         let mut kinds = self.sampler.sample(config, &self.kinds, findings);
         let mut startable = 0;
-        for ((id, counts), kind) in self.kinds.counts().zip(&mut kinds) {
-            let line = &mut self.lines[id.index()];
-            let waiting = line.threads.len() + take(&mut line.refused);
+        let refused = take(&mut self.refused);
+        for (id, kind) in kinds.iter_mut() {
+            let waiting =
+                self.lines.get(&id).map_or(0, VecDeque::len) + refused.get(&id).unwrap_or(&0);
             kind.queued = if config.is_suspended() { 0 } else { waiting };
-            startable += kind.queued.min(counts.free());
+            startable += kind.queued.min(self.kinds.places.counts(id).free());
             // Inner passes are part of other jobs, and only use up some of the limit.
             let inner = self.inner.held(id);
             kind.in_flight -= inner;
@@ -251,6 +293,6 @@ impl Steered for Turnstile {
 
     fn steer(&mut self, decision: &Decision) {
         self.window.steer(decision);
-        self.kinds.steer(decision);
+        self.sampler.steer(&self.kinds, decision);
     }
 }

@@ -4,6 +4,7 @@
 //! an unchanged ticket shows that the queue is empty. All its jobs are of one kind.
 
 use crate::regulator::config::Config;
+use crate::regulator::kind_sampler::Sampled;
 use crate::regulator::steering::Work;
 use crate::regulator::threads::{Findings, State, Threads};
 use crate::regulator::window::Window;
@@ -107,7 +108,7 @@ impl Automatic {
             urgent: false,
             ran_dry: take(&mut self.ran_dry),
             hands_over: false,
-            kinds: vec![KindSample {
+            kinds: Sampled::single(KindSample {
                 in_flight,
                 blocked,
                 ages,
@@ -116,7 +117,7 @@ impl Automatic {
                 completed,
                 cohort,
                 ..KindSample::default()
-            }],
+            }),
             max_threads: threads.len().max(config.target()),
         }
     }

@@ -11,10 +11,11 @@ pub(crate) use thread::Thread;
 
 use crate::Stats;
 use lists::Lists;
-use pwqr_agent::policy::Census;
+use pwqr_agent::policy::{Census, KindId};
 use pwqr_agent::probe::Blindness;
 use sampler::Sighting;
 use smallvec::SmallVec;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -47,7 +48,7 @@ pub(super) struct Threads {
     sampled_at: Duration,
     news: Census,
     /// For each kind, the jobs that have been seen to be long since the controller last asked.
-    new_long: Vec<usize>,
+    new_long: BTreeMap<KindId, usize>,
     blindness: Option<Blindness>,
 }
 

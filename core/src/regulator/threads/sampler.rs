@@ -7,10 +7,11 @@
 
 use super::thread::JobId;
 use super::{Slot, State, Thread, Threads};
-use pwqr_agent::policy::{Census, KindId, KindSample, LONG_JOB};
+use crate::regulator::kind_sampler::Sampled;
+use pwqr_agent::policy::{Census, KindId, LONG_JOB};
 use pwqr_agent::probe::Observation;
 use pwqr_agent::sys::clock;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -103,17 +104,16 @@ pub(in crate::regulator) struct Findings {
     /// The `Running` threads whose jobs are long.
     pub long: Vec<Slot>,
     /// An estimate of the jobs of each kind that are asleep, and the sum of their ages.
-    blocked: Vec<(f64, Duration)>,
+    blocked: BTreeMap<KindId, (f64, Duration)>,
 }
 
 impl Findings {
     pub fn blocked(&self, kind: KindId) -> (f64, Duration) {
-        self.blocked.get(kind.index()).copied().unwrap_or_default()
+        self.blocked.get(&kind).copied().unwrap_or_default()
     }
 
     fn add_blocked(&mut self, (kind, age): (KindId, Duration), chance: f64) {
-        self.blocked.resize(self.blocked.len().max(kind.index() + 1), Default::default());
-        let (jobs, ages) = &mut self.blocked[kind.index()];
+        let (jobs, ages) = self.blocked.entry(kind).or_default();
         (*jobs, *ages) = (*jobs + chance, *ages + age.mul_f64(chance));
     }
 }
@@ -158,7 +158,7 @@ impl Threads {
         }
         self.count_asleep(&batch.active, &mut findings);
         self.count_asleep(&batch.sleeping, &mut findings);
-        let asleep: f64 = findings.blocked.iter().map(|(jobs, _)| jobs).sum();
+        let asleep: f64 = findings.blocked.values().map(|(jobs, _)| jobs).sum();
         for slot in self.oldest_first(State::Blocked).chain(self.oldest_first(State::Hinted)) {
             findings.add_blocked(kind_and_age(self.get(slot)), 1.0);
         }
@@ -191,8 +191,8 @@ impl Threads {
     }
 
     /// Adds what any sample, a reader's included, has seen for the first time since the last call.
-    pub fn with_news(&mut self, census: Census, kinds: &mut [KindSample]) -> Census {
-        kinds.iter_mut().zip(self.new_long.drain(..)).for_each(|(kind, new)| kind.new_long = new);
+    pub fn with_news(&mut self, census: Census, kinds: &mut Sampled) -> Census {
+        kinds.take_from(&mut self.new_long, |kind, new| kind.new_long = new);
         let Census { new_blocks, new_hints, .. } = std::mem::take(&mut self.news);
         Census { new_blocks, new_hints, ..census }
     }
@@ -218,9 +218,7 @@ impl Threads {
         self.lists[slot].seen = Some(seen);
         self.news.new_blocks += usize::from(seen.has_blocked && !before.has_blocked);
         if seen.is_long && !before.is_long {
-            let kind = thread.kind().index();
-            self.new_long.resize(self.new_long.len().max(kind + 1), 0);
-            self.new_long[kind] += 1;
+            *self.new_long.entry(thread.kind()).or_default() += 1;
         }
 
         match (self.state(slot), asleep) {

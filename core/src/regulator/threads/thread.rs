@@ -9,7 +9,7 @@ use pwqr_agent::region::Region;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Tells one job on a thread from the next. For one of the application's own threads, a job is
@@ -35,9 +35,9 @@ pub(crate) struct Thread {
     /// In a job loop: the jobs that have ended and are yet to be counted, and whether it has ever waited.
     ended: AtomicU64,
     has_waited: AtomicBool,
-    kind: AtomicU8,
+    kind: AtomicU16,
     /// The kind of the innermost job, which differs while one is joined in place.
-    inner_kind: AtomicU8,
+    inner_kind: AtomicU16,
     last_join: AtomicU64,
     pub(super) progress: Tracker,
     cpu: AtomicU32,

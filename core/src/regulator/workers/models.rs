@@ -30,7 +30,7 @@ impl JobSource for Jobs {
         false
     }
     fn limits_changed(&self) {}
-    fn startable(&self) -> usize {
+    fn startable(&self, _: usize) -> usize {
         self.queued.load(Relaxed) as usize
     }
     fn completed(&self) -> u64 {

@@ -5,9 +5,10 @@ use crate::Stats;
 use crate::kinds::{KindId, Kinds, Started};
 use crate::regulator::config::Config;
 use crate::regulator::inspect::STARTING;
+use crate::regulator::kind_sampler::KindSampler;
 use crate::regulator::monitor::Setup;
 use crate::regulator::role::{Needs, Role};
-use crate::regulator::steering::{KindSampler, Steered, Work};
+use crate::regulator::steering::{Steered, Work};
 use crate::regulator::threads::{Findings, Slot, State, Thread, Threads};
 use crate::regulator::window::Window;
 use crate::settings::{Key, Mode, Settings};
@@ -25,8 +26,9 @@ pub(crate) trait JobSource: Send + Sync {
     fn any_urgent(&self) -> bool;
     /// Whether any is held by an automatic limit.
     fn any_held(&self) -> bool;
-    /// How many are queued and not held, how many are queued or running, and how many have run.
-    fn startable(&self) -> usize;
+    /// How many are queued and not held, or `enough` if that is fewer.
+    fn startable(&self, enough: usize) -> usize;
+    /// How many are queued or running, and how many have run.
     fn unfinished(&self) -> usize;
     fn completed(&self) -> u64;
     /// Some automatic limits have changed.
@@ -122,7 +124,7 @@ impl Supply {
         let for_backlog = self.backlog
             && threads.count(State::Waiting) == 0
             && self.has_room(config, threads)
-            && (starting == 0 || starting < self.window.room(threads).min(self.jobs.startable()));
+            && (starting == 0 || starting < self.jobs.startable(self.window.room(threads)));
         let fits = threads.len() + self.leaving < config.max_threads();
         fits && !config.is_closed() && (for_backlog || threads.len() < config.min_threads())
     }
@@ -156,8 +158,9 @@ impl Supply {
         if !self.backlog {
             self.searchers.clear_full();
             // Usually one searcher at a time: it wakes the next if it leaves work behind.
+            let overflow = self.searchers.count() + self.window.room(threads) + 1;
             let wanted = match self.jobs.any() {
-                true if self.searchers.is_eager() => self.jobs.startable().max(1),
+                true if self.searchers.is_eager() => self.jobs.startable(overflow).max(1),
                 any => any.into(),
             };
             self.ran_dry |= wanted == 0;
@@ -257,13 +260,13 @@ impl Steered for Supply {
             (!config.is_suspended() && self.jobs.any(), self.jobs.completed());
         let kinds = self.kinds.as_ref().map(|kinds| self.sampler.sample(config, kinds, findings));
         let mut kinds = kinds.unwrap_or_default();
-        let queued = kinds.iter().map(|kind| kind.queued).sum();
+        let queued = kinds.samples.iter().map(|kind| kind.queued).sum();
         let room = config.settings().count(Key::MaxQueued).saturating_sub(queued);
-        kinds.iter_mut().for_each(|kind| kind.overflows = kind.queued > room);
+        kinds.samples.iter_mut().for_each(|kind| kind.overflows = kind.queued > room);
         Work {
             completed: completed - replace(&mut self.completed, completed),
             backlog,
-            queued: self.jobs.startable(),
+            queued: self.jobs.startable(usize::MAX),
             urgent: backlog && self.jobs.any_urgent(),
             ran_dry: take(&mut self.ran_dry),
             hands_over: false,
@@ -276,7 +279,7 @@ impl Steered for Supply {
         self.window.steer(decision);
         self.admit_urgent = decision.admit_urgent;
         self.searchers.set_eager(decision.eager);
-        if self.kinds.as_ref().is_some_and(|kinds| kinds.steer(decision)) {
+        if self.kinds.as_ref().is_some_and(|kinds| self.sampler.steer(kinds, decision)) {
             self.jobs.limits_changed();
         }
     }

@@ -25,7 +25,7 @@ pub(crate) fn poll_until(done: impl Fn() -> bool) {
 }
 
 /// Returns whether `done` held within `limit`. The application is waiting, so pauses stay short.
-pub(crate) fn poll_for(limit: Duration, done: impl Fn() -> bool) -> bool {
+pub(crate) fn poll_for(limit: Duration, mut done: impl FnMut() -> bool) -> bool {
     const NOTICEABLE: Duration = Duration::from_millis(50);
     let backoff = Backoff::begin();
     while !done() {
