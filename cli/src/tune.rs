@@ -54,7 +54,9 @@ fn get_limit(pool: &PoolStatus, kind: &str, format: Format, out: &mut dyn Write)
         );
         Failure::new(Exit::Usage, message)
     };
-    let job = pool.jobs.iter().find(|job| job.name == kind).ok_or_else(unknown)?;
+    let as_shown = || pool.jobs.iter().find(|job| printable(&job.name) == kind);
+    let job =
+        pool.jobs.iter().find(|job| job.name == kind).or_else(as_shown).ok_or_else(unknown)?;
     if !format.json {
         return Ok(writeln!(out, "{}", job.limit.map_or("none".into(), |it| it.to_string()))?);
     }

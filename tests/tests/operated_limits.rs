@@ -116,3 +116,80 @@ fn the_environment_does_not_lift_a_limit_nor_may_an_operator_who_is_not_allowed(
     app.ctl("set-limit db auto").fails(5, "4");
     settles_at(&mut app, 3);
 }
+
+#[test]
+fn a_kind_is_accepted_as_it_is_shown_and_only_a_near_one_is_suggested() {
+    let pool = pwqr_core::Pool::builder().name("shown").build().unwrap();
+    for label in ["two\nlines", "svc", &"long/".repeat(50)] {
+        pool.spawn_with(pwqr_core::Dispatch::new().label(label), || ()).unwrap().join().unwrap();
+    }
+    let run = |command: &str, rest: &[&str]| {
+        let pid = std::process::id().to_string();
+        Ran::of(pwqrctl().args([command, &pid, "--pool", "shown"]).args(rest))
+    };
+    let jobs = run("jobs", &[]).ok();
+    let shown = jobs
+        .split_whitespace()
+        .filter(|it| ["two", "long"].iter().any(|head| it.starts_with(head)));
+    for name in shown {
+        run("set-limit", &[name, "7"]).ok();
+        assert_eq!(run("get", &[&format!("limit.{name}")]).ok(), "7\n");
+    }
+    assert_eq!(
+        Vec::from_iter(pool.stats().kinds.iter().map(|it| it.is_named)),
+        [true, false, true]
+    );
+    run("set-limit", &["db", "10"]).fails(2, r#"called "db"; it has "two\nlines", "svc", "long/"#);
+}
+
+#[test]
+fn a_pattern_works_in_a_config_and_live() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = dir.path().join("pwqr.toml");
+    fs::write(&config, "limit.'d*' = 4").unwrap();
+    let mut app = with_queries(App::command().arg("p,cap-limit=6").env("PWQR_CONFIG", &config));
+    settles_at(&mut app, 4);
+    app.ctl("set-limit d* 5").ok();
+    settles_at(&mut app, 5);
+    app.ctl("set-limit d* 7").fails(5, "6");
+    app.ctl("set-limit x* 1").fails(2, "no kind");
+    app.ctl("set-limit dns 1").ok();
+    fs::write(&config, app.ctl("dump").ok()).unwrap();
+    settles_at(&mut with_queries(App::command().arg("p").env("PWQR_CONFIG", &config)), 5);
+}
+
+#[test]
+fn a_limit_that_nearly_matches_a_kind_is_a_finding() {
+    let app = with_queries(App::command().arg("p,limit.DB=3,limit.cache=3"));
+    let ignored = &app.ctl("status --json").json()["ignored"];
+    let text = r#"the limit for "DB" has matched no job; was it meant for "db"?"#;
+    assert_eq!(*ignored, json!([{ "text": text, "suspect": true }]));
+    assert!(app.ctl("doctor").out.contains(text));
+}
+
+#[test]
+fn thousands_of_kinds_can_be_shown_and_only_the_busiest_have_series() {
+    let pool = pwqr_core::Pool::builder().name("crawl").limit("host/*", 2).build().unwrap();
+    pool.suspend();
+    for host in (0..6000).chain([5999]) {
+        pool.execute_with(pwqr_core::Dispatch::new().label(&format!("host/{host}")), || ())
+            .unwrap();
+    }
+    let run = |command| ctl(&format!("{command} {} --pool crawl", std::process::id())).ok();
+    assert!(["jobs", "why"].map(run).iter().all(|shown| shown.contains("host/5999")));
+    let metrics = run("metrics");
+    assert_eq!(metrics.lines().filter(|line| line.starts_with("pwqr_kind_queued{")).count(), 256);
+    assert!(metrics.contains("kind=\"host/5999\"} 2\n"));
+}
+
+#[test]
+fn a_patterns_cap_covers_its_labels_and_longer_patterns() {
+    let builder =
+        pwqr_core::Pool::builder().name("capped").limit("host/*", 2).cap("limit.host/*", 4);
+    let _pool = builder.build().unwrap();
+    let set = |rest| ctl(&format!("set-limit {} --pool capped {rest}", std::process::id()));
+    for too_many in ["host/* 5", "host/a 5", "host/a* 5"] {
+        set(too_many).fails(5, "caps live edits at 4");
+    }
+    set("host/a 4").ok();
+}

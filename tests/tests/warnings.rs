@@ -73,3 +73,22 @@ fn waiting_on_a_full_queue_is_logged_once_and_at_its_start() {
         assert!(matches!(&lines[..], [line] if line.starts_with(expected)), "{lines:?}");
     });
 }
+
+#[test]
+fn a_limit_that_nearly_matches_a_kind_is_logged_whichever_comes_first() {
+    isolated(|| {
+        let (lines, pool) = (capture(), Pool::builder().name("p").limit("DB", 1).build().unwrap());
+        for label in ["db", "db", "search", "host/1"] {
+            pool.execute_with(pwqr_core::Dispatch::new().label(label), || ()).unwrap();
+        }
+        ["serach", "host/2", "cache"]
+            .iter()
+            .for_each(|name| pool.set(&format!("limit.{name}"), 1).unwrap());
+        let warning = |(limit, kind)| {
+            format!(
+                "in \"p\", the limit for {limit:?} has matched no job; was it meant for {kind:?}?"
+            )
+        };
+        assert_eq!(lines(), [("DB", "db"), ("serach", "search")].map(warning));
+    });
+}

@@ -3,8 +3,12 @@
 use crate::census::{Census, Found};
 use pwqr_core::Histogram;
 use pwqr_core::control::{GAUGES, GaugeKind, JobStatus, PoolStatus, TUNABLES, printable};
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+
+/// Each series costs a Prometheus server memory, and a pool may have thousands of labels.
+const MOST_KINDS: usize = 256;
 
 /// A label's value. What a terminal should not see is spelt `\u{..}`, and so is a backslash that
 /// could be taken for the start of that, so that different texts stay different.
@@ -23,6 +27,13 @@ fn escape(text: &str) -> String {
 
 fn labels(found: &Found) -> String {
     format!("pid=\"{}\",pool=\"{}\"", found.pid, escape(&found.pool.name))
+}
+
+/// The kinds that have series: those that have had the most jobs, so that the set seldom changes.
+fn busiest(pool: &PoolStatus) -> impl Iterator<Item = &JobStatus> {
+    let mut kinds = Vec::from_iter(&pool.jobs);
+    kinds.sort_by_key(|kind| Reverse(kind.count + kind.queued.unwrap_or(0)));
+    kinds.into_iter().take(MOST_KINDS)
 }
 
 struct Exposition<'a> {
@@ -85,7 +96,7 @@ impl Exposition<'_> {
         read: fn(&JobStatus) -> Option<f64>,
     ) -> io::Result<()> {
         let jobs =
-            self.pools.iter().flat_map(|found| found.pool.jobs.iter().map(move |job| (found, job)));
+            self.pools.iter().flat_map(|found| busiest(&found.pool).map(move |job| (found, job)));
         let sample = |(found, job): (_, &JobStatus)| {
             Some((format!("{},kind=\"{}\"", labels(found), escape(&job.name)), read(job)?))
         };
@@ -98,7 +109,7 @@ impl Exposition<'_> {
                 let (kind, reason) = (escape(&job.name), serde_json::json!(job.held_by?));
                 Some((format!("{},kind=\"{kind}\",reason={reason}", labels(found)), 1.0))
             };
-            Vec::from_iter(found.pool.jobs.iter().filter_map(sample))
+            Vec::from_iter(busiest(&found.pool).filter_map(sample))
         };
         let help = "1 while a kind's jobs wait for its limit, or for descriptors or memory, with the reason as a label.";
         self.samples("kind_held", "gauge", help, self.pools.iter().flat_map(of_pool).collect())

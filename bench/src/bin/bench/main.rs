@@ -6,7 +6,9 @@ mod c_pool;
 mod chart;
 mod dispatch;
 mod isolation;
+mod labels;
 mod many_cpus;
+mod maps;
 mod operator;
 mod overload;
 mod own_threads;
@@ -150,6 +152,9 @@ const SCENARIOS: &[Scenario] = &[
     ("below", PWQR, |pool| saturation::numbered(pool, 0.5)),
     ("empty", DISPATCHERS, |pool| dispatch::empty(pool, 1_000_000, 1)),
     ("empty-10m", FASTEST, |pool| dispatch::empty(pool, 10_000_000, 1)),
+    ("labels", &["closure", "handle", "label", "with", "unique"], labels::empty),
+    ("crawl", &["named", "automatic", "one-label", "fixed"], labels::crawl),
+    ("hash-files", &["execute", "map", "unordered"], maps::hash_files),
     ("submitters", DISPATCHERS, |pool| dispatch::empty(pool, 1_000_000, 4)),
     ("round-trip", DISPATCHERS, dispatch::round_trip),
     ("nested", DISPATCHERS, dispatch::nested),

@@ -1,6 +1,6 @@
 //! A map whose results come in the order of its items.
 
-use super::lookahead::Lookahead;
+use super::lookahead::{BATCH_TIME, Lookahead};
 use super::{abandon, ends_the_map};
 use crate::JoinError;
 use crate::backoff::Backoff;
@@ -27,12 +27,14 @@ pub(in crate::pool::api) struct InOrder<I, S, T> {
     /// How much longer to wait for results before taking items.
     grace: Duration,
     has_yielded: bool,
+    /// There may then be no other worker to wait for.
+    is_in_job: bool,
 }
 
 impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> InOrder<I, S, T> {
     pub fn new(pool: &PoolHandle, most: usize, items: I, spawn: S) -> Self {
-        // In a job there may be no other worker to wait for.
-        let may_block = items.size_hint().0 == 0 && !worker::is_in(&pool.engine);
+        let is_in_job = worker::is_in(&pool.engine);
+        let may_block = items.size_hint().0 == 0 && !is_in_job;
         let grace = if may_block { FIRST_GRACE } else { Duration::ZERO };
         Self {
             items: Some(items),
@@ -41,6 +43,7 @@ impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> InOrder<I, S, T> {
             ahead: Lookahead::new(pool, most),
             grace,
             has_yielded: false,
+            is_in_job,
         }
     }
 
@@ -56,6 +59,14 @@ impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> InOrder<I, S, T> {
             }
         }
         self.pending.len() >= self.ahead.items()
+    }
+
+    /// To wake for each of a quick stream of results would cost the workers more than their jobs do.
+    fn wait_for_batch(&self) {
+        let last = self.ahead.batch().min(self.pending.len() / 2);
+        if last > 1 && !self.is_in_job && !self.pending[0].is_finished() {
+            self.pending[last].wait(Some(BATCH_TIME));
+        }
     }
 
     fn is_ready_within_grace(&mut self) -> bool {
@@ -77,6 +88,9 @@ impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> Iterator for InOrder<I,
     type Item = Result<T, JoinError>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        if self.fill() {
+            self.wait_for_batch();
+        }
         let mut waiting = None;
         while self.fill()
             && self.ahead.can_grow()
@@ -91,6 +105,7 @@ impl<I: Iterator, S: FnMut(I::Item) -> JoinHandle<T>, T> Iterator for InOrder<I,
             self.ahead.shrink();
         }
         self.has_yielded = true;
+        self.ahead.count_result();
         let result = self.pending.pop_front()?.join();
         if result.as_ref().is_err_and(ends_the_map) {
             self.abandon();

@@ -166,6 +166,7 @@ impl<Item, S: FnMut(Item) -> JoinHandle<T>, T> Iterator for Unordered<Item, S, T
         if later_half.next().is_some_and(|(_, job)| !job.has_started()) {
             self.ahead.shrink();
         }
+        self.ahead.count_result();
         if result.as_ref().is_err_and(ends_the_map) {
             self.abandon();
         }
