@@ -120,19 +120,19 @@ impl Gate {
             return Some(Pass { holder: None, gate: PhantomData });
         }
         let (visitor, kind) =
-            (Visitor::at(passes), self.claim(Name::Label(Label::new(label)), patience)?);
+            (Visitor::at(passes), self.claim(&Name::Label(Label::new(label)), patience)?);
         visitor
             .enter(kind, patience)
             .then(|| Pass { holder: Some((visitor, kind)), gate: PhantomData })
     }
 
     /// If no id is free, the thread waits for one as it would for its turn.
-    fn claim(&self, name: Name, patience: Patience) -> Option<KindId> {
+    fn claim(&self, name: &Name, patience: Patience) -> Option<KindId> {
         let kinds = &self.service.regulator.kinds;
-        let mut kind = kinds.claim(&name, Cpu(0));
+        let mut kind = kinds.claim(name, Cpu(0));
         if kind.is_none() {
             poll_for(patience.left(), || {
-                kind = self.service.add_kind(kinds, &name, Allocation::Allowed);
+                kind = self.service.add_kind(kinds, name, Allocation::Allowed);
                 kind.is_some()
             });
         }

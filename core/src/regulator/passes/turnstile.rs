@@ -188,6 +188,7 @@ impl Turnstile {
 
     /// A kind's last free place goes to whoever asked first, whether for an inner pass or not. One that stands in line
     /// needs no room in the window then, since the other would have run in its stead.
+    #[inline]
     fn admit_inner(&mut self, config: &Config, threads: &mut Threads) {
         while let Some(Request { slot, kind, arrival }) = self.inner.next() {
             self.kinds.places.book_regardless(kind);
