@@ -80,7 +80,7 @@ impl Mix {
     }
 }
 
-pub const FAMILIES: [Family; 36] = {
+pub const FAMILIES: [Family; 38] = {
     use {BackEnd::*, Demand::*, Mix::*};
     const fn of(back_end: BackEnd, demand: Demand, mix: Mix, kinds: usize) -> Family {
         Family { back_end, demand, mix, kinds }
@@ -122,5 +122,7 @@ pub const FAMILIES: [Family; 36] = {
         of(Thrash, Backlog, Apart, 2),
         of(Free, Batch, Plain, 6),
         of(Refuses, Backlog, Plain, 1),
+        of(Fifo, Staggered, Plain, 6),
+        of(Unfair, Backlog, Hits, 6),
     ]
 };

@@ -40,15 +40,10 @@ impl Doubling {
     }
 
     /// The factor by which the wait has grown. The mean wait also grows if a larger share of the jobs
-    /// block, but only a queue makes those that do block older. A timeout can hide that, but not that twice
-    /// the callers end at the same rate.
+    /// block, but only a queue makes those that do block older.
     fn growth(self) -> f64 {
         let Self { fewer, more } = self;
-        let has_gained_nothing = more.blocked() > DOUBLED * fewer.blocked()
-            && (1.0 / LAG..LAG).contains(&(more.rate() / fewer.rate()));
-        let aged =
-            if has_gained_nothing { f64::MAX } else { LAG * more.turnover() / fewer.turnover() };
-        (more.wait() / fewer.wait()).min(aged)
+        (more.wait() / fewer.wait()).min(LAG * more.turnover() / fewer.turnover())
     }
 }
 
