@@ -79,7 +79,7 @@ pub fn timeout(time: c_long) -> Result<Option<Duration>> {
     (time != -1).then(|| millis(time, "timeout_ms")).transpose()
 }
 
-/// Gives `builder` a name, and the settings in a list of keys and values.
+/// Gives `builder` a name, and through `set` the settings in a list of keys and values.
 ///
 /// # Safety
 ///
@@ -88,6 +88,7 @@ pub unsafe fn configure<T>(
     builder: Builder<T>,
     name: *const c_char,
     settings: *const *const c_char,
+    set: impl Fn(Builder<T>, &str, &str) -> Result<Builder<T>>,
 ) -> Result<Builder<T>> {
     // SAFETY: as the caller promises, since the array is read only as far as its first null.
     let (name, words) = unsafe {
@@ -95,7 +96,7 @@ pub unsafe fn configure<T>(
         (text(name), Vec::from_iter((0..).map_while(word)))
     };
     words.chunks(2).try_fold(builder.name(given(name, "the name")?), |builder, pair| match pair {
-        [key, value] => Ok(builder.set(key, value)),
+        [key, value] => set(builder, key, value),
         _ => Err(Failure::invalid(format!("the setting {:?} has no value", pair[0]))),
     })
 }

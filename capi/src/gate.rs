@@ -5,7 +5,7 @@ use crate::conventions::{configure, given, or_minus_one, or_null, setting, text,
 use crate::failure::Failure;
 use libc::{c_char, c_int, c_long};
 use nix::errno::Errno;
-use pwqr_core::{Gate, Pass};
+use pwqr_core::{Builder, Gate, Pass};
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,8 +35,13 @@ unsafe extern "C" fn pwqr_gate_create(
     name: *const c_char,
     settings: *const *const c_char,
 ) -> Option<Box<Shared>> {
-    // SAFETY: the caller passes null or valid strings.
-    or_null(|| Ok(Shared(unsafe { configure(Gate::builder(), name, settings) }?.build()?.into())))
+    let set = |builder: Builder<Gate>, key: &str, value: &str| Ok(builder.set(key, value));
+    or_null(|| {
+        // SAFETY: the caller passes null or valid strings.
+        let gate = unsafe { configure(Gate::builder(), name, settings, set) }?.build()?;
+        crate::logger::report_degraded(|| gate.stats());
+        Ok(Shared(gate.into()))
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -7,5 +7,6 @@ mod gate;
 mod logger;
 mod pool;
 mod regulators;
+mod stack;
 mod symbols;
 mod workqueue;

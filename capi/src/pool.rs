@@ -3,10 +3,11 @@
 
 use crate::conventions::{configure, given, millis, or_minus_one, or_null, setting, text, timeout};
 use crate::failure::{Failure, Result};
+use crate::{logger, stack};
 use libc::{c_char, c_int, c_long, c_void};
 use nix::errno::Errno;
 use pwqr_agent::fork::Origin;
-use pwqr_core::{Dispatch, JoinError, JoinHandle, Pool, Priority, Rejected};
+use pwqr_core::{Builder, Dispatch, JoinError, JoinHandle, Pool, Priority, Rejected};
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
@@ -144,8 +145,17 @@ unsafe extern "C" fn pwqr_pool_create(
     name: *const c_char,
     settings: *const *const c_char,
 ) -> Option<Box<Pool>> {
-    // SAFETY: the caller passes null or valid strings.
-    or_null(|| Ok(unsafe { configure(Pool::builder(), name, settings) }?.build()?))
+    let set = |builder: Builder<Pool>, key: &str, value: &str| match stack::is_key(key) {
+        true => Ok(builder.stack_size(stack::parse_size(value)?)),
+        false => Ok(builder.set(key, value)),
+    };
+    or_null(|| {
+        let builder = Pool::builder().stack_size(stack::default_size());
+        // SAFETY: the caller passes null or valid strings.
+        let pool = unsafe { configure(builder, name, settings, set) }?.build()?;
+        logger::report_degraded(|| pool.stats());
+        Ok(pool)
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -157,6 +167,9 @@ unsafe extern "C" fn pwqr_pool_set(
     or_minus_one(|| {
         // SAFETY: the caller passes null or valid strings.
         let [key, value] = unsafe { setting(key, value) }?;
+        if stack::is_key(&key) {
+            return Err(Failure::invalid("stack-size cannot be set: it is read only at the start"));
+        }
         Ok(given(pool, "the pool")?.set(&key, value).map(|()| 0)?)
     })
 }

@@ -48,14 +48,15 @@ fn pool(overcommit: bool) -> Result<&'static Pool> {
             .min_threads(0),
         false => Pool::builder().name("workqueue"),
     };
-    // C code expects the stack of a pthread, not Rust's smaller one.
-    let pool = builder.stack_size(8 << 20).block_signals().build_into(move |pool| {
-        let suspended = suspended;
-        if suspended.as_deref() == Some(&true) {
-            pool.suspend();
-        }
-        slot.get_or_init(|| pool)
-    })?;
+    let pool = builder.stack_size(crate::stack::default_size()).block_signals().build_into(
+        move |pool| {
+            let suspended = suspended;
+            if suspended.as_deref() == Some(&true) {
+                pool.suspend();
+            }
+            slot.get_or_init(|| pool)
+        },
+    )?;
     crate::logger::report_degraded(|| pool.stats());
     Ok(pool)
 }

@@ -47,6 +47,16 @@ fn the_pool_and_the_gate_under_address_sanitizer() {
 }
 
 #[test]
+fn a_job_has_the_stack_of_a_pthread_or_the_one_asked_for() {
+    passes("tests/c/stack.c", "libpwqr.so", &[]);
+}
+
+#[test]
+fn whatever_starts_degraded_is_logged() {
+    passes("tests/c/degraded.c", "libpwqr.so", &[]);
+}
+
+#[test]
 fn the_signal_to_the_process() {
     passes("tests/c/signal.c", "libpwqr.so", &[]);
 }
