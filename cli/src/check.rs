@@ -1,17 +1,21 @@
 //! `check`: a config file's mistakes, before an application meets them.
 
 use crate::failure::{Exit, Failure, Outcome};
-use pwqr_core::control::{check_file, printable};
+use pwqr_core::control::{CheckedSection, check_sections, printable};
 use std::io::Write;
 use std::path::Path;
 
 pub fn run(file: &Path, out: &mut dyn Write) -> Outcome {
-    match check_file(file) {
-        Ok(pools) if pools.is_empty() => Ok(writeln!(out, "{file:?} is valid")?),
-        Ok(pools) => Ok(writeln!(out, "{file:?} is valid, with sections for {pools:?}")?),
-        Err(mistakes) => {
-            let lines = Vec::from_iter(mistakes.iter().map(|it| printable(&it.to_string())));
-            Err(Failure::new(Exit::Usage, lines.join("\npwqrctl: ")))
-        }
+    let sections = check_sections(file).map_err(|mistakes| {
+        let lines = Vec::from_iter(mistakes.iter().map(|it| printable(&it.to_string())));
+        Failure::new(Exit::Usage, lines.join("\npwqrctl: "))
+    })?;
+    match &Vec::from_iter(sections.iter().map(|section| &section.pool))[..] {
+        [] => writeln!(out, "{file:?} is valid")?,
+        pools => writeln!(out, "{file:?} is valid, with sections for {pools:?}")?,
     }
+    for CheckedSection { pool, modes } in &sections {
+        writeln!(out, "{pool:?} can be built in these modes: {}", modes.join(", "))?;
+    }
+    Ok(())
 }

@@ -1,9 +1,8 @@
 //! `dump`: a process's tunables as a config file.
 
-use crate::args::{Format, Selection};
-use crate::census::Census;
+use crate::args::Format;
 use crate::failure::Outcome;
-use pwqr_core::control::{Pid, limited_kind, printable};
+use pwqr_core::control::{Pid, Process, limited_kind, printable};
 use std::io::Write;
 
 /// A TOML basic string.
@@ -22,19 +21,29 @@ fn key(text: &str) -> String {
     if bare { text.into() } else { quoted(text) }
 }
 
-pub fn run(pid: Pid, pool: Option<String>, format: Format, out: &mut dyn Write) -> Outcome {
-    let pools = Census::take(&Selection { pid: Some(pid), pool })?
-        .pools
-        .into_iter()
-        .map(|found| found.pool);
+/// Whether `other` is what a second pool that was built as `name` is shown as.
+fn is_namesake(other: &str, name: &str) -> bool {
+    other.rsplit_once('-').is_some_and(|(stem, n)| stem == name && n.parse::<u32>().is_ok())
+}
+
+pub fn run(pid: Pid, name: Option<String>, format: Format, out: &mut dyn Write) -> Outcome {
+    let process = Process::open(pid)?;
+    let all = process.pools()?;
+    let named = name.map(|name| process.pool(Some(&name))).transpose()?;
+    let pools = named.as_ref().map_or(&all[..], std::slice::from_ref);
     if format.json {
-        let pools: serde_json::Map<_, _> =
-            pools.map(|pool| (pool.name, serde_json::json!(pool.tunables))).collect();
+        let pools: serde_json::Map<_, _> = pools
+            .iter()
+            .map(|pool| (pool.name.clone(), serde_json::json!(pool.tunables)))
+            .collect();
         return Ok(writeln!(out, "{:#}", serde_json::json!({ "pools": pools }))?);
     }
     writeln!(out, "# Start the application with PWQR_CONFIG naming this file.")?;
     for pool in pools {
         writeln!(out, "\n[pools.{}]", key(&pool.name))?;
+        if all.iter().any(|other| is_namesake(&other.name, &pool.name)) {
+            writeln!(out, "{:<32} # not for later pools of this name", "exact = true")?;
+        }
         for (name, setting) in &pool.tunables {
             let value = setting
                 .value

@@ -148,7 +148,7 @@ fn each_source_overrides_the_one_before_and_a_dump_reads_back() {
 fn bad_outside_settings_fail_the_build_and_say_where_they_are() {
     let dir = tempfile::tempdir().unwrap();
     let (large, fifo) = (dir.path().join("large"), dir.path().join("fifo"));
-    std::fs::write(&large, vec![b'#'; 2 << 20]).unwrap();
+    std::fs::write(&large, vec![b'#'; 33 << 20]).unwrap();
     nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::S_IRWXU).unwrap();
     for (variable, value, saying) in [
         (
@@ -158,7 +158,7 @@ fn bad_outside_settings_fail_the_build_and_say_where_they_are() {
         ),
         ("PWQR_CONCURENCY", "2", "did you mean \"concurrency\""),
         ("PWQR_CONFIG", "/no/such/file", "\"/no/such/file\": No such file"),
-        ("PWQR_CONFIG", large.to_str().unwrap(), "larger than 1048576 bytes"),
+        ("PWQR_CONFIG", large.to_str().unwrap(), "larger than 33554432 bytes"),
         ("PWQR_CONFIG", fifo.to_str().unwrap(), "a pipe"),
     ] {
         Ran::of(App::command().arg("img").env(variable, value)).fails(1, saying);

@@ -25,7 +25,7 @@ fn check_lists_every_mistake_with_its_line() {
     );
     let lines = Vec::from_iter(ran.err.lines());
     let expected =
-        ["line 1: turn cannot be", "line 4: min-threads (9)", "line 5, pool", "line 7: "];
+        ["line 1: turn cannot be", "line 4, pool \"a\": max-threads", "line 5, pool", "line 7: "];
     assert_eq!((ran.code, lines.len()), (2, 4), "{ran:?}");
     assert!(lines.iter().zip(expected).all(|(line, part)| line.contains(part)), "{ran:?}");
     ctl("check /no/such/file").fails(2, "No such file");
@@ -98,4 +98,91 @@ fn a_forked_child_goes_on_without_the_file_too() {
         fs::remove_file(std::env::var_os("PWQR_CONFIG").unwrap()).unwrap();
         in_forked_child(|| assert_eq!(Pool::new().unwrap().stats().concurrency, 7));
     });
+}
+
+/// Writes a config file, and gives `check`'s verdict on it and that of an application with these pools.
+fn check_and_build(text: &str, pools: &[&str]) -> [Ran; 2] {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&config, text).unwrap();
+    let built = Ran::of(App::command().args(pools).env("PWQR_CONFIG", config.path()));
+    [Ran::of(pwqrctl().arg("check").arg(config.path())), built]
+}
+
+#[test]
+fn check_refuses_what_a_build_would() {
+    let limits = |stem| String::from_iter((0..10_000).map(|n| format!("limit.{stem}{n} = 1\n")));
+    let too_many = format!("{}[pools.img]\n{}", limits("a"), limits("b"));
+    for (text, saying) in [
+        ("\nmin-threads = 600\n[pools.img]", "line 2: min-threads cannot be \"600\""),
+        ("[pools.img]\nmin-threads = 600", "line 2, pool \"img\": min-threads cannot"),
+        ("max-threads = 4\n[pools.img]\nmin-threads = 5", "line 3, pool \"img\": min-threads"),
+        ("[pools.img]\nmax-threads = 4\nclassic = true", "line 3, pool \"img\": classic cannot"),
+        ("[pools.img]\nexact = 7", "line 2, pool \"img\": exact cannot be \"7\""),
+        (&too_many, "limit cannot be set"),
+    ] {
+        let [checked, built] = check_and_build(text, &["img"]);
+        assert_eq!((checked.err.lines().count(), built.code), (1, 1), "{checked:?} {built:?}");
+        checked.fails(2, saying);
+    }
+    let [checked, _] = check_and_build("signal-delivery = 'process'", &[]);
+    checked.fails(2, "line 1: signal-delivery cannot be");
+}
+
+#[test]
+fn check_lists_just_the_modes_that_a_section_can_be_built_in() {
+    let modes = [("regulated", "img"), ("fixed", "img,fixed=1"), ("dynamic", "img,dynamic=2")];
+    for line in ["turn = '1s'", "max-threads = 4", "concurrency = '200%'", "classic = true"] {
+        for (mode, pool) in modes {
+            let [checked, built] = check_and_build(&format!("[pools.img]\n{line}"), &[pool]);
+            let listed = checked.ok().split_once("modes:").unwrap().1.contains(mode);
+            assert_eq!(listed, built.code == 0, "{line} in a {mode} pool");
+        }
+    }
+}
+
+/// Every pool's values, without their sources.
+fn values(app: &App) -> serde_json::Value {
+    let mut pools = app.ctl("dump --json").json()["pools"].take();
+    let tunables = pools.as_object_mut().unwrap().values_mut().flat_map(|it| it.as_object_mut());
+    tunables.flat_map(|it| it.values_mut()).for_each(|setting| *setting = setting["value"].take());
+    pools
+}
+
+/// Starts an application with these pools on a dump of `app`, and returns the dump's size.
+#[track_caller]
+fn assert_reloads(app: &App, pools: &[&str]) -> usize {
+    let (config, dump) = (tempfile::NamedTempFile::new().unwrap(), app.ctl("dump").ok());
+    fs::write(&config, &dump).unwrap();
+    Ran::of(pwqrctl().arg("check").arg(config.path())).ok();
+    let again = App::spawn(App::command().args(pools).env("PWQR_CONFIG", config.path()));
+    assert_eq!(values(&again), values(app));
+    dump.len()
+}
+
+#[test]
+fn a_dump_keeps_pools_of_one_name_apart() {
+    let pools = ["img,limit.db=3", "img,max-threads=2", "img,fixed=1", "img-2"];
+    let app = App::start(&pools);
+    for edit in ["min-threads 3", "turn 7ms", "limit.db 5", "idle-timeout 1s --pool img-2"] {
+        app.ctl(&format!("set {edit}")).ok();
+    }
+    assert_reloads(&app, &pools);
+    assert!(app.ctl("dump --pool img").ok().contains("\nexact = true "));
+}
+
+#[test]
+fn a_section_that_is_not_exact_is_for_every_pool_of_its_name() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&config, "[pools.img]\nturn = '7ms'\n[pools.img-3]\nturn = '8ms'").unwrap();
+    let app = App::spawn(App::command().args(["img"; 3]).env("PWQR_CONFIG", config.path()));
+    let values = values(&app);
+    assert_eq!(["img", "img-2", "img-3"].map(|it| &values[it]["turn"]), ["7ms", "7ms", "8ms"]);
+}
+
+#[test]
+fn a_dump_of_over_a_mebibyte_reloads() {
+    let limits = String::from_iter((0..250).map(|n| format!(",limit.tenant-{n}=2")));
+    let names = Vec::from_iter((0..100).map(|n| format!("pool{n}")));
+    let app = App::spawn(App::command().args(names.iter().map(|name| format!("{name}{limits}"))));
+    assert!(assert_reloads(&app, &Vec::from_iter(names.iter().map(String::as_str))) > 1 << 20);
 }

@@ -146,10 +146,7 @@ impl<T> Builder<T> {
 
         for Assignment { knob, value, source, origin, named } in read_outside(&[&self.name, label])?
         {
-            // The size of a fixed pool can carry meaning, such as order, so only a setting that
-            // names the pool changes it.
-            let resizes = self.mode == Mode::Fixed && knob == Key::Concurrency.into();
-            if named || (knob.lacking_in(self.mode).is_none() && !resizes) {
+            if named || knob.is_general_in(self.mode) {
                 settings
                     .assign(&knob, value, source)
                     .map_err(|error| BuildError::Setting { origin, error })?;

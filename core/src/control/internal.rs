@@ -5,7 +5,7 @@ use super::report::Request;
 use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, Wait, WaitKind};
 use std::sync::Arc;
 
-pub use crate::settings::limited_kind;
+pub use crate::settings::{CheckedSection, check_sections, limited_kind};
 
 #[doc(hidden)]
 impl Process {

@@ -1,15 +1,19 @@
-//! Reading and checking a config file.
+//! Reading a config file, and each of its values.
 
 use super::knob::is_limit;
-use super::value::tidy;
-use super::{Key, Knob, Value, excerpt};
+use super::value::{Domain, tidy};
+use super::{Knob, Value, excerpt};
 use crate::{BuildError, SettingError};
+use std::collections::HashSet;
 use std::io::{self, Read};
 use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
-const MAX_FILE_BYTES: u64 = 1 << 20;
+/// Room for any dump: the shared page holds under 4 MiB of settings, and an escape makes a byte into six.
+const MAX_FILE_BYTES: u64 = 32 << 20;
+/// The key of [`Section::is_exact`].
+const EXACT: &str = "exact";
 
 /// One valid `key = value`.
 pub(super) struct Entry {
@@ -21,6 +25,8 @@ pub(super) struct Entry {
 pub(super) struct Section {
     pub pool: String,
     pub line: usize,
+    /// It is not for later pools that are built with the name too, and so are shown with a number.
+    pub is_exact: bool,
     pub entries: Vec<Entry>,
 }
 
@@ -34,23 +40,31 @@ pub(super) struct ConfigFile {
 }
 
 pub(super) struct Mistake {
-    line: usize,
+    pub line: usize,
     /// What else helps to find it: its section, or the line's text.
     place: Option<String>,
     cause: Cause,
 }
 
-enum Cause {
+pub(super) enum Cause {
     Setting(SettingError),
     Form(String),
 }
 
 impl Mistake {
-    pub fn into_error(self, file: &str) -> BuildError {
-        let place = self.place.map(|place| format!(", {place}")).unwrap_or_default();
+    pub fn new(line: usize, cause: Cause) -> Self {
+        Self { line, place: None, cause }
+    }
+
+    pub fn in_pool(self, pool: &str) -> Self {
+        Self { place: Some(format!("pool {:?}", excerpt(pool))), ..self }
+    }
+
+    pub fn to_error(&self, file: &str) -> BuildError {
+        let place = self.place.as_ref().map(|place| format!(", {place}")).unwrap_or_default();
         let origin = format!("{file}, line {}{place}", self.line);
-        match self.cause {
-            Cause::Setting(error) => BuildError::Setting { origin, error },
+        match &self.cause {
+            Cause::Setting(error) => BuildError::Setting { origin, error: error.clone() },
             Cause::Form(problem) => BuildError::Config(format!("{origin}: {problem}")),
         }
     }
@@ -128,28 +142,6 @@ impl ConfigFile {
         parser.file.mistakes.sort_by_key(|mistake| mistake.line);
         parser.file
     }
-
-    /// Where the file itself puts `min-threads` above `max-threads`.
-    fn contradictions(&self) -> Vec<Mistake> {
-        let check = |own: &[Entry]| {
-            let count = |key: Key| match own
-                .iter()
-                .chain(&self.general)
-                .find(|it| it.knob == key.into())?
-            {
-                &Entry { value: Value::Count(count), line, .. } => Some((count, line)),
-                _ => None,
-            };
-            let ((min, min_line), (max, max_line)) =
-                count(Key::MinThreads).zip(count(Key::MaxThreads))?;
-            let line = min_line.max(max_line);
-            let cause = Cause::Form(format!("min-threads ({min}) is above max-threads ({max})"));
-            let is_own = own.iter().any(|entry| entry.line == line);
-            (min > max && is_own).then_some(Mistake { line, place: None, cause })
-        };
-        let sections = self.sections.iter().map(|section| &*section.entries);
-        [&*self.general].into_iter().chain(sections).filter_map(check).collect()
-    }
 }
 
 impl Parser {
@@ -171,13 +163,30 @@ impl Parser {
                         "{key:?} is in [{}]; a pool's section is [pools.NAME]",
                         heading.escape_debug()
                     ));
-                    self.file.mistakes.push(Mistake { line, place: None, cause });
+                    self.file.mistakes.push(Mistake::new(line, cause));
                     continue;
                 };
-                let entries = self.entries(Some(&pool), section.iter().collect());
-                self.file.sections.push(Section { pool, line, entries });
+                self.section(pool, line, section);
             }
         }
+    }
+
+    fn section(&mut self, pool: String, line: usize, table: &DeTable<'_>) {
+        let (exact, settings): (Vec<_>, _) =
+            table.iter().partition(|(key, _)| tidy(key.get_ref()) == EXACT);
+        let mut is_exact = false;
+        for (key, value) in exact {
+            let (line, text) = (self.line(key.span().start), text_of(value.get_ref()));
+            if let Some(value) = Domain::Switch.parse(&text) {
+                is_exact = value == Value::Switch(true);
+            } else {
+                let (value, allowed) = (excerpt(&text), Domain::Switch.allowed());
+                let cause = Cause::Setting(SettingError::Invalid { key: EXACT, value, allowed });
+                self.file.mistakes.push(Mistake::new(line, cause).in_pool(&pool));
+            }
+        }
+        let entries = self.entries(Some(&pool), settings);
+        self.file.sections.push(Section { pool, line, is_exact, entries });
     }
 
     fn entries(&mut self, pool: Option<&str>, pairs: Vec<Pair<'_>>) -> Vec<Entry> {
@@ -192,7 +201,7 @@ impl Parser {
             }
         }
         found.sort_by_key(|(offset, ..)| *offset);
-        let mut entries: Vec<Entry> = Vec::new();
+        let (mut entries, mut seen) = (Vec::new(), HashSet::new());
         for (offset, knob, value) in found {
             let line = self.line(offset);
             let parse = |knob: Knob| Ok((knob.parse(&text_of(value.get_ref()))?, knob));
@@ -202,31 +211,19 @@ impl Parser {
                         .into(),
                 ),
                 Err(error) => Cause::Setting(error),
-                Ok((_, knob)) if entries.iter().any(|earlier| earlier.knob == knob) => Cause::Form(
-                    format!("{} is set twice", excerpt(&knob.to_string()).escape_debug()),
-                ),
+                Ok((_, knob)) if !seen.insert(knob.to_string()) => Cause::Form(format!(
+                    "{} is set twice",
+                    excerpt(&knob.to_string()).escape_debug()
+                )),
                 Ok((value, knob)) => {
                     entries.push(Entry { knob, value, line });
                     continue;
                 }
             };
-            let place = pool.map(|pool| format!("pool {:?}", excerpt(pool)));
-            self.file.mistakes.push(Mistake { line, place, cause });
+            self.file
+                .mistakes
+                .push(pool.into_iter().fold(Mistake::new(line, cause), Mistake::in_pool));
         }
         entries
     }
-}
-
-/// Checks a config file. Returns the pools that it has sections for, or every mistake in it.
-pub fn check_file(path: &Path) -> Result<Vec<String>, Vec<BuildError>> {
-    let name = format!("{path:?}");
-    let bytes = read(path).map_err(|error| vec![BuildError::Config(format!("{name}: {error}"))])?;
-    let file = ConfigFile::parse(&bytes);
-    let mut mistakes = file.contradictions();
-    mistakes.extend(file.mistakes);
-    mistakes.sort_by_key(|mistake| mistake.line);
-    if mistakes.is_empty() {
-        return Ok(file.sections.into_iter().map(|section| section.pool).collect());
-    }
-    Err(mistakes.into_iter().map(|mistake| mistake.into_error(&name)).collect())
 }

@@ -1,5 +1,6 @@
 //! The current value of each tunable, where it came from, and the rules between tunables.
 
+mod check;
 mod file;
 mod knob;
 mod notices;
@@ -9,7 +10,7 @@ mod table;
 mod tests;
 mod value;
 
-pub use file::check_file;
+pub use check::{CheckedSection, check_file, check_sections};
 pub(crate) use knob::Knob;
 pub use knob::limited_kind;
 pub(crate) use notices::{Notice, SHOWN, ignored, log_notices};
@@ -372,5 +373,5 @@ pub fn fuzz_settings(bytes: &[u8]) {
         }
     }
     let _ = Knob::find(&text);
-    let _ = outside::select(&mut file::ConfigFile::parse(bytes), "fuzz", &["pool"]);
+    let _ = outside::select(&file::ConfigFile::parse(bytes), "fuzz", &["pool"]);
 }

@@ -1,13 +1,13 @@
 //! Settings from outside the program: the file named by `PWQR_CONFIG`, then `PWQR_*` variables.
 
-use super::file::{self, ConfigFile, Entry};
+use super::file::{self, ConfigFile, Entry, Section};
 use super::notices::{self, Notice};
 use super::table::{TYPO_EDITS, nearest};
 use super::value::{tidy, unquote};
-use super::{Knob, Source, TUNABLES, Tunable, Value, excerpt};
+use super::{Key, Knob, Mode, Source, TUNABLES, Tunable, Value, excerpt};
 use crate::BuildError;
 use std::path::{Path, PathBuf};
-use std::sync::RwLock;
+use std::sync::{Arc, RwLock};
 
 const PREFIX: &str = "PWQR_";
 const CONFIG_VARIABLE: &str = "PWQR_CONFIG";
@@ -26,7 +26,16 @@ pub(crate) struct Assignment {
     pub named: bool,
 }
 
-/// The assignments for a pool that goes by `names`, weakest first.
+impl Knob {
+    /// Whether a setting that names no pool reaches one in this mode. The size of a fixed pool can carry
+    /// meaning, such as order, so it does not change that.
+    pub fn is_general_in(&self, mode: Mode) -> bool {
+        self.lacking_in(mode).is_none()
+            && !(mode == Mode::Fixed && *self == Key::Concurrency.into())
+    }
+}
+
+/// The assignments for a pool that goes by `names`, weakest first. Operators know it by the last name.
 pub(crate) fn read_outside(names: &[&str]) -> Result<Vec<Assignment>, BuildError> {
     let (mut assignments, mut ignored, mut config) = Default::default();
     if pwqr_agent::sys::is_secure_exec() {
@@ -34,8 +43,8 @@ pub(crate) fn read_outside(names: &[&str]) -> Result<Vec<Assignment>, BuildError
     }
     if let Some(path) = config_path() {
         let origin = format!("{CONFIG_VARIABLE} file {path:?}");
-        config = ConfigFile::parse(&read_or_recall(&path, &origin, &mut ignored)?);
-        assignments = select(&mut config, &origin, names)?;
+        config = read_or_recall(&path, &origin, &mut ignored)?;
+        assignments = select(&config, &origin, names)?;
     }
     for (name, text) in std::env::vars_os() {
         let (name, text) = (name.to_string_lossy(), text.to_string_lossy());
@@ -55,27 +64,34 @@ fn config_path() -> Option<PathBuf> {
     Some(tidied.unwrap_or(given)).filter(|path| !path.as_os_str().is_empty())
 }
 
-/// An application that has read its file once goes on without it.
+struct Reading {
+    path: PathBuf,
+    bytes: Vec<u8>,
+    config: Arc<ConfigFile>,
+}
+
+/// An application that has read its file once goes on without it, and parses it only when it has changed.
 fn read_or_recall(
     path: &Path,
     origin: &str,
     ignored: &mut Vec<Notice>,
-) -> Result<Vec<u8>, BuildError> {
+) -> Result<Arc<ConfigFile>, BuildError> {
     // Forked children share it, and may find it locked for good, so nobody waits for it.
-    static LAST_READ: RwLock<Option<(PathBuf, Vec<u8>)>> = RwLock::new(None);
-    let last = LAST_READ.try_read().ok().and_then(|last| last.clone());
-    match (file::read(path), last.filter(|last| last.0 == path).map(|last| last.1)) {
-        (Ok(bytes), last) if last.as_ref() == Some(&bytes) => Ok(bytes),
+    static LAST: RwLock<Option<Arc<Reading>>> = RwLock::new(None);
+    let last = LAST.try_read().ok().and_then(|last| last.clone());
+    match (file::read(path), last.filter(|last| last.path == path)) {
+        (Ok(bytes), Some(last)) if last.bytes == bytes => Ok(last.config.clone()),
         (Ok(bytes), _) => {
-            let new = Some((path.into(), bytes.clone()));
-            let _ = LAST_READ.try_write().map(|mut last| *last = new);
-            Ok(bytes)
+            let config = Arc::new(ConfigFile::parse(&bytes));
+            let new = Arc::new(Reading { path: path.into(), bytes, config: config.clone() });
+            let _ = LAST.try_write().map(|mut last| last.replace(new));
+            Ok(config)
         }
-        (Err(error), Some(bytes)) if error.raw_os_error().is_some() => {
+        (Err(error), Some(last)) if error.raw_os_error().is_some() => {
             let text =
                 format!("{origin}: {error}; new pools get what it held when it was last read");
             ignored.push(Notice { text, suspect: true });
-            Ok(bytes)
+            Ok(last.config.clone())
         }
         (Err(error), _) => Err(BuildError::Config(format!("{origin}: {error}"))),
     }
@@ -83,12 +99,12 @@ fn read_or_recall(
 
 /// What the file has for a pool that goes by `names`, or its first mistake.
 pub(super) fn select(
-    config: &mut ConfigFile,
+    config: &ConfigFile,
     origin: &str,
     names: &[&str],
 ) -> Result<Vec<Assignment>, BuildError> {
-    if let Some(mistake) = config.mistakes.drain(..).next() {
-        return Err(mistake.into_error(origin));
+    if let Some(mistake) = config.mistakes.first() {
+        return Err(mistake.to_error(origin));
     }
     let assignment = |Entry { knob, value, line }: &Entry, named| Assignment {
         knob: knob.clone(),
@@ -99,7 +115,11 @@ pub(super) fn select(
     };
     let sections =
         names.iter().flat_map(|&name| config.sections.iter().filter(move |it| it.pool == name));
-    let named = sections.flat_map(|section| &section.entries).map(|entry| assignment(entry, true));
+    let applies = |section: &&Section| !section.is_exact || names.last() == Some(&&*section.pool);
+    let named = sections
+        .filter(applies)
+        .flat_map(|section| &section.entries)
+        .map(|entry| assignment(entry, true));
     Ok(config.general.iter().map(|entry| assignment(entry, false)).chain(named).collect())
 }
 

@@ -7,7 +7,7 @@ fn parse_file(
     bytes: &[u8],
     names: &[&str],
 ) -> Result<Vec<Assignment>, crate::BuildError> {
-    outside::select(&mut file::ConfigFile::parse(bytes), origin, names)
+    outside::select(&file::ConfigFile::parse(bytes), origin, names)
 }
 
 fn normalize(key: &str, value: &str) -> Result<String, SettingError> {
