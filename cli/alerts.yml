@@ -1,4 +1,5 @@
 # Prometheus alert rules for `pwqrctl metrics --listen`. Each names the command to run next.
+# They need a scrape at least once a minute, which is the default.
 groups:
   - name: pwqr
     rules:
@@ -16,16 +17,17 @@ groups:
           next: pwqrctl doctor {{ $labels.pid }}
 
       - alert: PwqrPoolStalled
-        expr: min_over_time(pwqr_queued[1m]) > 0 and increase(pwqr_completed_total[1m]) == 0
+        expr: pwqr_queued > 0 and increase(pwqr_completed_total[3m]) == 0
         for: 1m
         annotations:
           summary: Pool {{ $labels.pool }} has queued jobs and completes none.
           next: pwqrctl doctor {{ $labels.pid }}
 
       - alert: PwqrJobsWaiting
-        expr: min_over_time(pwqr_kind_queued[1m]) > 10 * max_over_time(pwqr_kind_jobs_per_second[1m])
+        expr: pwqr_kind_queued > 10 * pwqr_kind_jobs_per_second
+        for: 2m
         annotations:
-          summary: Over ten seconds of {{ $labels.kind }} jobs have been queued in pool {{ $labels.pool }} for a minute.
+          summary: Over ten seconds of {{ $labels.kind }} jobs have been queued in pool {{ $labels.pool }} for two minutes.
           next: pwqrctl why {{ $labels.pid }}
 
       - alert: PwqrRejectingJobs

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks the alert rules and the metrics with promtool, then has a real Prometheus on loopback scrape
+# Tests the alert rules and checks the metrics with promtool, then has a real Prometheus on loopback scrape
 # a stuck application until its alert fires. It needs the packages prometheus and curl.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -8,6 +8,7 @@ work=$(mktemp -d)
 trap 'kill $(jobs -p); wait; rm -rf "$work"' EXIT
 cargo build -q --workspace --bins
 promtool check rules cli/alerts.yml
+promtool test rules tests/alerts.yml
 
 # await SECONDS COMMAND...
 await() { timeout "$1" bash -c 'until "$@"; do sleep 1; done' await "${@:2}"; }
