@@ -58,6 +58,20 @@ fn they_are_grouped_by_name_and_only_one_that_is_stuck_in_a_job_is_a_problem() {
 }
 
 #[test]
+fn rayons_workers_have_the_name_of_the_thread_that_starts_them() {
+    isolated(|| {
+        let _pool = Pool::new().unwrap();
+        let build = || rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+        let starter = std::thread::Builder::new().name("starter".into()).spawn(build).unwrap();
+        let _rayon = starter.join().unwrap();
+        eventually(|| {
+            let is_theirs = |group: &Value| group["name"] == "starter" && group["count"] == 3;
+            ask("threads --others").iter().any(is_theirs)
+        });
+    });
+}
+
+#[test]
 fn idle_workers_that_were_registered_are_not_stuck() {
     isolated(|| {
         let regulator = Arc::new(Regulator::builder().build().unwrap());

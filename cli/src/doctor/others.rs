@@ -9,6 +9,7 @@ use pwqr_core::control::Pid;
 
 /// How the names of other pools' workers begin. Out of work, those sleep at a futex or an epoll. Any
 /// other thread may have good reason to sleep anywhere for days, as one that reads a socket does.
+/// Rayon names no threads itself, so its workers are known only if the application names them so.
 const WORKERS: [&str; 5] = ["tokio-", "rayon", "blocking-", "async-std/", "actix-"];
 /// How many groups with nothing wrong are shown.
 const SHOWN: usize = 5;
