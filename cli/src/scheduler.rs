@@ -3,7 +3,8 @@
 use nix::sched::{CpuSet, sched_setaffinity};
 use pwqr_agent::cgroup::{self, Quota};
 use pwqr_agent::machine::Ticks;
-use pwqr_agent::status::{self, Status};
+use pwqr_agent::status;
+use pwqr_agent::sys::affinity::Affinity;
 use pwqr_core::control::{Pid, ThreadStatus};
 use serde_json::json;
 use std::collections::HashMap;
@@ -133,16 +134,10 @@ fn ratio(now: [u64; 2], before: [u64; 2]) -> f64 {
 
 impl Surroundings {
     pub fn read(pid: Pid) -> Self {
-        let status = Status::read(format!("/proc/{pid}")).unwrap_or_default();
-        let range = |text: &str| {
-            let (first, last) = text.split_once('-').unwrap_or((text, text));
-            Some(first.parse::<u32>().ok()?..=last.parse().ok()?)
-        };
-        let list = status.words("Cpus_allowed_list").next().unwrap_or_default();
-        let allowed = Vec::from_iter(list.split(',').filter_map(range));
+        let allowed = Affinity::of(nix::unistd::Pid::from_raw(pid.0 as i32));
+        let allowed = Vec::from_iter(allowed.iter().flat_map(Affinity::iter));
         let file = |path: &str| fs::read(path).unwrap_or_default();
-        let mut ticks = Ticks::parse(&file("/proc/stat"));
-        ticks.retain(|ticks| allowed.iter().any(|range| range.contains(&ticks.cpu.0)));
+        let ticks = Ticks::of(allowed.iter().copied(), &file("/proc/stat"));
 
         let dirs = cgroup::directories(
             "cpu",
@@ -155,7 +150,7 @@ impl Surroundings {
             ["nr_throttled ", "nr_periods "].map(|name| count(name).unwrap_or(0))
         };
         Self {
-            cpus: ticks.len(),
+            cpus: allowed.len(),
             quota: Quota::tightest(&dirs),
             busy: [ticks.iter().map(|it| it.busy).sum(), ticks.iter().map(|it| it.all).sum()],
             throttled: dirs.iter().map(periods).collect(),

@@ -4,6 +4,7 @@ use libc::MFD_NOEXEC_SEAL as NOEXEC_SEAL;
 use nix::errno::Errno;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use pwqr_agent::machine::Machine;
 use pwqr_agent::sys::sched::{self, Cpu};
 use pwqr_core::control::{Pid, Process};
 use pwqr_core::{BuildError, Pool};
@@ -134,6 +135,35 @@ fn with_a_proc_that_shows_only_processes() {
                 pool.wait_idle();
                 pool.stats().peak_busy <= 8 * pool.concurrency()
             });
+        });
+    }
+}
+
+#[test]
+fn with_the_cpus_renumbered_as_by_lxcfs() {
+    let cpus = pwqr_agent::sys::affinity::Affinity::of(nix::unistd::getpid()).unwrap();
+    let Cpu(last) = cpus.iter().last().unwrap();
+    if is_root() && privileged("a CPU other than the first", last > 0) {
+        isolated_under(&["taskset", "-c", &last.to_string(), "unshare", "--mount"], || {
+            let stat = tempfile::NamedTempFile::new().unwrap();
+            let show = |cpus: &[u32], idle: u32| {
+                let line = |cpu| format!("cpu{cpu} 1 1 1 {idle} 0 0 0 0\n");
+                std::fs::write(&stat, String::from_iter(cpus.iter().map(line))).unwrap();
+            };
+            let mut mount = Command::new("mount");
+            assert!(
+                mount.arg("--bind").arg(stat.path()).arg("/proc/stat").status().unwrap().success()
+            );
+
+            show(&[0], 100);
+            let mut machine = Machine::default();
+            machine.idle_time(true);
+            show(&[0], 200);
+            eventually(|| machine.idle_time(true) == 1000 * MS);
+            assert!(!machine.is_blind());
+
+            show(&[0, last + 1], 300);
+            is_degraded(&Pool::new().unwrap(), "no idle time");
         });
     }
 }

@@ -5,6 +5,7 @@ use crate::sys::affinity::Affinity;
 use crate::sys::sched::{self, Cpu};
 use crate::sys::{clock, is_out_of_descriptors};
 use nix::unistd::{SysconfVar, getpid, sysconf};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 /// The kernel shows idle time in hundredths of a second, so reading it more often gains nothing.
@@ -26,14 +27,14 @@ impl Default for Machine {
     fn default() -> Self {
         let (stat, cpus) = (ProcFile::new(Some("/proc/stat".into())), sched::online_cpus());
         let mut machine = Self { stat, cpus, idle: None, is_blind: false };
-        machine.read();
+        machine.read_idle(Duration::ZERO);
         machine
     }
 }
 
 impl Machine {
-    /// Whether idle time is kept from this process. systemd's `ProcSubset=pid` hides the file, and
-    /// gVisor fills it with zeros.
+    /// Whether idle time is kept from this process. systemd's `ProcSubset=pid` hides the file,
+    /// gVisor fills it with zeros, and lxcfs may leave no way to tell which lines are ours.
     pub fn is_blind(&self) -> bool {
         self.is_blind
     }
@@ -57,13 +58,13 @@ impl Machine {
 
     fn read_idle(&mut self, now: Duration) -> Option<(Duration, Affinity, u64)> {
         let cpus = Affinity::of(getpid()).ok()?;
-        let idle = idle_ticks(&self.read()?, &cpus);
+        let idle = self.read(&cpus)?.iter().map(|ticks| ticks.idle).sum();
         Some((now, cpus, idle))
     }
 
-    fn read(&mut self) -> Option<Vec<Ticks>> {
+    fn read(&mut self, cpus: &Affinity) -> Option<Vec<Ticks>> {
         let mut text = vec![0; LINE_BYTES * (self.cpus + 1)];
-        let ticks = self.stat.read(&mut text).map(|len| Ticks::parse(&text[..len]));
+        let ticks = self.stat.read(&mut text).map(|len| Ticks::of(cpus.iter(), &text[..len]));
         self.is_blind = match &ticks {
             Ok(ticks) => ticks.iter().all(|ticks| ticks.all == 0),
             // A shortage of descriptors may pass, and the sampler reports it.
@@ -71,12 +72,6 @@ impl Machine {
         };
         ticks.ok()
     }
-}
-
-/// The sum for `cpus`.
-fn idle_ticks(all: &[Ticks], cpus: &Affinity) -> u64 {
-    let ours = all.iter().filter(|ticks| cpus.contains(ticks.cpu));
-    ours.map(|ticks| ticks.idle).sum()
 }
 
 /// How a CPU has spent its clock ticks since boot.
@@ -93,8 +88,22 @@ pub struct Ticks {
 }
 
 impl Ticks {
-    /// Each CPU's, from the text of `/proc/stat`; see proc_stat(5).
-    pub fn parse(text: &[u8]) -> Vec<Self> {
+    /// Those of the `allowed` CPUs in the text of `/proc/stat`, or none if they cannot be told from the rest.
+    ///
+    /// lxcfs shows only a container's CPUs, and numbers them from 0. So if a CPU has no line, the numbers
+    /// mean nothing. All the lines are then ours, unless we are kept to fewer CPUs than the container.
+    pub fn of(allowed: impl Iterator<Item = Cpu>, text: &[u8]) -> Vec<Self> {
+        let (allowed, all) = (BTreeSet::from_iter(allowed.map(|Cpu(cpu)| cpu)), Self::parse(text));
+        let ours = Vec::from_iter(all.iter().copied().filter(|it| allowed.contains(&it.cpu.0)));
+        match allowed.len() {
+            count if ours.len() == count => ours,
+            count if all.len() <= count => all,
+            _ => Vec::new(),
+        }
+    }
+
+    /// Each CPU's; see proc_stat(5).
+    fn parse(text: &[u8]) -> Vec<Self> {
         let of_line = |line: &str| {
             let (cpu, ticks) = line.strip_prefix("cpu")?.split_once(' ')?;
             let ticks = Vec::<u64>::from_iter(ticks.split(' ').flat_map(str::parse));
@@ -119,11 +128,21 @@ mod tests {
         assert_eq!(Ticks::parse(text), [first, second]);
     }
 
+    fn idle(allowed: &[u32]) -> Vec<u64> {
+        let text = b"cpu0 1 1 1 10 0 1 1 1\ncpu1 1 1 1 20 0 1 1 1";
+        Ticks::of(allowed.iter().copied().map(Cpu), text).iter().map(|it| it.idle).collect()
+    }
+
     #[test]
     fn idle_time_on_a_forbidden_cpu_does_not_count() {
-        let ours = Affinity::of(getpid()).unwrap();
-        let Cpu(last) = ours.iter().last().unwrap();
-        let text = format!("cpu{last} 1 1 1 100 10 1 1 1\ncpu{} 1 1 1 400 40 1 1 1", last + 1);
-        assert_eq!(idle_ticks(&Ticks::parse(text.as_bytes()), &ours), 110);
+        assert_eq!(idle(&[1]), [20]);
+    }
+
+    #[test]
+    fn renumbered_cpus_count_unless_some_may_be_forbidden() {
+        for allowed in [&[4, 5][..], &[1, 2], &[4, 5, 6, 7]] {
+            assert_eq!(idle(allowed), [10, 20]);
+        }
+        assert_eq!(idle(&[5]), []);
     }
 }
