@@ -6,7 +6,7 @@
 
 use crate::fork::PerProcess;
 use crate::lock;
-use crate::sys::clock::{self, GRAIN, ThreadClock};
+use crate::sys::clock::{self, GRAIN, STILL, ThreadClock};
 use crate::sys::sched::{self, Cpu, Tid};
 use std::sync::Mutex;
 use std::time::Duration;
@@ -21,8 +21,6 @@ const LOAD_PERIOD: Duration = Duration::from_millis(4);
 /// Each thread's guess lasts for a different part of this, so that they do not all wear off at once.
 const GUESS: Duration = Duration::from_millis(400);
 const GUESS_PARTS: u32 = 16;
-/// A thread that has not run at all for this long is asleep, however busy the CPUs are.
-const STILL: Duration = Duration::from_millis(100);
 
 /// A CPU clock's last reading.
 #[derive(Clone, Copy, Debug, Default)]

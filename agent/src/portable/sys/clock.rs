@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-pub use super::os::{GRAIN, ThreadClock, busy_time};
+pub use super::os::{GRAIN, STILL, ThreadClock, busy_time};
 
 /// As on Linux, zero is a time long past.
 const FIRST_READING: Duration = Duration::from_secs(3600);

@@ -21,8 +21,10 @@ impl Cpu {
 }
 
 pub fn online_cpus() -> usize {
-    static CPUS: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    static CPUS: LazyLock<usize> = LazyLock::new(|| {
+        let available = || std::thread::available_parallelism().map_or(1, usize::from);
+        super::os::allowed_cpus().unwrap_or_else(available)
+    });
     *CPUS
 }
 

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 /// Two readings of a CPU clock tell something if they are this far apart.
 pub const GRAIN: Duration = Duration::from_micros(200);
+/// A thread that has not run at all for this long is asleep, however busy the CPUs are.
+pub const STILL: Duration = Duration::from_millis(100);
 pub const NO_RESOURCES: i32 = libc::EAGAIN;
 
 fn read(clock: libc::clockid_t) -> Option<Duration> {
@@ -17,6 +19,11 @@ fn read(clock: libc::clockid_t) -> Option<Duration> {
         (libc::clock_gettime(clock, time.as_mut_ptr()) == 0).then(|| time.assume_init())
     }?;
     Some(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}
+
+/// The standard library's count already follows the affinity mask.
+pub fn allowed_cpus() -> Option<usize> {
+    None
 }
 
 /// For how long the CPUs are known to have been in use. Only this process's use can be had portably.

@@ -5,18 +5,29 @@ use std::time::Duration;
 use std::{io, path::Path};
 use windows_sys::Win32::Foundation::{ERROR_NOT_ENOUGH_MEMORY, FILETIME};
 use windows_sys::Win32::System::Threading::{
-    GetCurrentThreadId, GetSystemTimes, GetThreadTimes, OpenThread,
-    THREAD_QUERY_LIMITED_INFORMATION,
+    GetCurrentProcess, GetCurrentThreadId, GetProcessAffinityMask, GetSystemTimes, GetThreadTimes,
+    OpenThread, THREAD_QUERY_LIMITED_INFORMATION,
 };
 
 /// CPU clocks move 64 times a second, so two readings tell something only if they are this far apart.
 pub const GRAIN: Duration = Duration::from_millis(32);
+/// A thread that has not run at all for this long is asleep, however busy the CPUs are. On a Server, a
+/// runnable one waits about 190 ms for each that is ahead of it.
+pub const STILL: Duration = Duration::from_millis(600);
 pub const NO_RESOURCES: i32 = ERROR_NOT_ENOUGH_MEMORY as i32;
 
 fn duration(time: FILETIME) -> Duration {
     Duration::from_micros(
         (u64::from(time.dwHighDateTime) << 32 | u64::from(time.dwLowDateTime)) / 10,
     )
+}
+
+/// How many CPUs the process's affinity mask leaves it, if it has one. The standard library ignores that.
+pub fn allowed_cpus() -> Option<usize> {
+    let (mut process, mut system) = (0, 0);
+    // SAFETY: both are valid for a write, and the handle is a constant. A call that fails leaves them equal.
+    unsafe { GetProcessAffinityMask(GetCurrentProcess(), &mut process, &mut system) };
+    (process != system && process != 0).then(|| process.count_ones() as usize)
 }
 
 /// For how long the CPUs have been in use, by any process.
