@@ -64,7 +64,7 @@ fn announce_readiness() -> std::io::Result<()> {
 }
 
 fn hangup_is_ignored() -> bool {
-    let ignored = Status::read("/proc/self").and_then(|status| status.signals("SigIgn"));
+    let ignored = Status::read("/proc/self").and_then(|status| status.bits("SigIgn"));
     ignored.is_some_and(|mask| mask >> (SIGHUP - 1) & 1 == 1)
 }
 

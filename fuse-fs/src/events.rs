@@ -7,12 +7,23 @@ use nix::sys::signal::Signal;
 use pwqr_agent::lock;
 use pwqr_agent::status::Status;
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::{Duration, Instant};
 
 /// A reader whose signals cannot be seen is interrupted after this many waits, and reads again.
 const BLIND_WAITS: u32 = 20;
 /// One that is told to stop is let do so after this many.
 const STOP_WAITS: u32 = 20;
+
+/// The kernel aborts the whole mount if a request takes longer than this. It reads its settings when it
+/// mounts, so this must be forced then.
+pub(crate) static REQUEST_TIMEOUT: LazyLock<Option<Duration>> = LazyLock::new(|| {
+    let seconds = |name| {
+        let text = std::fs::read_to_string(format!("/proc/sys/fs/fuse/{name}_request_timeout"));
+        text.ok()?.trim().parse().ok().filter(|&seconds| seconds > 0)
+    };
+    ["default", "max"].into_iter().filter_map(seconds).min().map(Duration::from_secs)
+});
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Manner {
@@ -49,11 +60,10 @@ enum Pending {
 fn pending(tid: u32) -> Option<Pending> {
     use Signal::{SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU};
     let status = Status::read(format!("/proc/{tid}"))?;
-    let pending =
-        (status.signals("SigPnd")? | status.signals("ShdPnd")?) & !status.signals("SigBlk")?;
+    let pending = (status.bits("SigPnd")? | status.bits("ShdPnd")?) & !status.bits("SigBlk")?;
     let stops: u128 =
         [SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU].map(|it| 1 << (it as u32 - 1)).iter().sum();
-    Some(match pending & (!stops | status.signals("SigCgt")?) {
+    Some(match pending & (!stops | status.bits("SigCgt")?) {
         _ if pending == 0 => Pending::Nothing,
         0 => Pending::Stop,
         _ => Pending::HandlerOrDeath,
@@ -91,13 +101,15 @@ impl Events {
     ///
     /// A thread can stop only once its read has returned, and FUSE cannot have a read restarted. Most
     /// programs that catch no signal die of `EINTR`, so such a reader is told what it already knows.
+    /// So is one that has waited for half of [`REQUEST_TIMEOUT`].
     fn wait(&self, tid: u32, offset: u64) -> Result<String, Errno> {
-        let mut stopping_for = 0;
+        let (began, mut stopping_for) = (Instant::now(), 0);
+        let is_overdue = || REQUEST_TIMEOUT.is_some_and(|timeout| began.elapsed() >= timeout / 2);
+        let known = || self.changes.text().capacity_line.clone();
         for waits in (1..).take_while(|_| !self.changes.await_more(offset)) {
             stopping_for = match pending(tid) {
-                Some(Pending::Stop) if stopping_for >= STOP_WAITS => {
-                    return Ok(self.changes.text().capacity_line.clone());
-                }
+                Some(Pending::Stop) if stopping_for >= STOP_WAITS => return Ok(known()),
+                _ if is_overdue() => return Ok(known()),
                 Some(Pending::Stop) => stopping_for + 1,
                 Some(Pending::Nothing) => 0,
                 None if waits < BLIND_WAITS => 0,

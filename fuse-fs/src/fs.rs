@@ -2,7 +2,7 @@
 
 use crate::attributes::{Lifetime, attributes, kind, lifetime};
 use crate::changes::OpenChanges;
-use crate::events::Manner;
+use crate::events::{Manner, REQUEST_TIMEOUT};
 use crate::handle::Handle;
 use crate::inodes::Inodes;
 use crate::sizes::Sizes;
@@ -18,7 +18,7 @@ use pwqr_agent::lock;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
@@ -130,6 +130,7 @@ impl Filesystem for Fs {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Or one slow lookup would hold the root directory's lock against all others.
         let _ = config.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
+        LazyLock::force(&REQUEST_TIMEOUT);
         let state = Arc::downgrade(&self.0);
         let sweep = move || {
             while state.upgrade().map(|state| state.tree.processes.sweep()).is_some() {

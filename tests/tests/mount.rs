@@ -233,6 +233,23 @@ fn signals_an_outside_unmount_and_sigkill() {
     }
 }
 
+/// `dir` has a copy of `pwqrctl`.
+fn doctor_knows_who_cannot_mount(dir: &Path) {
+    shell(dir, "cp $(command -v fusermount3) . && chmod 755 fusermount3").ok();
+    let user = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+    assert!(shell(dir, &format!("{user} ./pwqrctl doctor")).ok().contains("can mount"));
+    for (caller, obstacle) in [
+        (format!("{user} --no-new-privs"), "no_new_privs"),
+        (format!("{user} env PATH={}", dir.display()), "not set-user-ID root"),
+        ("setpriv --bounding-set=-sys_admin --inh-caps=-sys_admin".into(), "CAP_SYS_ADMIN"),
+    ] {
+        shell(dir, &format!("timeout 60 {caller} ./pwqrctl mount $(mktemp -up .)"))
+            .fails(1, "cannot mount");
+        let said = shell(dir, &format!("{caller} ./pwqrctl doctor")).ok();
+        assert!(said.contains(obstacle) && !said.contains("can mount"), "{said}");
+    }
+}
+
 #[test]
 fn an_ordinary_user_mounts_through_fusermount3() {
     if is_root()
@@ -253,6 +270,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
                 .arg(mount.path(&app, "name"));
             assert_eq!(Ran::of(&mut cat).ok(), "img\n");
             every_way_out_leaves_no_mount(pwqrctl, false);
+            doctor_knows_who_cannot_mount(dir.path());
         });
     }
 }
@@ -394,6 +412,26 @@ fn a_reader_of_events_can_be_stopped_and_continued() {
     app.ctl("set turn 33ms").ok();
     assert_eq!(reader.exit_code(), Some(0));
     assert_eq!(io::read_to_string(reader.0.stdout.take().unwrap()).unwrap(), "turn 33ms\n");
+}
+
+#[test]
+fn a_read_of_events_ends_before_the_kernel_would_abort_the_mount() {
+    if is_root() {
+        isolated_under(&["unshare", "--mount"], || {
+            // The real settings are the whole machine's, so only this mount namespace sees these.
+            shell(Path::new("/"), "mount -t tmpfs none /proc/sys/fs; mkdir /proc/sys/fs/fuse").ok();
+            for (default, max) in [(1, 0), (0, 1), (3600, 1)] {
+                let script = format!(
+                    "echo {default} > default_request_timeout; echo {max} > max_request_timeout"
+                );
+                shell(Path::new("/proc/sys/fs/fuse"), &script).ok();
+                let Some(mount) = Mounted::start(&[]) else { return };
+                let app = App::start(&["img"]);
+                let lines = shell(&mount.path(&app, ""), "timeout 60 sed 2q events").ok();
+                assert_eq!(lines, format!("capacity {}", mount.read(&app, "capacity")).repeat(2));
+            }
+        });
+    }
 }
 
 #[test]

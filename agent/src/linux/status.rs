@@ -19,8 +19,8 @@ impl Status {
         value.unwrap_or_default().split_whitespace()
     }
 
-    /// A set of signals, with signal 1 in the lowest bit.
-    pub fn signals(&self, name: &str) -> Option<u128> {
+    /// A set of signals, with signal 1 in the lowest bit, or of capabilities.
+    pub fn bits(&self, name: &str) -> Option<u128> {
         u128::from_str_radix(self.words(name).next()?, 16).ok()
     }
 }
@@ -48,7 +48,7 @@ mod tests {
     fn a_field_is_found_by_its_whole_name() {
         let status = Status("Name:\tSigIgn: 2\nNSpid:\t70\t1\nSigIgn:\t0000000000001001\n".into());
         assert_eq!(Vec::from_iter(status.words("NSpid")), ["70", "1"]);
-        assert_eq!([status.signals("SigIgn"), status.signals("Sig")], [Some(0x1001), None]);
+        assert_eq!([status.bits("SigIgn"), status.bits("Sig")], [Some(0x1001), None]);
     }
 
     #[test]
@@ -59,6 +59,6 @@ mod tests {
         };
         let status = std::thread::spawn(read).join().unwrap();
         assert_eq!(status.words("Name").next(), Some("caf\u{fffd}"));
-        assert!(status.signals("SigBlk").is_some());
+        assert!(status.bits("SigBlk").is_some());
     }
 }
