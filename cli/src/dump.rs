@@ -2,7 +2,7 @@
 
 use crate::args::Format;
 use crate::failure::Outcome;
-use pwqr_core::control::{Pid, Process, limited_kind, printable};
+use pwqr_core::control::{Json, Pid, Process, limited_kind, printable};
 use std::io::Write;
 
 /// A TOML basic string.
@@ -36,7 +36,7 @@ pub fn run(pid: Pid, name: Option<String>, format: Format, out: &mut dyn Write) 
             .iter()
             .map(|pool| (pool.name.clone(), serde_json::json!(pool.tunables)))
             .collect();
-        return Ok(writeln!(out, "{:#}", serde_json::json!({ "pools": pools }))?);
+        return Ok(writeln!(out, "{:#}", Json(serde_json::json!({ "pools": pools })))?);
     }
     writeln!(out, "# Start the application with PWQR_CONFIG naming this file.")?;
     for pool in pools {

@@ -4,7 +4,7 @@ use crate::args::{Format, Target};
 use crate::failure::Outcome;
 use crate::table;
 use crate::threads::{or_dash, span};
-use pwqr_core::control::JobStatus;
+use pwqr_core::control::{JobStatus, Json};
 use std::cmp::Reverse;
 use std::io::Write;
 
@@ -31,7 +31,7 @@ pub fn run(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     let mut jobs = pool.jobs;
     jobs.sort_by_key(|job| Reverse(job.cpu_ms.saturating_add(job.blocked_ms)));
     if format.json {
-        return Ok(writeln!(out, "{:#}", serde_json::json!(jobs))?);
+        return Ok(writeln!(out, "{:#}", Json(serde_json::json!(jobs)))?);
     }
     if jobs.is_empty() && pool.gauges.get("completed") > Some(&0) {
         crate::complain(

@@ -6,7 +6,7 @@ use crate::failure::Outcome;
 use crate::plural::counted;
 use crate::table;
 use pwqr_core::Histogram;
-use pwqr_core::control::{GAUGES, printable};
+use pwqr_core::control::{GAUGES, Json, printable};
 use std::io::Write;
 
 /// The gauges that sum a pool up.
@@ -15,7 +15,7 @@ pub const SUMMARY: [&str; 6] = ["concurrency", "running", "blocked", "waiting", 
 pub fn list(format: Format, out: &mut dyn Write) -> Outcome {
     let census = Census::take(&Selection::default())?;
     if format.json {
-        return Ok(writeln!(out, "{:#}", census.to_json())?);
+        return Ok(writeln!(out, "{:#}", Json(census.to_json()))?);
     }
     let row = |Found { pid, command, pool }: &Found| {
         let counts = SUMMARY.map(|gauge| pool.gauge(gauge).to_string());
@@ -54,7 +54,7 @@ pub fn status(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     let (process, pool) = target.open()?;
     let found = Found { pid: target.pid, command: process.command()?, pool };
     if format.json {
-        return Ok(writeln!(out, "{:#}", found.to_json())?);
+        return Ok(writeln!(out, "{:#}", Json(found.to_json()))?);
     }
     let Found { pid, command, pool } = found;
     let access = if pool.read_only { ", read-only" } else { "" };

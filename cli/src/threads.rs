@@ -7,7 +7,7 @@ use crate::plural::{agreeing, counted};
 use crate::scheduler::{Tasks, Worker};
 use crate::table;
 pub use pwqr_core::control::span;
-use pwqr_core::control::{ThreadStatus, Wait, WaitKind, printable};
+use pwqr_core::control::{Json, ThreadStatus, Wait, WaitKind, printable};
 use serde_json::Value;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -90,7 +90,7 @@ pub fn others(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     };
     let groups = watch(target)?.1.ok_or_else(too_old)?;
     Ok(match format.json {
-        true => writeln!(out, "{:#}", Value::from_iter(groups.iter().map(Group::to_json))),
+        true => writeln!(out, "{:#}", Json(Value::from_iter(groups.iter().map(Group::to_json)))),
         false => write_others(&groups, out),
     }?)
 }
@@ -98,7 +98,11 @@ pub fn others(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
 pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     let (mut workers, others) = watch(target)?;
     if format.json {
-        return Ok(writeln!(out, "{:#}", Value::from_iter(workers.iter().map(Worker::to_json)))?);
+        return Ok(writeln!(
+            out,
+            "{:#}",
+            Json(Value::from_iter(workers.iter().map(Worker::to_json)))
+        )?);
     }
     workers.sort_by_key(|worker| Reverse(worker.status.job_ms));
     table::write(out, &THREAD_COLUMNS, workers.iter().map(|it| thread_cells(it).into()))?;

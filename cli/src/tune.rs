@@ -4,7 +4,7 @@ use crate::args::{Format, Selection, Target};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::table;
 use pwqr_core::control::{
-    Applies, Change, ControlError, PoolId, PoolStatus, Process, TUNABLES, Tunable, printable,
+    Applies, Change, ControlError, Json, PoolId, PoolStatus, Process, TUNABLES, Tunable, printable,
 };
 use serde_json::json;
 use std::io::{self, Write};
@@ -22,7 +22,7 @@ pub fn get(target: &Target, key: &str, format: Format, out: &mut dyn Write) -> O
         _ => None,
     };
     if let Some((text, value)) = described {
-        let json = json!({ "key": key, "value": value, "source": null });
+        let json = Json(json!({ "key": key, "value": value, "source": null }));
         return Ok(writeln!(
             out,
             "{}",
@@ -42,7 +42,7 @@ pub fn get(target: &Target, key: &str, format: Format, out: &mut dyn Write) -> O
     }
     let value = value.parse::<u64>().map_or_else(|_| json!(value), |number| json!(number));
     let source = pool.tunables.get(name).map(|setting| &setting.source);
-    Ok(writeln!(out, "{}", json!({ "key": name, "value": value, "source": source }))?)
+    Ok(writeln!(out, "{}", Json(json!({ "key": name, "value": value, "source": source })))?)
 }
 
 /// The number in force, whether it is named or automatic.
@@ -64,7 +64,7 @@ fn get_limit(pool: &PoolStatus, kind: &str, format: Format, out: &mut dyn Write)
     Ok(writeln!(
         out,
         "{}",
-        json!({ "key": job.limit_key(), "value": job.limit, "source": source })
+        Json(json!({ "key": job.limit_key(), "value": job.limit, "source": source }))
     )?)
 }
 
@@ -100,7 +100,7 @@ fn edit(
     }
     let change = apply(&process, pool.id)?;
     match format.json {
-        true => writeln!(out, "{}", json!(change))?,
+        true => writeln!(out, "{}", Json(json!(change)))?,
         false => writeln!(
             out,
             "{}",
@@ -151,7 +151,7 @@ pub fn tunables(selection: Selection, format: Format, out: &mut dyn Write) -> Ou
     if let Some(pid) = selection.pid {
         let (_, pool) = Target { pid, pool: selection.pool, pool_id: None }.open()?;
         return Ok(if format.json {
-            writeln!(out, "{:#}", json!(pool.tunables))
+            writeln!(out, "{:#}", Json(json!(pool.tunables)))
         } else {
             write_values(&pool, out)
         }?);

@@ -3,7 +3,7 @@
 use crate::args::{Format, Target};
 use crate::failure::Outcome;
 use crate::show::SUMMARY;
-use pwqr_core::control::ControlError;
+use pwqr_core::control::{ControlError, Json};
 use std::io::Write;
 use std::time::{Duration, Instant};
 
@@ -40,7 +40,7 @@ pub fn run(
             .replace((Instant::now(), done))
             .map(|(at, before)| done.saturating_sub(before) as f64 / at.elapsed().as_secs_f64());
         if format.json {
-            writeln!(out, "{}", pool.to_json(target.pid))?;
+            writeln!(out, "{}", Json(pool.to_json(target.pid)))?;
         } else {
             let counts = SUMMARY.map(|gauge| pool.gauge(gauge).to_string());
             writeln!(

@@ -2,7 +2,7 @@
 
 use crate::args::{Format, Target};
 use crate::failure::Outcome;
-use pwqr_core::control::{ControlError, Why};
+use pwqr_core::control::{ControlError, Json, Why};
 use serde_json::json;
 use std::io::Write;
 
@@ -14,7 +14,7 @@ pub fn run(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     let answers = answers.filter(|answer| !matches!(answer, Err(ControlError::NoPool(_))));
     let answers = answers.collect::<Result<Vec<Why>, _>>()?;
     match format.json {
-        true => writeln!(out, "{:#}", json!(answers))?,
+        true => writeln!(out, "{:#}", Json(json!(answers)))?,
         false => {
             writeln!(out, "{}", Vec::from_iter(answers.iter().map(Why::to_string)).join("\n\n"))?
         }

@@ -4,8 +4,8 @@ use crate::names::{abridge, escape, is_file_name};
 use crate::processes::{Incarnation, Processes};
 use fuser::Errno;
 use pwqr_core::control::{
-    ControlError, GAUGES, JobStatus, Pid, PoolId, PoolStatus, Process, TUNABLES, ThreadStatus,
-    printable,
+    ControlError, GAUGES, JobStatus, Json, Pid, PoolId, PoolStatus, Process, TUNABLES,
+    ThreadStatus, printable,
 };
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
@@ -155,7 +155,7 @@ impl Located {
                 .ok_or(Errno::ENOENT)?,
             Item::Name => printable(&self.pool.name),
             Item::Degraded => printable(&status()?.degraded.join("; ")),
-            Item::Json => format!("{:#}", status()?.to_json(self.process.pid())),
+            Item::Json => format!("{:#}", Json(status()?.to_json(self.process.pid()))),
             Item::Why => match self.process.why(self.pool.id) {
                 Err(error @ ControlError::TooOld(..)) => error.to_string(),
                 why => why.map_err(crate::errno)?.to_string(),

@@ -406,3 +406,26 @@ fn what_a_job_waits_on_outlasts_a_stop_and_a_change_of_user() {
         eventually(|| are_known(&app));
     }
 }
+
+#[test]
+fn json_escapes_what_a_terminal_would_obey() {
+    const NAME: &str = "a\u{9b}\u{7f}\u{202e}\u{200f}\u{2028}é";
+    let mut app = App::start(&[&format!("{NAME},limit.{NAME}=2")]);
+    app.ask(&format!("block-as {NAME} 1"));
+    eventually(|| app.ask("arrived") == "1");
+    let of_process =
+        "status,threads,jobs,why,dump,doctor,metrics,tunables,watch --count 1,get name";
+    let of_kind = [format!("get limit.{NAME}"), format!("set-limit {NAME} 3")];
+    let commands = of_process.split(',').map(String::from).chain(of_kind);
+    let mut texts = Vec::from_iter(commands.map(|it| app.ctl(&format!("{it} --json")).ok()));
+    texts.push(ctl("list --json").ok());
+    texts.extend(Mounted::start(&[]).map(|mount| mount.read(&app, "status.json")));
+    for text in texts {
+        assert!(
+            !text.contains(['\u{9b}', '\u{7f}', '\u{202e}', '\u{200f}', '\u{2028}']),
+            "{text:?}"
+        );
+        let json: serde_json::Value = serde_json::from_str(&text).unwrap();
+        assert!(json.to_string().contains(NAME), "{text:?}");
+    }
+}

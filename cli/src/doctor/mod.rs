@@ -16,7 +16,7 @@ use crate::census::Census;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::table;
 use finding::{Finding, Kind};
-use pwqr_core::control::{Pid, Process};
+use pwqr_core::control::{Json, Pid, Process};
 use std::io::Write;
 
 /// The findings for the selected pools of one process.
@@ -95,7 +95,7 @@ pub fn run(selection: &Selection, check: bool, format: Format, out: &mut dyn Wri
         true => writeln!(
             out,
             "{:#}",
-            serde_json::Value::from_iter(findings.iter().map(Finding::to_json))
+            Json(serde_json::Value::from_iter(findings.iter().map(Finding::to_json)))
         ),
         false => table::write(out, &[], findings.iter().map(row)),
     };

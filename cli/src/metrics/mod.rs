@@ -6,12 +6,13 @@ mod text;
 use crate::args::{Format, Selection};
 use crate::census::Census;
 use crate::failure::{Exit, Failure, Outcome};
+use pwqr_core::control::Json;
 use std::io::Write;
 use std::net::{SocketAddr, TcpListener};
 
 pub fn print(selection: &Selection, format: Format, out: &mut dyn Write) -> Outcome {
     if format.json {
-        return Ok(writeln!(out, "{:#}", Census::take(selection)?.to_json())?);
+        return Ok(writeln!(out, "{:#}", Json(Census::take(selection)?.to_json()))?);
     }
     let mut census = Census::with_failures(selection)?;
     text::write(&census, out)?;

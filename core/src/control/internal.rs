@@ -1,8 +1,9 @@
 //! What only `pwqrctl` and the file tree need. Programs that use any of it keep compiling, but it is left
 //! out of the documentation.
 
-use super::report::Request;
+use super::report::{Request, is_unprintable};
 use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, Wait, WaitKind};
+use std::fmt::{self, Write};
 use std::sync::Arc;
 
 pub use crate::settings::{CheckedSection, check_sections, limited_kind};
@@ -31,6 +32,21 @@ impl ThreadStatus {
             WaitKind::File => what.starts_with("anon_inode:"),
             WaitKind::Other => what.contains("poll"),
             _ => false,
+        })
+    }
+}
+
+/// Shows JSON safely on a terminal, by escaping all that [`printable`](super::printable) does.
+#[derive(Debug)]
+pub struct Json(pub serde_json::Value);
+
+impl fmt::Display for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = if f.alternate() { format!("{:#}", self.0) } else { self.0.to_string() };
+        // A newline here is layout, and the rest can only be inside a string.
+        text.chars().try_for_each(|c| match c != '\n' && is_unprintable(c) {
+            true => write!(f, "\\u{:04x}", u32::from(c)),
+            false => f.write_char(c),
         })
     }
 }
