@@ -2,7 +2,8 @@
 
 use crate::plural::{agreeing, counted};
 use crate::scheduler::{Share, Worker};
-use crate::threads::{or_dash, waiters};
+use crate::threads::or_dash;
+use pwqr_core::control::Crowd;
 use serde_json::json;
 use std::collections::BTreeMap;
 
@@ -53,11 +54,11 @@ impl Group {
     pub fn waits(&self) -> Vec<String> {
         let (idle, rest): (Vec<_>, Vec<_>) =
             self.threads.iter().map(|it| &it.status).partition(|it| it.may_be_idle());
-        let rest = waiters(rest);
+        let rest = Crowd::by_wait(rest);
         let mut parts = Vec::from_iter(
-            rest.iter().take(NAMED).map(|(wait, count)| format!("{count} on {wait}")),
+            rest.iter().take(NAMED).map(|it| format!("{} on {}", it.count, it.waits_on)),
         );
-        if let count @ 1.. = rest.iter().skip(NAMED).map(|it| it.1).sum::<usize>() {
+        if let count @ 1.. = rest.iter().skip(NAMED).map(|it| it.count).sum::<usize>() {
             parts.push(format!("{count} on other things"));
         }
         if let count @ 1.. = idle.len() {
@@ -82,15 +83,13 @@ impl Group {
     }
 
     pub fn to_json(&self) -> serde_json::Value {
-        let wait = |(wait, count)| json!({ "waits-on": wait, "count": count });
-        let waits = waiters(self.threads.iter().map(|it| &it.status)).into_iter().map(wait);
         json!({
             "name": self.name,
             "count": self.threads.len(),
             "running": self.running(),
             "cpu-share": self.share().map(|share| share.running),
             "run-queue-share": self.share().map(|share| share.waiting),
-            "waits": Vec::from_iter(waits),
+            "waits": Crowd::by_wait(self.threads.iter().map(|it| &it.status)),
             "threads": Vec::from_iter(self.threads.iter().map(Worker::to_json)),
         })
     }

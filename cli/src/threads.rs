@@ -3,14 +3,12 @@
 use crate::args::{Format, Target};
 use crate::failure::{Exit, Failure, Outcome};
 use crate::others::{Group, OTHER_COLUMNS, groups};
-use crate::plural::{agreeing, counted};
 use crate::scheduler::{Tasks, Worker};
 use crate::table;
 pub use pwqr_core::control::span;
-use pwqr_core::control::{Json, ThreadStatus, Wait, WaitKind, printable};
+use pwqr_core::control::{Crowd, Json, printable};
 use serde_json::Value;
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -37,32 +35,6 @@ pub fn thread_cells(Worker { status, tid, share }: &Worker) -> [String; 9] {
         or_dash(status.job.as_ref()),
         or_dash(status.wait()),
     ]
-}
-
-/// What threads wait on and how many do, the most first.
-pub fn waiters<'a>(threads: impl IntoIterator<Item = &'a ThreadStatus>) -> Vec<(Wait, usize)> {
-    let mut counts = BTreeMap::<_, usize>::new();
-    for wait in threads.into_iter().filter_map(ThreadStatus::wait) {
-        *counts.entry(wait).or_default() += 1;
-    }
-    let mut groups = Vec::from_iter(counts);
-    groups.sort_by_key(|&(_, count)| Reverse(count));
-    groups
-}
-
-pub fn group(wait: &Wait, count: usize) -> String {
-    let (threads, s) = (counted(count, "thread"), agreeing(count, "s", ""));
-    match (wait.kind, &*wait.what) {
-        (WaitKind::Sleep, _) => format!("{threads} sleep{s}"),
-        (WaitKind::Other, place) => format!("{threads} wait{s} in {place}"),
-        _ if count == 1 => format!("{threads} waits on {wait}"),
-        (_, "") => format!("{threads} each wait on {wait}"),
-        // Each may have a connection of its own.
-        (WaitKind::Socket, peer) if peer.starts_with("to ") => {
-            format!("{threads} wait on connections {peer}")
-        }
-        _ => format!("{threads} wait on one {})", wait.to_string().replacen(' ', " (", 1)),
-    }
 }
 
 /// A debugger that is given a thread's id stops only that thread.
@@ -108,9 +80,10 @@ pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome 
     table::write(out, &THREAD_COLUMNS, workers.iter().map(|it| thread_cells(it).into()))?;
     if let Some(oldest) = workers.first().and_then(|it| it.status.job_ms.and(it.tid)) {
         writeln!(out)?;
-        for (wait, count) in waiters(workers.iter().map(|worker| &worker.status)) {
-            if count > 1 {
-                writeln!(out, "{}", printable(&group(&wait, count)))?;
+        for (job, crowds) in Crowd::by_job(workers.iter().map(|worker| &worker.status)) {
+            let job = job.map(|job| format!(", in job \"{job}\"")).unwrap_or_default();
+            for crowd in crowds.iter().filter(|crowd| crowd.count > 1) {
+                writeln!(out, "{}", printable(&format!("{crowd}{job}")))?;
             }
         }
         writeln!(

@@ -387,15 +387,15 @@ fn one_pools_kinds_are_shown_when_all_pools_would_not_fit_in_a_snapshot() {
 #[test]
 fn what_a_job_waits_on_outlasts_a_stop_and_a_change_of_user() {
     let mut app = App::start(&["p"]);
-    app.ask("run select socket timed-lock timed-poll sleep");
+    app.ask("run select socket timed-lock timed-poll sleep epoll wide-poll");
     let are_known = |app: &App| {
         let threads = app.ctl("threads --json").json();
         let kind = |job| {
             let thread = threads.as_array()?.iter().find(|thread| thread["job"] == job)?;
             thread["waits-on"]["kind"].as_str()
         };
-        ["select", "socket", "timed-lock", "timed-poll", "sleep"].map(kind)
-            == ["pipe", "socket", "lock", "pipe", "sleep"].map(Some)
+        ["select", "socket", "timed-lock", "timed-poll", "sleep", "epoll", "wide-poll"].map(kind)
+            == ["pipe", "socket", "lock", "pipe", "sleep", "socket", "socket"].map(Some)
     };
     eventually(|| are_known(&app));
     app.stop();

@@ -313,3 +313,24 @@ fn a_standing_queue_is_never_keeping_up() {
         assert!(!kinds.contains(&"keeping-up".into()), "{kinds:?}");
     }
 }
+
+#[test]
+fn a_connection_pool_leads_to_its_server() {
+    let app = running("p,limit.pooled=12", "pooled wide-poll");
+    let mut server = String::new();
+    eventually(|| {
+        let threads = app.ctl("threads --json").json();
+        let polls = threads.as_array().unwrap().iter().find(|it| it["job"] == "wide-poll");
+        server = polls.and_then(|it| it["waits-on"]["what"].as_str()).unwrap_or_default().into();
+        server.strip_prefix("to 127.0.0.1:").is_some_and(|port| port.parse::<u16>().is_ok())
+    });
+    let (callers, waiters) =
+        (format!("3 threads wait on connections {server}"), "9 threads each wait on a lock");
+    for (command, said) in [
+        ("why", format!("8 wait\n    {callers}\n    {waiters}\n")),
+        ("threads", format!("{callers}, in job \"pooled\"\n{waiters}, in job \"pooled\"\n")),
+        ("doctor", format!("{callers}; {waiters}")),
+    ] {
+        eventually(|| app.ctl(command).ok().contains(&said));
+    }
+}

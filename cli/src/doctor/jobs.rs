@@ -4,8 +4,8 @@ use super::finding::{Finding, Kind};
 use super::watch::{Case, Look};
 use crate::plural::{agreeing, counted};
 use crate::scheduler::Worker;
-use crate::threads::{group, span, stack_command, waiters};
-use pwqr_core::control::{ThreadStatus, Wait, WaitKind};
+use crate::threads::{span, stack_command};
+use pwqr_core::control::{Crowd, ThreadStatus, Wait, WaitKind};
 
 /// A job is stuck or a runaway after this many milliseconds.
 pub(super) const TOO_LONG: u64 = 10_000;
@@ -41,8 +41,9 @@ fn is_at_lock(thread: &ThreadStatus) -> bool {
 /// The lock at which most threads take turns. An older application does not say which lock it is.
 pub(super) fn contended_lock(case: &Case) -> Option<Wait> {
     let (first, last) = (&case.looks[0].threads, &case.looks[case.looks.len() - 1].threads);
-    let all = waiters(case.looks.iter().flat_map(|look| &look.threads));
-    let (lock, _) = all.into_iter().find(|(wait, _)| wait.kind == WaitKind::Lock)?;
+    let all = Crowd::by_wait(case.looks.iter().flat_map(|look| &look.threads));
+    let lock =
+        all.into_iter().map(|crowd| crowd.waits_on).find(|wait| wait.kind == WaitKind::Lock)?;
     let waits = |thread: &&ThreadStatus| thread.wait().as_ref() == Some(&lock);
     let is_crowd = |Look { threads, .. }: &Look| {
         let busy = threads.iter().filter(|thread| thread.job_ms.is_some()).count();
@@ -70,7 +71,7 @@ pub(super) fn convoy(case: &Case, lock: &Wait) -> Option<Finding> {
     let worker = case.workers.iter().find(|worker| worker.status.tid == oldest.tid);
     let text = format!(
         "convoy: {}, the oldest in {}. They pass it one at a time, so only holding it for less time will help{}",
-        group(lock, waiting.len()),
+        Crowd::by_wait(&waiting).first()?,
         culprit(oldest),
         worker.map(stack).unwrap_or_default()
     );
@@ -96,21 +97,20 @@ pub(super) fn stuck(case: &Case, convoy: Option<&Wait>) -> Option<Finding> {
     stuck.sort_by_key(|worker| is_at_lock(&worker.status));
     let first = *stuck.first()?;
 
-    let mut alike: Vec<(&Worker, usize)> = Vec::new();
-    let same = |a: &Worker, b: &Worker| {
-        (&a.status.job, a.status.wait()) == (&b.status.job, b.status.wait())
-    };
+    let mut named: Vec<&Worker> = Vec::new();
     for &worker in &stuck {
-        match alike.iter().position(|(example, _)| same(example, worker)) {
-            Some(index) => alike[index].1 += 1,
-            None => alike.extend((alike.len() < NAMED).then_some((worker, 1))),
-        }
+        let is_new = named.iter().all(|it| it.status.job != worker.status.job);
+        named.extend((is_new && named.len() < NAMED).then_some(worker));
     }
-    let describe = |&(worker, count): &(&Worker, usize)| {
+    let describe = |worker: &&Worker| {
         let wait = worker.status.wait().map_or("something unknown".into(), |it| it.to_string());
-        let others =
-            if count > 1 { format!(" (and {} more like it)", count - 1) } else { String::new() };
-        format!("{}, {} old, waits on {wait}{others}", culprit(&worker.status), age(worker))
+        let alike = stuck.iter().map(|it| &it.status).filter(|it| it.job == worker.status.job);
+        let crowds = Vec::from_iter(Crowd::summary(alike.clone()).iter().map(Crowd::to_string));
+        let all = match alike.count() {
+            1 => String::new(),
+            _ => format!(" (of its kind, {})", crowds.join("; ")),
+        };
+        format!("{}, {} old, waits on {wait}{all}", culprit(&worker.status), age(worker))
     };
     // They may be waiting for another old job, which is not stuck.
     let old = case.busy().iter().filter(|it| it.status.job_ms >= Some(TOO_LONG)).count();
@@ -120,7 +120,7 @@ pub(super) fn stuck(case: &Case, convoy: Option<&Wait>) -> Option<Finding> {
     };
     let text = format!(
         "stuck: {}. {} of {} {} stuck{cause}, with {}{}",
-        Vec::from_iter(alike.iter().map(describe)).join("; "),
+        Vec::from_iter(named.iter().map(describe)).join("; "),
         stuck.len(),
         counted(busy, "busy worker"),
         agreeing(stuck.len(), "is", "are"),

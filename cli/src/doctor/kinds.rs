@@ -2,8 +2,7 @@
 
 use super::finding::{Finding, Kind};
 use super::watch::{Case, Look};
-use crate::threads::{group, waiters};
-use pwqr_core::control::{KindWhy, Reason};
+use pwqr_core::control::{Crowd, KindWhy, Reason};
 
 /// So many jobs that hang are an outage even if none waits behind them.
 const SEVERAL: u64 = 4;
@@ -18,11 +17,15 @@ fn find(case: &Case, holds: impl Fn(&KindWhy) -> bool) -> Option<&KindWhy> {
         .find(|kind| case.often(|look| kinds(look).any(|it| it.name == kind.name && holds(it))))
 }
 
-/// The kind's own words, and where most of its threads are.
+/// Where the threads of a kind are, as a clause for each crowd.
+pub(super) fn waits(case: &Case, kind: &str) -> String {
+    let own = case.fullest().threads.iter().filter(|it| it.job.as_deref() == Some(kind));
+    Crowd::summary(own).iter().map(|crowd| format!("; {crowd}")).collect()
+}
+
+/// The kind's own words, and where its threads are.
 fn describe(case: &Case, kind: &KindWhy) -> String {
-    let own = case.fullest().threads.iter().filter(|it| it.job.as_ref() == Some(&kind.name));
-    let place = waiters(own).first().map(|(wait, count)| format!("; {}", group(wait, *count)));
-    format!("job \"{}\": {}{}", kind.name, kind.text, place.unwrap_or_default())
+    format!("job \"{}\": {}{}", kind.name, kind.text, waits(case, &kind.name))
 }
 
 pub(super) fn slowed(case: &Case) -> Option<Finding> {

@@ -5,8 +5,8 @@ use super::jobs::{self, culprit};
 use super::kinds;
 use super::watch::{Case, Cpus};
 use crate::plural::{agreeing, counted};
-use crate::threads::{span, waiters};
-use pwqr_core::control::{Reason, WaitKind};
+use crate::threads::span;
+use pwqr_core::control::{Crowd, Reason, WaitKind};
 
 /// Of CPUs or threads, this much of what there is counts as all of it.
 const FULL: f64 = 0.75;
@@ -136,7 +136,8 @@ fn idle_cpus(case: &Case) -> Option<Finding> {
 /// Where most of the blocked threads are, as a clause, and the oldest job there.
 fn commonest_wait(case: &Case) -> (String, Option<String>) {
     let blocked = case.fullest().blocked();
-    let clause = waiters(blocked.clone()).into_iter().next().and_then(|(wait, count)| {
+    let clause = Crowd::by_wait(blocked.clone()).into_iter().next().and_then(|crowd| {
+        let Crowd { waits_on: wait, count, .. } = crowd;
         let there = blocked.filter(|it| it.wait().as_ref() == Some(&wait));
         let thread = there.max_by_key(|it| it.job_ms)?;
         let place = thread.blocked_in.as_deref().unwrap_or("the kernel");

@@ -62,7 +62,7 @@ pub(super) fn watch(pid: Pid, name: Option<&str>) -> Result<(Vec<Case>, Vec<Grou
             let Some(threads) = threads.remove(&pool.id) else { continue };
             let has_jobs = pool.gauge("busy") + pool.gauge("queued") > 0;
             let is_wanted = has_jobs && name.is_none_or(|name| name == pool.name);
-            let why = is_wanted.then(|| process.why(pool.id).ok()).flatten();
+            let why = is_wanted.then(|| process.why_among(pool.id, &threads).ok()).flatten();
             looks.entry(pool.id).or_default().push(Look { pool, threads, why });
         }
     }

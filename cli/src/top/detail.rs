@@ -3,8 +3,8 @@
 use crate::jobs::{JOB_COLUMNS, job_cells};
 use crate::others::{Group, OTHER_COLUMNS};
 use crate::scheduler::Worker;
-use crate::threads::{THREAD_COLUMNS, group, thread_cells, waiters};
-use pwqr_core::control::{JobStatus, printable};
+use crate::threads::{THREAD_COLUMNS, thread_cells};
+use pwqr_core::control::{Crowd, JobStatus, printable};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{self, Fill, Length};
 use ratatui::layout::Rect;
@@ -106,12 +106,12 @@ impl Detail {
 
     pub fn draw_threads(&self, frame: &mut Frame, area: Rect, workers: &[Worker]) {
         let (order, sorted) = self.sorted(workers, &THREAD_ORDERS);
-        let crowd =
-            waiters(workers.iter().map(|it| &it.status)).into_iter().find(|(_, count)| *count > 1);
-        let crowd = crowd.map(|(wait, count)| format!(" {} ", printable(&group(&wait, count))));
+        let crowds = Crowd::summary(workers.iter().map(|it| &it.status));
+        let crowds = crowds.iter().filter(|crowd| crowd.count > 1);
+        let crowds = crowds.map(|crowd| format!(" {} ", printable(&crowd.to_string())));
         let block = Block::bordered()
             .title(format!(" Threads by {order} "))
-            .title_bottom(crowd.unwrap_or_default());
+            .title_bottom(Vec::from_iter(crowds).join("─"));
         let rows = Vec::from_iter(sorted.into_iter().map(thread_cells));
         frame.render_widget(
             self.table(area, THREAD_COLUMNS, THREAD_WIDTHS, &rows).block(block),

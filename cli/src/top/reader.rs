@@ -26,7 +26,9 @@ impl ThreadReader {
         let (_, tasks) = self.0.insert((pool, Tasks::read(pid)));
         let (_, earlier) = earlier.filter(|(of, _)| *of == pool)?;
         let others = groups(tasks.workers(&earlier, rest.unwrap_or_default()));
-        let why = process.why(id).map_or_else(|error| error.to_string(), |why| why.to_string());
+        let why = process
+            .why_among(id, &own)
+            .map_or_else(|error| error.to_string(), |why| why.to_string());
         Some(Threads { pool, workers: tasks.workers(&earlier, own), others, why })
     }
 }

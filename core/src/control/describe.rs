@@ -20,7 +20,7 @@ fn text(probe: &Probe, file: &str) -> Option<String> {
 }
 
 /// The part of a thread's status that says where it sleeps, and on what.
-fn sleep(probe: &Probe, is_blocked: bool) -> ThreadStatus {
+fn sleep(probe: &Probe, is_blocked: bool, is_in_job: bool) -> ThreadStatus {
     if !is_blocked {
         return ThreadStatus::default();
     }
@@ -30,7 +30,7 @@ fn sleep(probe: &Probe, is_blocked: bool) -> ThreadStatus {
         || Some(format!("syscall {}", call.as_ref()?.split(' ').next()?.parse::<u32>().ok()?));
     ThreadStatus {
         blocked_in: function.or_else(number),
-        waits_on: call.as_ref().and_then(|call| waits::of(probe, call)),
+        waits_on: call.as_ref().and_then(|call| waits::of(probe, call, is_in_job)),
         is_call_hidden: call.is_none(),
         ..ThreadStatus::default()
     }
@@ -59,7 +59,7 @@ pub(super) fn threads(regulator: &dyn Inspect, only: Option<u32>) -> Vec<ThreadS
             joined_ms: kinds.and_then(|_| thread.since_join()).map(millis),
             job_cpu_ms: progress.map(|progress| millis(progress.cpu_time)),
             asleep_ms: progress.filter(|_| is_blocked).map(|progress| millis(progress.asleep)),
-            ..sleep(probe, is_blocked)
+            ..sleep(probe, is_blocked, kinds.is_some())
         };
         // Another pool's worker may be registered here, but wait for its work elsewhere.
         if regulator.kinds().is_none() && !thread.has_waited() && status.may_be_idle() {
@@ -80,7 +80,7 @@ pub(super) fn other_threads(known: &HashSet<u32>) -> Vec<ThreadStatus> {
             name: text(&probe, "comm")?,
             state: if seen.blocked { "blocked" } else { "running" }.into(),
             cpu: seen.cpu.map_or(0, |cpu| cpu.0),
-            ..sleep(&probe, seen.blocked)
+            ..sleep(&probe, seen.blocked, false)
         })
     };
     Probe::all().into_iter().filter_map(status).collect()

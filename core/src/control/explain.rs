@@ -222,6 +222,7 @@ fn of_kind(
         in_flight: in_flight as u64,
         queued: queued as u64,
         slowdown: slowdown.map(|it| it.now.div_duration_f64(it.usual).round()),
+        waits: Vec::new(),
     }
 }
 

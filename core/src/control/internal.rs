@@ -2,7 +2,7 @@
 //! out of the documentation.
 
 use super::report::{Request, is_unprintable};
-use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, Wait, WaitKind};
+use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, WaitKind, Why};
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
@@ -13,6 +13,11 @@ impl Process {
     /// [`Process::last_pools`] for a caller that asks at every step of every path.
     pub fn last_pools_shared(&self) -> Option<Arc<[PoolStatus]>> {
         self.posted_pools()
+    }
+
+    /// [`Process::why`] for a caller that has just read the pool's threads, which is the dear part.
+    pub fn why_among(&self, pool: PoolId, threads: &[ThreadStatus]) -> Result<Why, ControlError> {
+        Ok(self.reasons(pool)?.with_waits(threads))
     }
 
     /// Puts back the value that `change` replaced. If that was the application's own, it gets its
@@ -27,11 +32,10 @@ impl Process {
 impl ThreadStatus {
     /// Whether it sleeps as other pools' idle workers do: at a futex, or for events on an epoll or the like.
     pub fn may_be_idle(&self) -> bool {
-        self.wait().is_some_and(|Wait { kind, what }| match kind {
+        self.wait().is_some_and(|wait| match wait.kind {
             WaitKind::Lock => true,
-            WaitKind::File => what.starts_with("anon_inode:"),
-            WaitKind::Other => what.contains("poll"),
-            _ => false,
+            WaitKind::Other => wait.what.contains("poll"),
+            _ => wait.is_anonymous(),
         })
     }
 }

@@ -16,6 +16,7 @@
 
 mod answers;
 mod client;
+mod crowd;
 mod describe;
 mod discover;
 mod error;
@@ -33,6 +34,7 @@ mod why;
 pub use crate::settings::{Applies, TUNABLES, Tunable, check_file, find_value};
 pub use crate::stats::{GAUGES, Gauge, GaugeKind};
 pub use client::Process;
+pub use crowd::Crowd;
 pub use discover::{Pid, scan};
 pub use error::ControlError;
 #[doc(hidden)]

@@ -2,7 +2,7 @@
 
 use super::report::{Answer, Question, Request};
 use super::waits::{self, Target};
-use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, Wait, Why};
+use super::{Change, ControlError, KindWhy, PoolId, PoolStatus, Process, ThreadStatus, Wait, Why};
 use pwqr_agent::status;
 use serde::de::DeserializeOwned;
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use std::path::PathBuf;
 /// How often to ask, where other clients' answers keep taking the annex.
 const ATTEMPTS: usize = 16;
 /// As many as surely fit.
-const WAITS_PER_REQUEST: usize = 24;
+const WAITS_PER_REQUEST: usize = 8;
 
 fn request(pool: PoolId, question: Question) -> Request {
     Request { pool, question: Some(question), ..Request::default() }
@@ -40,6 +40,15 @@ impl Process {
 
     /// What holds a pool and each of its kinds back now, and what has changed lately.
     pub fn why(&self, pool: PoolId) -> Result<Why, ControlError> {
+        let why = self.reasons(pool)?;
+        match why.kinds.iter().any(KindWhy::is_in_trouble) {
+            true => Ok(why.with_waits(&self.threads(pool)?)),
+            false => Ok(why),
+        }
+    }
+
+    /// The part of that which the application works out.
+    pub(super) fn reasons(&self, pool: PoolId) -> Result<Why, ControlError> {
         self.put(pool, Question::Why)?.ok_or(ControlError::TooOld(self.pid(), "say why"))
     }
 
@@ -74,8 +83,10 @@ impl Process {
         let mut unnamed = Vec::new();
         for thread in hidden {
             thread.is_call_hidden = false;
-            let read =
-                |dir: &PathBuf| waits::target(dir, &fs::read_to_string(dir.join("syscall")).ok()?);
+            let read = |dir: &PathBuf| {
+                let call = fs::read_to_string(dir.join("syscall")).ok()?;
+                waits::target(dir, &call, thread.job.is_some())
+            };
             match dirs.get(&thread.tid).and_then(read) {
                 Some(Target::Known(wait)) => thread.waits_on = Some(wait),
                 Some(Target::Owned(owned)) => unnamed.push((thread, owned)),

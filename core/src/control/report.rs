@@ -237,6 +237,11 @@ impl Wait {
     pub(super) fn new(kind: WaitKind, what: String) -> Self {
         Self { kind, what }
     }
+
+    /// Whether it is an epoll, an eventfd or the like.
+    pub(super) fn is_anonymous(&self) -> bool {
+        self.kind == WaitKind::File && self.what.starts_with("anon_inode:")
+    }
 }
 
 impl ThreadStatus {

@@ -8,14 +8,17 @@ use super::report::{Wait, WaitKind};
 use nix::sys::socket::{SockaddrStorage, getpeername, getsockname};
 use pwqr_agent::probe::Probe;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::fd::RawFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 const MAX_TEXT_BYTES: usize = 256;
-/// How many of the descriptors of a `poll` or a `select` are named.
-const POLLED: usize = 3;
+/// How many of the descriptors of a `poll`, a `select` or an epoll are looked at, and how many are named.
+const POLLED: usize = 16;
+const NAMED: usize = 3;
+const EPOLL: &str = "anon_inode:[eventpoll]";
 
 /// Where a system call's arguments say what it waits on.
 enum Subject {
@@ -26,6 +29,7 @@ enum Subject {
     /// The first argument says whether the second is a pid.
     ChildById,
     Descriptor,
+    Epoll,
     Polled,
     Selected,
     /// The index of the argument that is a path.
@@ -44,14 +48,15 @@ fn subject(call: libc::c_long) -> Option<Subject> {
         | SYS_pwritev | SYS_recvfrom | SYS_recvmsg | SYS_recvmmsg | SYS_sendto | SYS_sendmsg
         | SYS_sendmmsg | SYS_accept4 | SYS_connect | SYS_fsync | SYS_fdatasync | SYS_flock
         | SYS_fcntl | SYS_ioctl | SYS_splice | SYS_copy_file_range | SYS_fallocate
-        | SYS_getdents64 | SYS_epoll_pwait | SYS_io_uring_enter => Subject::Descriptor,
+        | SYS_getdents64 | SYS_io_uring_enter => Subject::Descriptor,
+        SYS_epoll_pwait | SYS_epoll_pwait2 => Subject::Epoll,
         SYS_ppoll => Subject::Polled,
         SYS_pselect6 => Subject::Selected,
         SYS_openat | SYS_statx | SYS_unlinkat | SYS_mkdirat => Subject::Path(1),
         #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
         SYS_accept | SYS_sendfile => Subject::Descriptor,
         #[cfg(target_arch = "x86_64")]
-        SYS_epoll_wait => Subject::Descriptor,
+        SYS_epoll_wait => Subject::Epoll,
         #[cfg(target_arch = "x86_64")]
         SYS_poll => Subject::Polled,
         #[cfg(target_arch = "x86_64")]
@@ -89,7 +94,9 @@ fn restarted(thread: &Path) -> Option<Subject> {
 }
 
 /// `call` is the line in the `syscall` file of the `thread` directory. `None` if that names nothing.
-pub(super) fn target(thread: &Path, call: &str) -> Option<Target> {
+///
+/// Only a job's epoll is looked into. Any other is most likely an idle event loop's.
+pub(super) fn target(thread: &Path, call: &str, is_in_job: bool) -> Option<Target> {
     let mut fields = call.split_whitespace();
     let subject = match fields.next()?.parse().ok()? {
         libc::SYS_restart_syscall => restarted(thread),
@@ -106,7 +113,8 @@ pub(super) fn target(thread: &Path, call: &str) -> Option<Target> {
         Subject::Time => known(WaitKind::Sleep, String::new()),
         Subject::Child => child(Some(first as i32).filter(|&pid| pid > 0)),
         Subject::ChildById => child((first as u32 == libc::P_PID).then_some(second as i32)),
-        Subject::Descriptor => any_of(vec![first as RawFd]),
+        Subject::Epoll if !is_in_job => known(WaitKind::File, EPOLL.into()),
+        Subject::Descriptor | Subject::Epoll => any_of(vec![first as RawFd]),
         Subject::Polled if second == 0 => known(WaitKind::Sleep, String::new()),
         Subject::Polled => any_of(polled(thread, first, second)?),
         Subject::Selected if first as u32 == 0 => known(WaitKind::Sleep, String::new()),
@@ -120,8 +128,8 @@ pub(super) fn target(thread: &Path, call: &str) -> Option<Target> {
 }
 
 /// For one of this process's own threads.
-pub(super) fn of(probe: &Probe, call: &str) -> Option<Wait> {
-    match target(probe.dir()?, call)? {
+pub(super) fn of(probe: &Probe, call: &str, is_in_job: bool) -> Option<Wait> {
+    match target(probe.dir()?, call, is_in_job)? {
         Target::Known(wait) => Some(wait),
         Target::Owned(owned) => name(probe, &owned),
     }
@@ -214,10 +222,31 @@ fn selected(thread: &Path, count: u32, sets: [u64; 2]) -> Vec<RawFd> {
     fds.take(POLLED).map(|fd| fd as RawFd).collect()
 }
 
+/// The descriptors that an epoll watches; see proc_pid_fdinfo(5).
+fn watched(epoll: RawFd) -> Vec<RawFd> {
+    let info = fs::read_to_string(format!("/proc/self/fdinfo/{epoll}")).unwrap_or_default();
+    let fd = |line: &str| line.strip_prefix("tfd:")?.split_whitespace().next()?.parse().ok();
+    info.lines().filter_map(fd).take(POLLED).collect()
+}
+
+/// Sockets that have an address, if there are any. The rest are then most likely for waking the thread.
 fn any_of(probe: &Probe, fds: &[RawFd]) -> Option<Wait> {
-    let mut waits = fds.iter().take(POLLED).filter_map(|&fd| descriptor(probe, fd));
-    let mut first = waits.next()?;
-    let others = Vec::from_iter(waits.filter(|other| *other != first));
-    others.iter().for_each(|other| first.what += &format!(", or {other}"));
+    let (mut waits, mut behind) = (Vec::new(), Vec::new());
+    for &fd in fds.iter().take(POLLED) {
+        let Some(wait) = descriptor(probe, fd) else { continue };
+        if wait.what == EPOLL {
+            behind.extend(watched(fd).into_iter().filter_map(|fd| descriptor(probe, fd)));
+        }
+        waits.push(wait);
+    }
+    let has_address = |wait: &&Wait| wait.kind == WaitKind::Socket && !wait.what.starts_with('[');
+    // In order, so that threads which wait on the same ones are seen to.
+    let sockets = BTreeSet::from_iter(waits.iter().chain(&behind).filter(has_address));
+    let mut all = if sockets.is_empty() { waits.iter().collect() } else { sockets }.into_iter();
+    let mut first = all.next()?.clone();
+    all.by_ref().take(NAMED - 1).for_each(|other| first.what += &format!(", or {other}"));
+    if all.len() > 0 {
+        first.what += ", or others";
+    }
     Some(first)
 }

@@ -1,6 +1,6 @@
 //! What holds a pool and each of its kinds back, as it travels in the page.
 
-use super::{printable, span};
+use super::{Crowd, ThreadStatus, printable, span};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -41,6 +41,24 @@ pub struct KindWhy {
     pub queued: u64,
     /// How many times as long as usual its jobs take, if they have slowed.
     pub slowdown: Option<f64>,
+    /// What its threads wait on, if it has a queue or has slowed. The client adds this.
+    pub waits: Vec<Crowd>,
+}
+
+impl KindWhy {
+    pub(super) fn is_in_trouble(&self) -> bool {
+        self.queued > 0 || self.slowdown.is_some()
+    }
+}
+
+impl Why {
+    pub(super) fn with_waits(mut self, threads: &[ThreadStatus]) -> Self {
+        let crowds = Crowd::by_job(threads);
+        for kind in self.kinds.iter_mut().filter(|kind| kind.is_in_trouble()) {
+            kind.waits = crowds.get(&Some(&*kind.name)).cloned().unwrap_or_default();
+        }
+        self
+    }
 }
 
 /// A change of a limit, of what holds the pool, or of a setting.
@@ -119,6 +137,9 @@ impl fmt::Display for Why {
         write!(f, "pool {}: {}", printable(&self.name), printable(&self.text))?;
         for kind in &self.kinds {
             write!(f, "\n  {}: {}", printable(&kind.name), printable(&kind.text))?;
+            kind.waits
+                .iter()
+                .try_for_each(|it| write!(f, "\n    {}", printable(&it.to_string())))?;
         }
         if !self.changes.is_empty() {
             write!(f, "\nlast changes:")?;

@@ -1,6 +1,7 @@
 //! Healthy and ill loads for operators to look at. Each is labelled with its name.
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::select::{FdSet, select};
 use pwqr_core::{Dispatch, PoolHandle};
 use pwqr_tests::harness::MS;
@@ -8,8 +9,9 @@ use pwqr_tests::load::{Slots, compute};
 use std::io::Read;
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Barrier, Condvar, LazyLock, Mutex};
 use std::thread::{self, sleep};
 use std::time::Duration;
@@ -86,6 +88,35 @@ fn socket() {
     let _ = TcpStream::connect(listener.local_addr().unwrap()).unwrap().read(&mut [0]);
 }
 
+/// Waits for a server as an async client does: on an epoll, or in a `poll`, that has other things too.
+fn reactor(has_epoll: bool) {
+    static SERVER: LazyLock<TcpListener> =
+        LazyLock::new(|| TcpListener::bind("127.0.0.1:0").unwrap());
+    let wakers = [(); 3].map(|()| UnixStream::pair().unwrap());
+    let connection = TcpStream::connect(SERVER.local_addr().unwrap()).unwrap();
+    let fds = wakers.iter().map(|pair| pair.0.as_fd()).chain([connection.as_fd()]);
+    let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).unwrap();
+    fds.clone().for_each(|fd| epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, 0)).unwrap());
+    let mut polled = Vec::from_iter(fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+    loop {
+        let _ = match has_epoll {
+            true => epoll.wait(&mut [EpollEvent::empty()], PollTimeout::NONE).map(drop),
+            false => poll(&mut polled, PollTimeout::NONE).map(drop),
+        };
+    }
+}
+
+/// A query through a pool of three connections to a server that hangs. Each waiter has its own futex.
+fn pooled() {
+    static CALLERS: AtomicUsize = AtomicUsize::new(0);
+    match CALLERS.fetch_add(1, Relaxed) {
+        ..3 => reactor(true),
+        _ => loop {
+            thread::park();
+        },
+    }
+}
+
 /// A child that ends when this process does.
 fn child() {
     let mut cat = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
@@ -135,6 +166,9 @@ pub fn start(load: &str, pool: PoolHandle) {
         "resize" => stream(pool, how, || compute(MS)),
         "break" => IS_BROKEN.store(true, Relaxed),
         "select" => once(Box::new(|| multiplex(true))),
+        "epoll" => once(Box::new(|| reactor(true))),
+        "wide-poll" => once(Box::new(|| reactor(false))),
+        "pooled" => keep_up(&pool, how, 20, pooled),
         "timed-poll" => once(Box::new(|| multiplex(false))),
         "timed-lock" => once(Box::new(|| thread::park_timeout(FOR_EVER))),
         "deadlock" => (0..2).for_each(|first| once(Box::new(move || deadlock(first)))),
