@@ -10,6 +10,12 @@ groups:
           summary: Process {{ $labels.pid }} is stopped, frozen or unreadable.
           next: pwqrctl status {{ $labels.pid }}
 
+      - alert: PwqrJobsExpiring
+        expr: rate(pwqr_kind_expired_total[3m]) > 0.01 * rate(pwqr_kind_started_total[3m])
+        annotations:
+          summary: Over 1% of the {{ $labels.kind }} jobs in pool {{ $labels.pool }} are dropped for their deadlines.
+          next: pwqrctl why {{ $labels.pid }}
+
       - alert: PwqrJobTooOld
         expr: pwqr_oldest_job_seconds > 60
         annotations:

@@ -52,6 +52,10 @@ tests:
       - { series: 'pwqr_degraded{pid="3",pool="p"}', values: 1x10 }
       - { series: 'pwqr_rejected_total{pid="4",pool="p"}', values: 0+5x10 }
       - { series: 'pwqr_submitted_total{pid="4",pool="p"}', values: 0+100x10 }
+      - { series: 'pwqr_kind_expired_total{pid="5",pool="p",kind="db"}', values: 0+5x10 }
+      - { series: 'pwqr_kind_started_total{pid="5",pool="p",kind="db"}', values: 100x10 }
+      - { series: 'pwqr_kind_expired_total{pid="6",pool="p",kind="db"}', values: 0+5x10 }
+      - { series: 'pwqr_kind_started_total{pid="6",pool="p",kind="db"}', values: 0+1000x10 }
     promql_expr_test:
       - expr: count by (alertname, pid) (ALERTS{alertstate="firing"})
         eval_time: 10m
@@ -60,3 +64,4 @@ tests:
           - { labels: '{alertname="PwqrJobTooOld",pid="2"}', value: 1 }
           - { labels: '{alertname="PwqrDegraded",pid="3"}', value: 1 }
           - { labels: '{alertname="PwqrRejectingJobs",pid="4"}', value: 1 }
+          - { labels: '{alertname="PwqrJobsExpiring",pid="5"}', value: 1 }

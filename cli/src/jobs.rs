@@ -4,14 +4,25 @@ use crate::args::{Format, Target};
 use crate::failure::Outcome;
 use crate::table;
 use crate::threads::{or_dash, span};
-use pwqr_core::control::{JobStatus, Json};
+use pwqr_core::control::{JobStatus, Json, labelling_hint, printable};
 use std::cmp::Reverse;
 use std::io::Write;
 
-pub const JOB_COLUMNS: [&str; 9] =
-    ["count", "running", "limit", "queued", "jobs/s", "oldest", "cpu time", "blocked", "job"];
+pub const JOB_COLUMNS: [&str; 11] = [
+    "count",
+    "running",
+    "limit",
+    "queued",
+    "jobs/s",
+    "expired/s",
+    "expired",
+    "oldest",
+    "cpu time",
+    "blocked",
+    "job",
+];
 
-pub fn job_cells(job: &JobStatus) -> [String; 9] {
+pub fn job_cells(job: &JobStatus) -> [String; 11] {
     let automatic = if job.named { "" } else { "~" };
     [
         job.count.to_string(),
@@ -19,6 +30,8 @@ pub fn job_cells(job: &JobStatus) -> [String; 9] {
         or_dash(job.limit.map(|limit| format!("{automatic}{limit}"))),
         or_dash(job.queued),
         or_dash(job.rate.map(|rate| format!("{rate:.0}"))),
+        or_dash(job.expiry_rate.map(f64::ceil)),
+        or_dash(job.expired),
         or_dash(job.oldest_ms.map(span)),
         span(job.cpu_ms),
         span(job.blocked_ms),
@@ -29,7 +42,7 @@ pub fn job_cells(job: &JobStatus) -> [String; 9] {
 pub fn run(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     let (_, pool) = target.open()?;
     let mut jobs = pool.jobs;
-    jobs.sort_by_key(|job| Reverse(job.cpu_ms.saturating_add(job.blocked_ms)));
+    jobs.sort_by_key(|job| Reverse((job.is_expiring(), job.cpu_ms.saturating_add(job.blocked_ms))));
     if format.json {
         return Ok(writeln!(out, "{:#}", Json(serde_json::json!(jobs)))?);
     }
@@ -38,5 +51,8 @@ pub fn run(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
             "the application's pwqr-core is too old to name its jobs, or to send this many",
         );
     }
-    Ok(table::write(out, &JOB_COLUMNS, jobs.iter().map(|job| job_cells(job).into()))?)
+    table::write(out, &JOB_COLUMNS, jobs.iter().map(|job| job_cells(job).into()))?;
+    let names = || jobs.iter().map(|job| &*job.name);
+    labelling_hint(names(), names()).inspect(|hint| crate::complain(printable(hint)));
+    Ok(())
 }

@@ -6,7 +6,7 @@ use crate::failure::Outcome;
 use crate::plural::counted;
 use crate::table;
 use pwqr_core::Histogram;
-use pwqr_core::control::{GAUGES, Json, printable};
+use pwqr_core::control::{GAUGES, JobStatus, Json, printable};
 use std::io::Write;
 
 /// The gauges that sum a pool up.
@@ -21,6 +21,7 @@ pub fn list(format: Format, out: &mut dyn Write) -> Outcome {
         let counts = SUMMARY.map(|gauge| pool.gauge(gauge).to_string());
         let note = match pool.value("suspended").as_deref() {
             Some("on") => Some("suspended".into()),
+            _ if pool.jobs.iter().any(JobStatus::is_expiring) => Some("expiring".into()),
             _ => pool.degraded.first().map(|_| "degraded".into()),
         };
         [pid.to_string(), command.clone(), pool.name.clone()]

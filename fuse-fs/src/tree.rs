@@ -32,6 +32,7 @@ const KIND_FILES: &[KindFile] = &[
     ("in-flight", |kind| kind.in_flight.unwrap_or(0).to_string()),
     ("queued", |kind| kind.queued.unwrap_or(0).to_string()),
     ("rate", |kind| kind.rate.unwrap_or(0.0).to_string()),
+    ("expired", |kind| kind.expired.unwrap_or(0).to_string()),
 ];
 
 /// Stands for a kind's name, which may be too long to keep in each node.

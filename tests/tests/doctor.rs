@@ -1,5 +1,6 @@
 //! `pwqrctl doctor` on real processes, ill and healthy.
 
+use pwqr_core::{Dispatch, Pool};
 use pwqr_tests::app::*;
 use pwqr_tests::cgroup::Cgroup;
 use pwqr_tests::harness::*;
@@ -333,4 +334,87 @@ fn a_connection_pool_leads_to_its_server() {
     ] {
         eventually(|| app.ctl(command).ok().contains(&said));
     }
+}
+
+#[test]
+fn lost_jobs_come_first_and_are_blamed_on_their_kind() {
+    let mut app = App::start(&["older,suspended=on"]);
+    app.ask("replace p,limit.late=1,limit.held=2");
+    app.ask("block-as held 500");
+    app.ask("run late");
+    let line = |command, n| app.ctl(command).ok().lines().nth(n).unwrap_or_default().to_owned();
+    eventually(|| {
+        let first = findings(&app).remove(0);
+        let text = first["finding"].as_str().unwrap();
+        (&first["kind"], &first["job"], &first["ok"])
+            == (&"expired".into(), &"late".into(), &false.into())
+            && text.contains("while 0 started")
+            && text.ends_with("1 thread sleeps")
+    });
+    assert_eq!(findings(&app).iter().filter(|it| it["kind"] == "expired").count(), 1);
+    eventually(|| {
+        line("why --pool p", 0).split(';').next().unwrap().contains("jobs expire each second")
+    });
+    eventually(|| line("why --pool p", 1).starts_with("  late: "));
+    eventually(|| line("jobs --pool p", 1).ends_with(" late"));
+}
+
+#[test]
+fn expired_jobs_are_counted_exactly_and_are_no_problem_once_it_is_over() {
+    isolated(|| {
+        let pool = Pool::builder().name("p").set("suspended", "on").build().unwrap();
+        for n in 1..=7 {
+            let how = Dispatch::new().label(&format!("k{n}")).deadline(MS);
+            (0..n).for_each(|_| pool.execute_with(how, || ()).unwrap());
+        }
+        eventually(|| pool.stats().expired == 28);
+        pool.resume();
+        let ask = |command| ctl(&format!("{command} {} --pool p", std::process::id())).ok();
+        eventually(|| ask("why").contains("  k7: idle; 7 jobs expired earlier"));
+        let said = ask("doctor --check");
+        assert!(said.starts_with("ok  p  7 jobs of the kind \"k7\" expired earlier"), "{said}");
+        assert!(said.contains("28 jobs of all kinds expired") && !said.contains("k2"), "{said}");
+        assert!(ask("metrics").lines().any(|line| {
+            line.starts_with("pwqr_kind_expired_total{") && line.ends_with("kind=\"k3\"} 3")
+        }));
+        let jobs = ask("jobs");
+        let row = jobs.lines().find(|line| line.ends_with("k5")).unwrap();
+        assert_eq!(row.split_whitespace().nth(6), Some("5"), "{jobs}");
+    });
+}
+
+#[test]
+fn closures_behind_one_helper_get_advice_that_works() {
+    fn hiding(pool: &Pool, job: impl FnOnce() + Send + 'static) {
+        pool.execute(job).unwrap();
+    }
+    #[track_caller]
+    fn tracking(pool: &Pool, job: impl FnOnce() + Send + 'static) {
+        pool.execute(job).unwrap();
+    }
+    isolated(|| {
+        let (pool, gate) = (Pool::builder().name("p").build().unwrap(), Gate::default());
+        let say = |command| {
+            let ran = ctl(&format!("{command} {}", std::process::id()));
+            ran.out + &ran.err
+        };
+        let first = line!() + 1;
+        tracking(&pool, || ());
+        tracking(&pool, || ());
+        pool.wait_idle();
+        let jobs = say("jobs");
+        assert!(
+            (first..first + 2).all(|line| jobs.contains(&format!("(doctor.rs:{line})\n"))),
+            "{jobs}"
+        );
+        assert!(!jobs.contains("track_caller"), "{jobs}");
+
+        let waiting = gate.clone();
+        hiding(&pool, || ());
+        hiding(&pool, move || waiting.wait());
+        for command in ["jobs", "why", "doctor"] {
+            eventually(|| say(command).contains("Dispatch::label, or put #[track_caller]"));
+        }
+        gate.open();
+    });
 }

@@ -102,6 +102,16 @@ fn a_kinds_limit_and_queue_are_shown() {
 }
 
 #[test]
+fn expiring_jobs_are_shown_unasked() {
+    let mut app = App::start(&["img,limit.late=1"]);
+    app.ask("run late");
+    let Some(top) = Top::start(&[&app.pid.to_string()]) else { return };
+    top.shows(" of late in img");
+    top.press(&["t", "t"]);
+    top.shows("EXPIRED/S");
+}
+
+#[test]
 fn a_key_reaches_no_pool_but_the_chosen_one() {
     let name = format!("top{}", std::process::id());
     let mut apps = [App::start(&[&name]), App::start(&[&name])];

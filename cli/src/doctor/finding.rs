@@ -13,13 +13,14 @@ macro_rules! kinds {
 }
 
 kinds! {
+    Expired "expired" "Jobs of one kind were dropped, because they could not have met their deadlines. It is a problem if that befalls 1% of them now.";
+    Rejecting "rejecting" "The pool refuses 1% of its jobs now, or has refused 10% since its start.";
     Stuck "stuck" "A job has been blocked for 10 s without running, or as good as that while jobs are queued and none ends.";
     Runaway "runaway" "A job has computed for 10 s, and jobs are queued.";
     Slowed "slowed" "The jobs of one kind take at least five times as long as they usually do, or none of them ends.";
     Convoy "convoy" "At least half of the busy threads take turns at one lock.";
     Crowded "crowded" "Workers wait for the CPUs, because other threads use them or the concurrency is too high.";
     Throttled "throttled" "The cgroup's CPU quota holds the pool back.";
-    Rejecting "rejecting" "The pool refuses 1% of its jobs now, or has refused 10% since its start.";
     Suspended "suspended" "The pool starts no jobs.";
     AtLimit "at-limit" "The pool has all the threads that it may, and too few of them run.";
     Bottleneck "bottleneck" "Jobs are queued and CPUs idle, but more threads did not complete more jobs.";
@@ -37,6 +38,7 @@ kinds! {
     Waiting "waiting" "No problem yet: every job is blocked and none ended, but not for 10 s.";
     KeepingUp "keeping-up" "No problem: the pool is busy, and no queue stands.";
     Idle "idle" "No problem: it has nothing to do.";
+    Unlabelled "unlabelled" "No problem: another finding names one of several closures that only a number tells apart, and this one says how to name them.";
     OtherThreads "other-threads" "No problem that can be seen: a group of threads that are in no pool, such as tokio's.";
     Machine "machine" "A check of this machine.";
 }

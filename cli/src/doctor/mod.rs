@@ -4,6 +4,7 @@ mod advice;
 mod finding;
 mod jobs;
 mod kinds;
+mod losses;
 mod machine;
 mod others;
 mod pool;
@@ -80,10 +81,12 @@ fn examine_all(selection: &Selection) -> Result<Vec<Finding>, Failure> {
 }
 
 pub fn run(selection: &Selection, check: bool, format: Format, out: &mut dyn Write) -> Outcome {
-    let findings = match selection {
+    let mut findings = match selection {
         Selection { pid: None, pool: None } => machine::examine(),
         _ => examine_all(selection)?,
     };
+    // Lost jobs come first, whichever pool has lost them.
+    findings.sort_by_key(|it| it.healthy || !matches!(it.kind, Kind::Expired | Kind::Rejecting));
     let row = |found: &Finding| {
         let subject = match found.pid.filter(|_| selection.pid.is_none()) {
             Some(pid) => format!("{pid} {}", found.subject),

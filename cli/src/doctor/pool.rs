@@ -2,19 +2,16 @@
 
 use super::finding::{Finding, Kind};
 use super::jobs::{self, culprit};
-use super::kinds;
 use super::watch::{Case, Cpus};
+use super::{kinds, losses};
 use crate::plural::{agreeing, counted};
 use crate::threads::span;
-use pwqr_core::control::{Crowd, Reason, WaitKind};
+use pwqr_core::control::{Crowd, Reason, WaitKind, labelling_hint};
 
 /// Of CPUs or threads, this much of what there is counts as all of it.
-const FULL: f64 = 0.75;
+pub(super) const FULL: f64 = 0.75;
 /// Less than this much of a CPU, or of a quota's periods, is noise.
 const NOTABLE: f64 = 0.25;
-/// The share of refused jobs that is a problem now, and over the pool's life.
-const REFUSED_NOW: f64 = 0.01;
-const REFUSED_EVER: f64 = 0.1;
 
 pub(super) fn examine(case: &Case) -> Vec<Finding> {
     let lock = jobs::contended_lock(case);
@@ -29,10 +26,15 @@ pub(super) fn examine(case: &Case) -> Vec<Finding> {
     if findings.is_empty() {
         findings.extend(idle_cpus(case).or_else(|| low_concurrency(case)));
     }
-    findings.extend(rejecting(case));
-    if findings.is_empty() {
+    findings.splice(..0, losses::rejecting(case));
+    let expired = losses::expired(case);
+    if findings.is_empty() && expired.iter().all(|finding| finding.healthy) {
         findings.push(healthy(case));
     }
+    findings.splice(..0, expired);
+    let named = findings.iter().filter_map(|finding| finding.job.as_deref());
+    let hint = labelling_hint(case.now().jobs.iter().map(|job| &*job.name), named);
+    findings.extend(hint.map(|hint| Finding::fine(Kind::Unlabelled, hint)));
 
     let pool = case.now();
     let degraded = |reason| Finding::problem(Kind::Degraded, format!("degraded: {reason}"));
@@ -232,41 +234,6 @@ fn low_concurrency(case: &Case) -> Option<Finding> {
     let holds =
         target < capacity && case.has_backlog() && !is_short_of_running(case) && !case.is_serial();
     holds.then(|| Finding::problem(Kind::LowConcurrency, text))
-}
-
-fn rejecting(case: &Case) -> Option<Finding> {
-    let share =
-        |refused: u64, accepted: u64| refused as f64 / (refused as f64 + accepted as f64).max(1.0);
-    let (pool, refused) = (case.now(), case.rise("rejected"));
-    let now = share(refused, case.rise("submitted"));
-    let ever = share(pool.gauge("rejected"), pool.gauge("submitted"));
-    let how_many = match () {
-        () if now >= REFUSED_NOW => {
-            let jobs = agreeing(refused, "job was", "jobs were");
-            format!("{refused} {jobs} refused in the last second, {:.0}% of all", 100.0 * now)
-        }
-        () if ever >= REFUSED_EVER => {
-            format!(
-                "{} {} been refused since the start, {:.0}% of all",
-                pool.gauge("rejected"),
-                agreeing(pool.gauge("rejected"), "job has", "jobs have"),
-                100.0 * ever
-            )
-        }
-        () => return None,
-    };
-    let bound = case.number("max-queued").unwrap_or(u64::MAX);
-    let why = match (pool.gauge("peak-queued") as f64) < FULL * bound as f64 {
-        true => "the queue has not been full, so look at the dispatch flags".into(),
-        false if case.has_backlog() => {
-            "they come faster than jobs end, so a longer queue would only fill too".into()
-        }
-        false => format!(
-            "they come in bursts of over {bound}; {}",
-            case.how_to_set("max-queued", bound.saturating_mul(2))
-        ),
-    };
-    Some(Finding::problem(Kind::Rejecting, format!("rejecting: {how_many}; {why}")))
 }
 
 fn healthy(case: &Case) -> Finding {

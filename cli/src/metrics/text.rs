@@ -220,6 +220,12 @@ pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
     text.by_kind("started_total", "counter", "Jobs of a kind that have started.", |it| {
         Some(it.count as f64)
     })?;
+    text.by_kind(
+        "expired_total",
+        "counter",
+        "Jobs of a kind that were dropped for their deadlines.",
+        |it| Some(it.expired? as f64),
+    )?;
     text.holders()?;
     text.histogram(
         "queue_wait_seconds",

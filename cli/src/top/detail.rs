@@ -29,31 +29,34 @@ const THREAD_ORDERS: [Order<Worker>; 5] = [
     }),
     ("wait", |a, b| b.status.wait().cmp(&a.status.wait())),
 ];
-const JOB_ORDERS: [Order<JobStatus>; 6] = [
+const JOB_ORDERS: [Order<JobStatus>; 7] = [
     ("oldest", |a, b| b.oldest_ms.cmp(&a.oldest_ms)),
     ("cpu time", |a, b| b.cpu_ms.cmp(&a.cpu_ms)),
     ("blocked", |a, b| b.blocked_ms.cmp(&a.blocked_ms)),
     ("count", |a, b| b.count.cmp(&a.count)),
     ("queued", |a, b| b.queued.cmp(&a.queued)),
+    ("expired", |a, b| b.expired.cmp(&a.expired)),
     ("name", |a, b| a.name.cmp(&b.name)),
 ];
 /// A thread's name and last CPU are left out, for lack of room.
 const THREAD_WIDTHS: [Constraint; 9] =
     [Length(7), Length(0), Length(7), Length(0), Length(6), Length(4), Length(5), Fill(1), Fill(1)];
-const JOB_WIDTHS: [Constraint; 9] = [
+const JOB_WIDTHS: [Constraint; 11] = [
     Length(10),
     Length(7),
     Length(5),
     Length(7),
     Length(7),
+    Length(9),
+    Length(8),
     Length(6),
     Length(8),
     Length(7),
     Fill(1),
 ];
 const OTHER_WIDTHS: [Constraint; 5] = [Length(16), Length(5), Length(7), Length(4), Fill(1)];
-/// On a narrower screen, the count of jobs and their time blocked give way to their name.
-const WIDE: u16 = 100;
+/// On a narrower screen, the counts of jobs and their time blocked give way to their name.
+const WIDE: u16 = 120;
 
 #[derive(Clone, Copy, Default, Eq, PartialEq)]
 pub enum View {
@@ -125,7 +128,7 @@ impl Detail {
         let rows = Vec::from_iter(sorted.into_iter().map(job_cells));
         let mut widths = JOB_WIDTHS;
         if area.width < WIDE {
-            (widths[0], widths[7]) = (Length(0), Length(0));
+            [widths[0], widths[6], widths[9]] = [Length(0); 3];
         }
         frame.render_widget(self.table(area, JOB_COLUMNS, widths, &rows).block(block), area);
     }

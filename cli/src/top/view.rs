@@ -3,7 +3,7 @@
 use super::detail::View;
 use super::model::{HISTORY, Model, Reading, Row};
 use crate::show::SUMMARY;
-use pwqr_core::control::printable;
+use pwqr_core::control::{JobStatus, printable};
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
@@ -12,6 +12,7 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{
     self, Axis, Block, Chart, Dataset, GraphType, RenderDirection, Sparkline, Table, TableState,
 };
+use std::cmp::Reverse;
 
 const KEYS: &str =
     "↑↓ pool  t view  w why  o sort  +/-/a concurrency  [] threads  s suspend  q quit";
@@ -69,6 +70,7 @@ pub fn draw(frame: &mut Frame, model: &Model) {
         .map(|reason| format!("degraded: {reason}"));
     let notes = [
         Some(model.message.clone()).filter(|message| !message.is_empty()),
+        losses(model),
         degraded,
         model.trouble.clone(),
     ];
@@ -77,6 +79,19 @@ pub fn draw(frame: &mut Frame, model: &Model) {
         message,
     );
     frame.render_widget(Line::from(KEYS).reversed(), keys);
+}
+
+/// The kinds whose jobs are being dropped, in any pool and in any view. The worst comes first.
+fn losses(model: &Model) -> Option<String> {
+    let pools = model.rows.iter().filter(|row| !row.is_stale).map(|row| &row.found.pool);
+    let jobs = pools.flat_map(|pool| pool.jobs.iter().map(move |job| (pool, job)));
+    let rate = |job: &JobStatus| job.expiry_rate.unwrap_or(0.0).ceil() as u64;
+    let mut losing = Vec::from_iter(jobs.filter(|(_, job)| job.is_expiring()));
+    losing.sort_by_key(|(_, job)| Reverse(rate(job)));
+    let each =
+        losing.iter().map(|(pool, job)| format!("{} of {} in {}", rate(job), job.name, pool.name));
+    (!losing.is_empty())
+        .then(|| format!("jobs expire each second: {}", Vec::from_iter(each).join(", ")))
 }
 
 fn draw_pools(frame: &mut Frame, area: Rect, model: &Model) {

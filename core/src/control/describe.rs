@@ -112,10 +112,12 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
             in_flight: Some(kind.in_flight as u64),
             queued: Some(kind.queued as u64),
             rate: Some((kind.rate * 100.0).round() / 100.0),
+            expired: Some(kind.expired),
+            expiry_rate: Some((kind.expiry_rate * 100.0).round() / 100.0),
         }
     };
     let mut jobs = Vec::from_iter(kinds.stats().into_iter().map(describe));
-    jobs.sort_by_key(|job| Reverse((job.queued, job.in_flight, job.count)));
+    jobs.sort_by_key(|job| Reverse((job.is_expiring(), job.queued, job.in_flight, job.count)));
     jobs.truncate(MOST_KINDS);
     jobs.sort_by(|a, b| a.name.cmp(&b.name));
     jobs

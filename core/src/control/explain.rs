@@ -63,8 +63,10 @@ pub(super) fn why(pool: &dyn Inspect) -> Why {
         };
         kinds.extend(table.stats().into_iter().map(describe));
     }
-    kinds.sort_by_key(|kind| Reverse((kind.queued, kind.in_flight)));
+    kinds
+        .sort_by_key(|kind| Reverse((kind.expiry_rate.ceil() as u64, kind.queued, kind.in_flight)));
     let (reason, text) = of_pool(&stats, &settings, journal.window, &kinds, &threads);
+    let text = after_losses(kinds.iter().map(|kind| kind.expiry_rate).sum(), stats.expired, text);
     kinds.truncate(MOST_KINDS);
     let change = |(at, event): (Duration, Event)| {
         let (kind, text) = match event {
@@ -78,6 +80,17 @@ pub(super) fn why(pool: &dyn Inspect) -> Why {
     };
     let changes = journal.entries.into_iter().rev().map(change).collect();
     Why { name: pool.label().into(), reason, text, kinds, changes }
+}
+
+/// Jobs that are being dropped come before all else that is said of a pool or a kind.
+fn after_losses(per_second: f64, expired: u64, text: String) -> String {
+    match expired {
+        0 => text,
+        _ if per_second > 0.0 => {
+            format!("{} jobs expire each second ({expired} so far); {text}", rate(per_second))
+        }
+        _ => format!("{text}; {} expired earlier", counted(expired as usize, "job")),
+    }
 }
 
 /// What keeps a kind's jobs queued, if that is its limit or a shortage. It is cheaper than [`why`].
@@ -217,10 +230,12 @@ fn of_kind(
     KindWhy {
         name: kind.name,
         reason,
-        text,
+        text: after_losses(kind.expiry_rate, kind.expired, text),
         limit: limit.map(|jobs| jobs as u64),
         in_flight: in_flight as u64,
         queued: queued as u64,
+        expired: kind.expired,
+        expiry_rate: (kind.expiry_rate * 100.0).round() / 100.0,
         slowdown: slowdown.map(|it| it.now.div_duration_f64(it.usual).round()),
         waits: Vec::new(),
     }

@@ -3,6 +3,7 @@
 
 use super::report::{Request, is_unprintable};
 use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, WaitKind, Why};
+use std::collections::HashSet;
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
@@ -53,6 +54,24 @@ impl fmt::Display for Json {
             false => f.write_char(c),
         })
     }
+}
+
+/// What to do about it, if one of the `shown` kinds has a name that `all` have again with a number.
+pub fn labelling_hint<'a>(
+    all: impl IntoIterator<Item = &'a str>,
+    shown: impl IntoIterator<Item = &'a str>,
+) -> Option<String> {
+    let site = |name: &'a str| {
+        let (site, number) = name.rsplit_once(" #")?;
+        (site.ends_with(')') && number.parse::<u32>().is_ok()).then_some(site)
+    };
+    let shared = HashSet::<_>::from_iter(all.into_iter().filter_map(site));
+    let mut sites = shown.into_iter().map(|name| site(name).unwrap_or(name));
+    Some(format!(
+        "\"{}\" stands for several closures that one line submits. To tell them apart, label them \
+         with Dispatch::label, or put #[track_caller] on the function with that line",
+        sites.find(|site| shared.contains(site))?
+    ))
 }
 
 /// A time, as precisely as anybody cares.

@@ -38,7 +38,7 @@ pub use crowd::Crowd;
 pub use discover::{Pid, scan};
 pub use error::ControlError;
 #[doc(hidden)]
-pub use internal::{CheckedSection, Json, check_sections, limited_kind, span};
+pub use internal::{CheckedSection, Json, check_sections, labelling_hint, limited_kind, span};
 pub(crate) use listing::Listing;
 #[cfg(fuzzing)]
 pub use page::fuzz_page;

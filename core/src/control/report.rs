@@ -123,12 +123,21 @@ pub struct JobStatus {
     pub queued: Option<u64>,
     /// How many ended each second, over about the last one.
     pub rate: Option<f64>,
+    /// How many have been dropped for their deadlines. An older application gives neither this nor the next.
+    pub expired: Option<u64>,
+    /// How many were dropped each second, over about the last one.
+    pub expiry_rate: Option<f64>,
     /// What keeps its jobs queued, if that is its limit or a shortage of descriptors or memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub held_by: Option<super::Reason>,
 }
 
 impl JobStatus {
+    /// Whether its jobs are being dropped for their deadlines now.
+    pub fn is_expiring(&self) -> bool {
+        self.expiry_rate > Some(0.0)
+    }
+
     /// The key by which [`Process::set`](super::Process::set) changes this kind's limit.
     pub fn limit_key(&self) -> String {
         crate::settings::Knob::Limit(self.name.clone()).to_string()

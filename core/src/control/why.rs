@@ -1,6 +1,6 @@
 //! What holds a pool and each of its kinds back, as it travels in the page.
 
-use super::{Crowd, ThreadStatus, printable, span};
+use super::{Crowd, ThreadStatus, labelling_hint, printable, span};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -16,7 +16,7 @@ pub struct Why {
     pub reason: Reason,
     /// The same in words, with the evidence.
     pub text: String,
-    /// Its kinds of job, those with the longest queues first.
+    /// Its kinds of job, those that lose the most jobs first, and then those with the longest queues.
     pub kinds: Vec<KindWhy>,
     /// The last few changes, newest first.
     pub changes: Vec<PastChange>,
@@ -39,15 +39,19 @@ pub struct KindWhy {
     pub in_flight: u64,
     /// How many wait.
     pub queued: u64,
+    /// How many have been dropped for their deadlines.
+    pub expired: u64,
+    /// How many are dropped each second, over about the last one.
+    pub expiry_rate: f64,
     /// How many times as long as usual its jobs take, if they have slowed.
     pub slowdown: Option<f64>,
-    /// What its threads wait on, if it has a queue or has slowed. The client adds this.
+    /// What its threads wait on, if it loses jobs, has a queue or has slowed. The client adds this.
     pub waits: Vec<Crowd>,
 }
 
 impl KindWhy {
     pub(super) fn is_in_trouble(&self) -> bool {
-        self.queued > 0 || self.slowdown.is_some()
+        self.expiry_rate > 0.0 || self.queued > 0 || self.slowdown.is_some()
     }
 }
 
@@ -140,6 +144,10 @@ impl fmt::Display for Why {
             kind.waits
                 .iter()
                 .try_for_each(|it| write!(f, "\n    {}", printable(&it.to_string())))?;
+        }
+        let names = || self.kinds.iter().map(|kind| &*kind.name);
+        if let Some(hint) = labelling_hint(names(), names()) {
+            write!(f, "\nnote: {}", printable(&hint))?;
         }
         if !self.changes.is_empty() {
             write!(f, "\nlast changes:")?;

@@ -164,6 +164,7 @@ pub fn start(load: &str, pool: PoolHandle) {
         "calls" => keep_up(&pool, how, 100, call),
         "api" => stream(pool, how, call),
         "resize" => stream(pool, how, || compute(MS)),
+        "late" => stream(pool, how.deadline(50 * MS), || sleep(FOR_EVER)),
         "break" => IS_BROKEN.store(true, Relaxed),
         "select" => once(Box::new(|| multiplex(true))),
         "epoll" => once(Box::new(|| reactor(true))),
