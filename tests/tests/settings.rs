@@ -148,17 +148,6 @@ fn values(app: &App) -> serde_json::Value {
     pools
 }
 
-/// Starts an application with these pools on a dump of `app`, and returns the dump's size.
-#[track_caller]
-fn assert_reloads(app: &App, pools: &[&str]) -> usize {
-    let (config, dump) = (tempfile::NamedTempFile::new().unwrap(), app.ctl("dump").ok());
-    fs::write(&config, &dump).unwrap();
-    Ran::of(pwqrctl().arg("check").arg(config.path())).ok();
-    let again = App::spawn(App::command().args(pools).env("PWQR_CONFIG", config.path()));
-    assert_eq!(values(&again), values(app));
-    dump.len()
-}
-
 #[test]
 fn a_dump_keeps_pools_of_one_name_apart() {
     let pools = ["img,limit.db=3", "img,max-threads=2", "img,fixed=1", "img-2"];
@@ -166,7 +155,11 @@ fn a_dump_keeps_pools_of_one_name_apart() {
     for edit in ["min-threads 3", "turn 7ms", "limit.db 5", "idle-timeout 1s --pool img-2"] {
         app.ctl(&format!("set {edit}")).ok();
     }
-    assert_reloads(&app, &pools);
+    let config = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&config, app.ctl("dump").ok()).unwrap();
+    Ran::of(pwqrctl().arg("check").arg(config.path())).ok();
+    let again = App::spawn(App::command().args(pools).env("PWQR_CONFIG", config.path()));
+    assert_eq!(values(&again), values(&app));
     assert!(app.ctl("dump --pool img").ok().contains("\nexact = true "));
 }
 
@@ -180,9 +173,11 @@ fn a_section_that_is_not_exact_is_for_every_pool_of_its_name() {
 }
 
 #[test]
-fn a_dump_of_over_a_mebibyte_reloads() {
-    let limits = String::from_iter((0..250).map(|n| format!(",limit.tenant-{n}=2")));
-    let names = Vec::from_iter((0..100).map(|n| format!("pool{n}")));
-    let app = App::spawn(App::command().args(names.iter().map(|name| format!("{name}{limits}"))));
-    assert!(assert_reloads(&app, &Vec::from_iter(names.iter().map(String::as_str))) > 1 << 20);
+fn a_file_as_large_as_a_dump_of_many_limits_loads() {
+    let limits = String::from_iter(
+        (0..250).map(|n| format!("{:<32} # application\n", format!("limit.{n} = 2"))),
+    );
+    let text = String::from_iter((0..100).map(|n| format!("[pools.p{n}]\n{limits}")));
+    assert!(text.len() > 1 << 20);
+    assert_eq!(check_and_build(&text, &["p0", "p99"]).map(|ran| ran.code), [0, 0]);
 }

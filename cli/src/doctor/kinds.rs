@@ -23,9 +23,10 @@ pub(super) fn waits(case: &Case, kind: &str) -> String {
     Crowd::summary(own).iter().map(|crowd| format!("; {crowd}")).collect()
 }
 
-/// The kind's own words, and where its threads are.
+/// The kind's own words, and where its threads are unless the finding about its lost jobs has said so.
 fn describe(case: &Case, kind: &KindWhy) -> String {
-    format!("job \"{}\": {}{}", kind.name, kind.text, waits(case, &kind.name))
+    let waits = if kind.expiry_rate > 0.0 { String::new() } else { waits(case, &kind.name) };
+    format!("job \"{}\": {}{waits}", kind.name, kind.text)
 }
 
 pub(super) fn slowed(case: &Case) -> Option<Finding> {
