@@ -50,6 +50,7 @@ mod spelling;
 mod stats;
 #[cfg(native)]
 pub mod sync;
+mod timing;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 

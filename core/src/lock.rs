@@ -1,7 +1,8 @@
 //! The lock that pwqr's own state is under: a plain one, or in a real-time pool one that inherits
-//! priority, so that a preempted submitter cannot hold up a worker.
+//! priority, so that a preempted submitter cannot hold up a worker. Only Linux has those priorities.
 
-use crate::platform::{PiCondvar, PiMutex, PiMutexGuard};
+#[cfg(native)]
+use crate::sync::{PiCondvar, PiMutex, PiMutexGuard};
 use pwqr_agent::shim;
 use std::ops::{Deref, DerefMut};
 use std::sync::PoisonError;
@@ -23,19 +24,22 @@ pub(crate) struct Lock<T> {
 
 enum Inner<T> {
     Plain(shim::Mutex<T>, shim::Condvar),
+    #[cfg(native)]
     Inheriting(PiMutex<T>, PiCondvar),
 }
 
 pub(crate) enum Guard<'a, T> {
     Plain(shim::MutexGuard<'a, T>, &'a shim::Condvar),
+    #[cfg(native)]
     Inheriting(PiMutexGuard<'a, T>, &'a PiCondvar),
 }
 
 impl<T> Lock<T> {
     pub fn new(locking: Locking, value: T) -> Self {
         let inner = match locking {
-            Locking::Plain => Inner::Plain(shim::Mutex::new(value), shim::Condvar::new()),
+            #[cfg(native)]
             Locking::Inheriting => Inner::Inheriting(PiMutex::new(value), PiCondvar::new()),
+            _ => Inner::Plain(shim::Mutex::new(value), shim::Condvar::new()),
         };
         Self { inner, acquisitions: AtomicU64::new(0) }
     }
@@ -45,6 +49,7 @@ impl<T> Lock<T> {
             Inner::Plain(mutex, changed) => {
                 Guard::Plain(mutex.lock().unwrap_or_else(PoisonError::into_inner), changed)
             }
+            #[cfg(native)]
             Inner::Inheriting(mutex, changed) => Guard::Inheriting(mutex.lock(), changed),
         };
         self.acquisitions.store(self.acquisitions() + 1, Relaxed);
@@ -58,6 +63,7 @@ impl<T> Lock<T> {
     pub fn notify_all(&self) {
         match &self.inner {
             Inner::Plain(_, changed) => changed.notify_all(),
+            #[cfg(native)]
             Inner::Inheriting(_, changed) => changed.notify_all(),
         }
     }
@@ -74,8 +80,12 @@ impl<T> Guard<'_, T> {
                 on.wait_timeout(guard, time).unwrap_or_else(PoisonError::into_inner).0,
                 on,
             ),
+            #[cfg(native)]
             (Self::Inheriting(guard, on), None) => Self::Inheriting(on.wait(guard), on),
-            (Self::Inheriting(guard, on), Some(time)) => {
+            #[cfg(native)]
+            (Self::Inheriting(guard, on), Some(time)) =>
+            {
+                #[cfg(native)]
                 Self::Inheriting(on.wait_timeout(guard, time).0, on)
             }
         }
@@ -88,6 +98,7 @@ impl<T> Deref for Guard<'_, T> {
     fn deref(&self) -> &T {
         match self {
             Self::Plain(guard, _) => guard,
+            #[cfg(native)]
             Self::Inheriting(guard, _) => guard,
         }
     }
@@ -97,6 +108,7 @@ impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         match self {
             Self::Plain(guard, _) => guard,
+            #[cfg(native)]
             Self::Inheriting(guard, _) => guard,
         }
     }

@@ -6,7 +6,6 @@ use crate::kinds::{KindId, Kinds};
 use crate::regulator::{Event, Inspect, Journal, ThreadView};
 use crate::settings::{Key, Mode, Settings};
 use crate::{KindStats, Stats};
-use pwqr_agent::lock;
 use pwqr_agent::policy::{Comparison, LimitReason, Resource, Shortage, Usage, WindowReason};
 use pwqr_agent::sys::clock;
 use std::cmp::Reverse;
@@ -295,7 +294,7 @@ struct Slowdown {
 
 impl Slowdown {
     fn of(table: &Kinds, id: KindId, kind: &KindStats, threads: &[ThreadView]) -> Option<Self> {
-        let usual = lock(&table.profile(id).usual).get().filter(|usual| !usual.is_zero())?;
+        let usual = table.profile(id).usual.get().filter(|usual| !usual.is_zero())?;
         let own = threads.iter().filter(|it| it.has_job && it.thread.kind() == id);
         let mut ages = Vec::from_iter(own.map(|it| it.thread.job_age()));
         ages.sort_unstable();

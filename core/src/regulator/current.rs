@@ -177,7 +177,7 @@ pub fn checkpoint() {
     let thread = &*me.thread;
     let must_ask = |orders: Orders| match thread.excuse() {
         None => orders.stop && !thread.is_protected(),
-        Some(excuse) => excuse == State::Blocked,
+        Some(excuse) => excuse == State::Excused,
     };
     if me.flag.orders().is_some_and(must_ask) {
         thread.region.suspend(|| thread.unobserved(|| me.host.give_way(thread)));

@@ -5,7 +5,7 @@ use super::monitor::Monitor;
 use super::role::Role;
 use super::threads::{State, Thread};
 use crate::kinds::Kinds;
-use crate::settings::{Knob, Settings, Source, Value, excerpt};
+use crate::settings::{Knob, Mode, Settings, Source, Value, excerpt};
 use crate::spelling::nearest;
 use crate::{SettingError, Stats};
 use pwqr_agent::probe::Probe;
@@ -15,7 +15,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(super) const STARTING: &str = "starting";
+const STARTING: &str = "starting";
 
 /// One thread at one moment.
 pub(crate) struct ThreadView {
@@ -108,14 +108,16 @@ impl<R: Role> Inspect for Monitor<R> {
         let next_to_wake: HashSet<_> = threads.newest_first(State::Waiting).take(waiting).collect();
         let view = |slot| {
             let state = match threads.state(slot) {
+                State::Waiting if parts.config.settings().mode == Mode::Gate => "idle",
                 State::Waiting if next_to_wake.contains(&slot) => "waiting",
                 State::Waiting if !R::OWNS_THREADS => "quarantined",
                 State::Waiting | State::Parked => "parked",
+                State::Starting => STARTING,
+                State::Queued => "queued",
                 State::Stopped => "stopped",
                 _ if threads.is_blocked(slot) => "blocked",
                 _ => "running",
             };
-            let state = R::own_name(threads.state(slot)).unwrap_or(state);
             ThreadView { thread: threads.get(slot).clone(), state, has_job: threads.has_job(slot) }
         };
         threads.slots().map(view).collect()

@@ -217,8 +217,7 @@ impl<R: Role> Monitor<R> {
     pub fn close(&self) {
         let mut parts = self.lock();
         parts.config.advance(Phase::Closed);
-        parts.threads.notify_all(State::Waiting);
-        parts.threads.notify_all(State::Parked);
+        State::IDLE.into_iter().for_each(|state| parts.threads.notify_all(state));
         self.manager.unpark();
     }
 }
@@ -264,7 +263,7 @@ impl<R: Role> Drop for Locked<'_, R> {
             park: needs.park || stop,
             stop,
             hold: needs.hold || any_stopped || config.is_closed(),
-            recount: threads.count(State::Blocked) + threads.count(State::Overtaken) > 0,
+            recount: threads.count(State::Excused) + threads.count(State::Overtaken) > 0,
         });
         let least = match (any_stopped, threads.busy()) {
             (true, _) => Attention::States,

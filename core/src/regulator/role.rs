@@ -1,7 +1,7 @@
 //! The choice between a pool's workers, a job loop's threads and those at a gate.
 
 use super::config::Config;
-use super::threads::{State, Threads};
+use super::threads::Threads;
 use super::watch::Attention;
 use crate::Stats;
 use crate::kinds::{KindId, Started};
@@ -20,10 +20,6 @@ pub(super) trait Role: Send + 'static {
     fn retune(&mut self, _: &Config, _: &mut Threads) {}
     /// A job has been refused, so no other is to start in its place before the controller has heard.
     fn withdraw_place(&mut self, threads: &Threads, kind: KindId, lap: Option<Started>);
-    /// What operators should see in place of a state's usual name.
-    fn own_name(_: State) -> Option<&'static str> {
-        None
-    }
     /// Adds its own gauges.
     fn report(&self, config: &Config, stats: &mut Stats);
 }

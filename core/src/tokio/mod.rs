@@ -98,7 +98,7 @@ for_pool_and_handle! {
             let _entered = runtime.as_ref().map(Handle::enter);
             job()
         };
-        let how = how.waiting_in_lobby().or_named_after::<F>();
+        let how = how.awaiting_admission().or_named_after::<F>();
         pool.spawn_erased(how, in_context, |promise| promise).for_tokio(lease)
     }
 }

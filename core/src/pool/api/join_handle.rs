@@ -171,7 +171,7 @@ impl<T> Drop for JoinHandle<T> {
             OnDrop::Scoped => self.promise.detach(),
             OnDrop::Cancel if self.cancel() => {}
             OnDrop::Cancel | OnDrop::Detach => {
-                self.pool.leave_lobby(&*self.promise);
+                self.pool.give_up_admission(&*self.promise);
                 self.pool.orphan(&*self.promise);
             }
         }

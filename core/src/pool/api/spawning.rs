@@ -3,10 +3,12 @@
 use super::for_pool_and_handle;
 use super::handle::PoolHandle;
 use super::join_handle::JoinHandle;
-use crate::pool::books::Watch;
+use crate::pool::engine::Backlog;
 use crate::pool::job::{
-    Admission, Closure, Context, Deadline, Dismissal, Dispatch, Job, Joinable, Promise, context,
+    Admission, Closure, Context, Deadline, Dismissal, Dispatch, Job, Joinable, Promise, Runnable,
+    Timer, context,
 };
+use crate::pool::operations::submit;
 use crate::{JoinError, Rejected, Stats, SubmitError};
 use pwqr_agent::sys::clock;
 use std::sync::Arc;
@@ -52,7 +54,7 @@ for_pool_and_handle! {
             return self.spawn_with(how, job).map(drop);
         }
         let context = Context::capture(&how);
-        self.as_handle().engine.submit(how, job, |job, _, _| match context {
+        submit(&self.as_handle().engine, how, job, |job, _, _| match context {
             None => Job::Plain(Closure::new(job)),
             Some(context) => Job::Plain(Closure::new(move || context.run(job))),
         })
@@ -167,29 +169,53 @@ impl PoolHandle {
             let now = clock::now();
             [how.delay, time].map(|later| now.saturating_add(later))
         });
-        let mut is_earliest = false;
-        engine.submit(how, job, |job, admission, kind| {
-            let promise = match (times, context) {
+        let mut first_check = Duration::ZERO;
+        let timer = times.map(|_| engine.backlog.timers.issue(Duration::ZERO));
+        submit(engine, how, job, |job, admission, kind| {
+            let promise = match (times.zip(timer), context) {
                 (None, None) => erase(Arc::new(Promise::new(job, admission))),
                 (None, Some(context)) => {
                     erase(Arc::new(Promise::new(move || context.run(job), admission)))
                 }
-                (Some([from, at]), context) => {
+                (Some(([from, at], timer)), context) => {
                     let deadline = Deadline::new(&engine.backlog.kinds, kind, from, at);
-                    let make = |watch: Watch| {
-                        let job = move || watch.run(|| context::run_in(context, job));
-                        erase(Arc::new(Promise::with_deadline(job, admission, deadline)))
-                    };
-                    let promise;
-                    (promise, is_earliest) = engine.deadlines.add(deadline, make);
-                    promise
+                    let watch = Watch { backlog: engine.backlog.clone(), timer, deadline };
+                    first_check = deadline.next_check(&engine.backlog.kinds).unwrap_or_default();
+                    let job = move || watch.run(|| context::run_in(context, job));
+                    erase(Arc::new(Promise::with_deadline(job, admission, deadline)))
                 }
             };
             Job::Promised(accepted.insert(promise).clone())
         })?;
-        if is_earliest {
-            engine.call_clerk();
+        let promise = accepted.expect("an accepted job was wrapped");
+        if let Some(timer) = timer {
+            let job: Arc<dyn Runnable> = promise.clone();
+            engine.timer_added(
+                engine.backlog.timers.watch(Timer { due: first_check, ..timer }, &job),
+            );
         }
-        Ok(JoinHandle::new(accepted.expect("an accepted job was wrapped"), self.engine.pool_ref()))
+        Ok(JoinHandle::new(promise, self.engine.pool_ref()))
+    }
+}
+
+/// Travels with the closure of a job that has a deadline, and takes its alarm out when that is run or dropped.
+struct Watch {
+    backlog: Arc<Backlog>,
+    timer: Timer,
+    deadline: Deadline,
+}
+
+impl Watch {
+    /// Runs the job, and notes how long it took.
+    fn run<T>(self, job: impl FnOnce() -> T) -> T {
+        let (kinds, deadline) = (self.backlog.kinds.clone(), self.deadline);
+        drop(self);
+        deadline.time(&kinds, job)
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.backlog.timers.unwatch(self.timer);
     }
 }

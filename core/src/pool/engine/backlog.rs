@@ -5,13 +5,14 @@ use crate::builder::PanicHook;
 use crate::kinds::{Bypass, KindId, Kinds, Place};
 use crate::lending::{Holder, Holding};
 use crate::lock::Locking;
-use crate::pool::books::{Counters, Shard, Suspension, Ticket, Timers, Timing};
+use crate::pool::books::{AdmissionQueue, Counters, Pending, Shard, Suspension, Ticket, Timers};
 use crate::pool::job::{
-    Dismissal, Entry, Header, Job, Outcome, Position, Receipt, Runnable, contain, report_panic,
+    Dismissal, Entry, Header, Job, Outcome, Receipt, Runnable, Timer, contain, report_panic,
 };
 use crate::pool::order::Queue;
 use crate::regulator::JobSource;
 use crate::settings::{Key, Settings, Value};
+use crate::timing::Timing;
 use crossbeam_utils::CachePadded;
 use pwqr_agent::awaiters::Awaiters;
 use pwqr_agent::sys::sched::Cpu;
@@ -42,6 +43,7 @@ pub(crate) struct Backlog {
     pub queue: Queue,
     pub counters: Counters,
     pub timers: Timers,
+    pub admission: AdmissionQueue,
     pub timing: Timing,
     pub kinds: Arc<Kinds>,
     pub panic_handler: PanicHook,
@@ -67,6 +69,7 @@ impl Backlog {
             queue,
             counters: Counters::new(shards, kinds.clone(), locking),
             timers: Timers::new(locking),
+            admission: AdmissionQueue::new(locking),
             timing: Timing::new(shards),
             kinds,
             panic_handler,
@@ -86,7 +89,7 @@ impl Backlog {
     }
 
     /// Queues a job that was waiting outside the queue.
-    pub fn push_late(&self, job: Job, kind: KindId, position: Position, ticket: &Ticket) {
+    pub fn push_late(&self, Pending { job, kind, position }: Pending, ticket: &Ticket) {
         let receipt = self.receipt(ticket, kind, Cpu::current());
         if let Job::Promised(promise) = &job {
             promise.header().admit(receipt);
@@ -102,8 +105,21 @@ impl Backlog {
         }
     }
 
-    /// Drops a job that was waiting outside the queue.
-    pub fn dismiss_unqueued(&self, job: Job, kind: KindId, why: Dismissal) {
+    /// Drops a delayed job, unless it has been queued. Returns whether this call did.
+    pub fn cancel_delayed(&self, timer: Timer, why: Dismissal) -> bool {
+        self.timers.cancel(timer).map(|pending| self.dismiss_pending(pending, why)).is_some()
+    }
+
+    /// The same for one that waits for room.
+    pub fn turn_away(&self, kind: KindId, timer: Timer, why: Dismissal) -> bool {
+        let Some(pending) = self.admission.remove(kind, timer) else { return false };
+        self.timers.cancel(timer);
+        self.failures.rejected.fetch_add(1, Ordering::Relaxed);
+        self.dismiss_pending(pending, why);
+        true
+    }
+
+    fn dismiss_pending(&self, Pending { job, kind, .. }: Pending, why: Dismissal) {
         self.note_dismissal(kind, why);
         self.kinds.places.release(kind);
         job.dismiss(why);
@@ -143,7 +159,7 @@ impl Backlog {
         match entry.open() {
             Job::Plain(closure) => self.count(receipt, shard, || {
                 let holding = starts(None);
-                let started = self.timing.start(receipt);
+                let started = self.timing.start(receipt.queued_at());
                 let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
                 self.timing.stop(started);
                 drop(holding);
@@ -198,7 +214,7 @@ impl Backlog {
 
     #[inline(always)]
     fn run_promise(&self, promise: &dyn Runnable, receipt: Receipt, _: Holding<'_>) -> Outcome {
-        let started = self.timing.start(receipt);
+        let started = self.timing.start(receipt.queued_at());
         let outcome = promise.run();
         self.timing.stop(started);
         outcome

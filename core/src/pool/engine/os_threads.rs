@@ -89,8 +89,8 @@ impl OsThreads {
     }
 
     /// For the manager, which must also join it. `body` must call [`OsThreads::enter`] first.
-    pub fn start_clerk(&self, body: impl FnOnce() + Send + 'static) -> io::Result<OsThread> {
-        OsThread::spawn("pwqr-clerk", self.stack_size, body)
+    pub fn start_timer(&self, body: impl FnOnce() + Send + 'static) -> io::Result<OsThread> {
+        OsThread::spawn("pwqr-timer", self.stack_size, body)
     }
 
     /// `body` must call [`OsThreads::enter`] first, and drop its [`Retirement`] last.

@@ -4,26 +4,22 @@ use super::backlog::Backlog;
 use super::os_threads::OsThreads;
 use super::warnings::Warnings;
 use crate::builder::{Hooks, PanicHook};
-use crate::pool::books::{Deadlines, Guest, Lobby, Need};
-use crate::pool::job::{Dismissal, InducedFailures};
+use crate::pool::books::Added;
+use crate::pool::job::InducedFailures;
 use crate::regulator::Workers;
 use crate::service::Service;
 use crate::settings::Mode;
 use crossbeam_utils::CachePadded;
 use pwqr_agent::fork::Origin;
 use pwqr_agent::parker::Parker;
-use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 pub(crate) struct Engine {
     pub service: Service<Workers>,
     pub backlog: Arc<Backlog>,
-    pub deadlines: Arc<Deadlines>,
-    pub lobby: Lobby,
-    pub clerk: Clerk,
+    pub timer: TimerThread,
     pub threads: OsThreads,
     pub induced: InducedFailures,
     pub hooks: Hooks,
@@ -56,39 +52,23 @@ impl Engine {
         self.backlog.counters.ran_dry();
         // A delayed job joins the counters before it leaves the timers, so the timers are read first.
         let Backlog { counters, timers, .. } = &*self.backlog;
-        if counters.is_closed() && timers.is_empty() && counters.is_drained() {
+        if counters.is_closed() && !timers.has_delayed() && counters.is_drained() {
             self.service.close();
         }
     }
 
-    pub fn call_clerk(&self) {
-        if !self.clerk.is_wanted() {
-            self.clerk.is_wanted.store(true, Relaxed);
+    pub fn timer_added(&self, added: Added) {
+        if added == Added::Earliest {
+            self.wake_timer();
+        }
+    }
+
+    pub fn wake_timer(&self) {
+        if !self.timer.is_wanted() {
+            self.timer.is_wanted.store(true, Relaxed);
             self.workers().wake_manager();
         }
-        self.clerk.parker.unpark();
-    }
-
-    /// Queues the jobs that are due, and returns when the next is.
-    pub fn release_due(&self) -> Option<Duration> {
-        let (backlog, mut any) = (&*self.backlog, false);
-        let next = backlog.timers.release(clock::now(), |(job, kind, position)| {
-            let shard = backlog.counters.shard(Cpu::current());
-            let ticket = backlog.counters.accept(Need::Nothing, Some(shard));
-            let ticket = ticket.expect("the pool's own jobs are always accepted");
-            backlog.push_late(job, kind, position, &ticket);
-            any = true;
-        });
-        if any {
-            self.workers().notify();
-        }
-        next
-    }
-
-    /// Ends a job that was taken out of the lobby.
-    pub fn turn_away(&self, Guest { job, kind, .. }: Guest, why: Dismissal) {
-        self.backlog.failures.rejected.fetch_add(1, Relaxed);
-        self.backlog.dismiss_unqueued(job, kind, why);
+        self.timer.parker.unpark();
     }
 }
 
@@ -114,15 +94,19 @@ impl PoolRef {
     }
 }
 
-/// How other threads reach the one that sees to waiting jobs. Each flag is set before an unpark and read after a park, which orders them.
+/// How other threads reach it. Each flag is set before an unpark and read after a park, which orders them.
 #[derive(Default)]
-pub(crate) struct Clerk {
-    pub parker: Arc<Parker>,
+pub(crate) struct TimerThread {
+    parker: Arc<Parker>,
     is_wanted: AtomicBool,
     is_dismissed: AtomicBool,
 }
 
-impl Clerk {
+impl TimerThread {
+    pub fn parker(&self) -> &Arc<Parker> {
+        &self.parker
+    }
+
     pub fn is_wanted(&self) -> bool {
         self.is_wanted.load(Relaxed)
     }

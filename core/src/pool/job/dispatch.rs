@@ -43,7 +43,7 @@ pub struct Dispatch {
     pub(crate) name: Option<Name>,
     pub(crate) unbounded: bool,
     /// If the queue is full, the job waits for room and the caller goes on.
-    pub(crate) uses_lobby: bool,
+    pub(crate) awaits_admission: bool,
     pub(crate) front: bool,
     pub(crate) no_alloc: bool,
     pub(crate) no_queue: bool,
@@ -62,7 +62,7 @@ impl Dispatch {
             deadline: None,
             name: None,
             unbounded: false,
-            uses_lobby: false,
+            awaits_admission: false,
             front: false,
             no_alloc: false,
             no_queue: false,
@@ -148,8 +148,8 @@ impl Dispatch {
 
     /// For callers that must not block, and can have a refusal through the job's handle.
     #[cfg(feature = "tokio")]
-    pub(crate) fn waiting_in_lobby(self) -> Self {
-        Self { uses_lobby: self.patience != Some(Duration::ZERO), ..self }
+    pub(crate) fn awaiting_admission(self) -> Self {
+        Self { awaits_admission: self.patience != Some(Duration::ZERO), ..self }
     }
 
     /// The job's *kind*, in place of its closure and the call that submitted it. Each kind has a
@@ -190,7 +190,7 @@ impl Dispatch {
             deadline: self.deadline.or(defaults.deadline),
             name: self.name.or(defaults.name),
             unbounded: self.unbounded || defaults.unbounded,
-            uses_lobby: self.uses_lobby || defaults.uses_lobby,
+            awaits_admission: self.awaits_admission || defaults.awaits_admission,
             front: self.front || defaults.front,
             no_alloc: self.no_alloc || defaults.no_alloc,
             no_queue: self.no_queue || defaults.no_queue,

@@ -2,6 +2,7 @@
 
 use super::deadline::Deadline;
 use super::receipt::{Admission, Receipt, Timer};
+use crate::kinds::KindId;
 use crate::lending::JobKey;
 use pwqr_agent::awaiters::Awaited;
 use pwqr_agent::shim::{AtomicBool, Futex, Ordering};
@@ -47,10 +48,12 @@ impl Header {
         }
     }
 
-    /// The same for a job that waits in the lobby.
-    pub fn lobby_timer(&self) -> Option<Timer> {
+    /// The same for a job that is in the admission queue, with its kind.
+    pub fn awaited_admission(&self) -> Option<(KindId, Timer)> {
         match &self.admission {
-            Admission::InLobby(timer, receipt) if receipt.get().is_none() => Some(*timer),
+            Admission::Awaited(kind, timer, receipt) if receipt.get().is_none() => {
+                Some((*kind, *timer))
+            }
             _ => None,
         }
     }
@@ -62,7 +65,7 @@ impl Header {
 
     /// A job that had to wait is entering the queue.
     pub fn admit(&self, receipt: Receipt) {
-        if let Admission::Delayed(_, slot) | Admission::InLobby(_, slot) = &self.admission {
+        if let Admission::Delayed(_, slot) | Admission::Awaited(_, _, slot) = &self.admission {
             slot.get_or_init(|| receipt);
         }
     }
@@ -71,7 +74,7 @@ impl Header {
     pub fn receipt(&self) -> Option<Receipt> {
         match &self.admission {
             Admission::Queued(receipt) => Some(*receipt),
-            Admission::Delayed(_, receipt) | Admission::InLobby(_, receipt) => {
+            Admission::Delayed(_, receipt) | Admission::Awaited(_, _, receipt) => {
                 receipt.get().copied()
             }
         }
@@ -85,6 +88,11 @@ impl Header {
 
     pub fn is_claimed(&self) -> bool {
         self.claimed.load(Ordering::Relaxed)
+    }
+
+    /// Whether the job has neither started nor been dropped.
+    pub fn is_waiting(&self) -> bool {
+        !self.is_claimed() && !self.is_done()
     }
 
     pub fn set_unwanted(&self) {

@@ -1,6 +1,7 @@
 //! What the pool notes of a job when it accepts it, and needs again when the job leaves.
 
 use crate::kinds::{KINDS, KindId};
+use crate::timing::Stamp;
 use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -77,7 +78,7 @@ pub(crate) enum Admission {
     /// It gets its receipt when it is due.
     Delayed(Timer, Box<OnceLock<Receipt>>),
     /// It gets its receipt when there is room.
-    InLobby(Timer, Box<OnceLock<Receipt>>),
+    Awaited(KindId, Timer, Box<OnceLock<Receipt>>),
 }
 
 impl Default for Admission {
@@ -92,20 +93,6 @@ pub(crate) enum Outcome {
     Returned,
     Panicked,
     Cancelled,
-}
-
-/// The monotonic clock in microseconds. It wraps after 71 minutes, so a longer wait looks short.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) struct Stamp(NonZeroU32);
-
-impl Stamp {
-    pub fn at(time: Duration) -> Self {
-        Self(NonZeroU32::new(time.as_micros() as u32).unwrap_or(NonZeroU32::MAX))
-    }
-
-    pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_micros(self.0.get().wrapping_sub(earlier.0.get()).into())
-    }
 }
 
 /// Names a flush, in its top 16 bits. A job that is accepted while some are waiting carries the

@@ -2,48 +2,48 @@
 
 use crate::SubmitError;
 use crate::kinds::KindId;
-use crate::pool::books::{Added, Guest};
+use crate::pool::books::Pending;
 use crate::pool::engine::Engine;
 use crate::pool::job::{Admission, Dispatch, Job, Position};
 use pwqr_agent::sys::clock;
 use std::time::Duration;
 
-impl Engine {
-    /// Accepts a job whose flags have been checked, or hands it back.
-    pub fn delay<F>(
-        &self,
-        (delay, position): (Duration, Position),
-        kind: KindId,
-        job: F,
-        wrap: impl FnOnce(F, Admission) -> Job,
-    ) -> Result<(), (SubmitError, F)> {
-        let due = clock::now().saturating_add(delay);
-        let wrap =
-            |job, timer| (wrap(job, Admission::Delayed(timer, Box::default())), kind, position);
-        let added = self.backlog.timers.add(due, job, wrap);
-        if added.map_err(|job| (SubmitError::ShutDown, job))? == Added::Earliest {
-            self.workers().wake_manager();
-        }
-        Ok(())
-    }
+/// Accepts a job whose flags have been checked, or hands it back.
+pub(super) fn delay<F>(
+    engine: &Engine,
+    (delay, position): (Duration, Position),
+    kind: KindId,
+    job: F,
+    wrap: impl FnOnce(F, Admission) -> Job,
+) -> Result<(), (SubmitError, F)> {
+    let timers = &engine.backlog.timers;
+    let timer = timers.issue(clock::now().saturating_add(delay));
+    let wrap =
+        |job| Pending { job: wrap(job, Admission::Delayed(timer, Box::default())), kind, position };
+    engine.timer_added(timers.delay(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))?);
+    Ok(())
+}
 
-    /// Has a job wait for room in the lobby, or hands it back.
-    #[cold]
-    pub fn wait_in_lobby<F>(
-        &self,
-        how: &Dispatch,
-        kind: KindId,
-        job: F,
-        wrap: impl FnOnce(F, Admission) -> Job,
-    ) -> Result<(), (SubmitError, F)> {
-        self.warnings.queue_is_full(self.service.label(), &self.backlog.counters);
-        let until = clock::now().saturating_add(how.patience.unwrap_or(Duration::MAX));
-        let guest = |job, timer| {
-            let job = wrap(job, Admission::InLobby(timer, Box::default()));
-            Guest { job, kind, position: how.position() }
-        };
-        self.lobby.add(until, job, guest).map_err(|job| (SubmitError::ShutDown, job))?;
-        self.call_clerk();
-        Ok(())
-    }
+/// Has a job wait for room in the admission queue, or hands it back.
+#[cold]
+pub(super) fn await_admission<F>(
+    engine: &Engine,
+    how: &Dispatch,
+    kind: KindId,
+    job: F,
+    wrap: impl FnOnce(F, Admission) -> Job,
+) -> Result<(), (SubmitError, F)> {
+    let backlog = &*engine.backlog;
+    engine.warnings.queue_is_full(engine.service.label(), &backlog.counters);
+    let timer =
+        backlog.timers.issue(clock::now().saturating_add(how.patience.unwrap_or(Duration::MAX)));
+    let wrap = |job| {
+        // Under the admission queue's lock, so that whoever takes the job out finds its timer too.
+        how.patience.map(|_| backlog.timers.give_up_at(timer, kind));
+        let job = wrap(job, Admission::Awaited(kind, timer, Box::default()));
+        Pending { job, kind, position: how.position() }
+    };
+    backlog.admission.add(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))?;
+    engine.wake_timer();
+    Ok(())
 }

@@ -20,15 +20,11 @@ pub(crate) enum Help {
     GaveWay,
 }
 
-fn is_queued(header: &Header) -> bool {
-    !header.is_claimed() && !header.is_done()
-}
-
 /// The kind of a queued job that cannot run in place for want of a place of its own.
 fn lacking(worker: &Worker, header: &Header) -> Option<Kind> {
     let Backlog { kinds, suspension, .. } = &*worker.engine.backlog;
     let kind =
-        header.receipt().filter(|_| is_queued(header) && !suspension.holds_children())?.kind();
+        header.receipt().filter(|_| header.is_waiting() && !suspension.holds_children())?.kind();
     (needs_place(worker, kind) && !kinds.places.has_room(kind)).then(|| Kind(kinds.clone(), kind))
 }
 
@@ -42,7 +38,7 @@ fn run_on_loan(worker: &Worker, child: &dyn Runnable, sleep: Option<&Sleep>) -> 
 fn keep_asking(worker: &Worker, child: &dyn Runnable) {
     let (header, suspension) = (child.header(), &worker.engine.backlog.suspension);
     let mut backoff = Backoff::begin();
-    while is_queued(header) && !run_in_place(worker, child) {
+    while header.is_waiting() && !run_in_place(worker, child) {
         // It stays asleep from one request for a loan to the next, so that others can see a deadlock.
         let kind = lacking(worker, header);
         let sleep = Sleep::begin(Some(header.key()), kind.clone());
@@ -51,7 +47,7 @@ fn keep_asking(worker: &Worker, child: &dyn Runnable) {
             let due = header.timer().map(|timer| timer.due.saturating_sub(clock::now()));
             header.wait(due.max(Some(backoff.pause())));
             if due.is_some()
-                || (header.receipt().is_some() && suspension.wait(|| is_queued(header)))
+                || (header.receipt().is_some() && suspension.wait(|| header.is_waiting()))
             {
                 backoff = Backoff::begin();
             }
@@ -67,7 +63,7 @@ impl PoolRef {
     /// job itself if it has not started, so that a job that waits for its child needs no thread.
     pub fn wait(&self, promise: &dyn Runnable, timeout: Option<Duration>) {
         if let Some(worker) = timeout.is_none().then(|| self.worker()).flatten()
-            && is_queued(promise.header())
+            && promise.header().is_waiting()
             && !run_in_place(&worker, promise)
         {
             crate::blocking(|| keep_asking(&worker, promise));
@@ -77,7 +73,7 @@ impl PoolRef {
 
     /// A moment of [`PoolRef::wait`] without a timeout, for a caller that will go on waiting.
     pub fn help_for(&self, promise: &dyn Runnable, moment: Duration) {
-        if let Some(worker) = self.worker().filter(|_| is_queued(promise.header())) {
+        if let Some(worker) = self.worker().filter(|_| promise.header().is_waiting()) {
             run_in_place(&worker, promise);
         }
         self.doze(promise, || self.sleep(promise.header(), Some(moment)));
@@ -89,7 +85,8 @@ impl PoolRef {
         let is_stranded = |worker: &Rc<Worker>| {
             let places = &worker.engine.backlog.kinds.places;
             let is_held = promise.header().receipt().is_some_and(|it| !places.has_room(it.kind()));
-            is_queued(promise.header()) && (is_held || !worker.engine.workers().has_spare_thread())
+            promise.header().is_waiting()
+                && (is_held || !worker.engine.workers().has_spare_thread())
         };
         self.worker().filter(is_stranded).inspect(|worker| _ = run_in_place(worker, promise));
         self.doze(promise, || crate::blocking(nap));
@@ -173,14 +170,13 @@ impl PoolRef {
         }
     }
 
-    /// The handle is going. Nobody is left to wait for room for its job, if that is in the lobby.
+    /// The handle is going. Nobody is left to wait for room for its job, if that is in the admission queue.
     #[inline]
-    pub fn leave_lobby(&self, promise: &dyn Runnable) {
-        if let Some(timer) = promise.header().lobby_timer()
+    pub fn give_up_admission(&self, promise: &dyn Runnable) {
+        if let Some((kind, timer)) = promise.header().awaited_admission()
             && let Some(engine) = self.0.engine.upgrade()
-            && let Some(job) = engine.lobby.remove(timer)
         {
-            engine.turn_away(job, Dismissal::Cancelled);
+            engine.backlog.turn_away(kind, timer, Dismissal::Cancelled);
         }
     }
 

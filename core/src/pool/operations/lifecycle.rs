@@ -3,7 +3,6 @@
 use crate::backoff::poll_for;
 use crate::kinds::Kinds;
 use crate::lock::Locking;
-use crate::pool::books::{Deadlines, Lobby};
 use crate::pool::engine::{Backlog, Engine, Fate, OsThreads, PoolRef};
 use crate::pool::job::{Dismissal, InducedFailures};
 use crate::pool::order::{Lanes, Local, Queue, Shape};
@@ -47,9 +46,7 @@ pub(crate) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     let spinners = if locking == Locking::Plain { cpus / 2 } else { 0 };
     let engine = Arc::new_cyclic(|engine| Engine {
         service,
-        deadlines: Arc::new(Deadlines::new(backlog.kinds.clone(), locking)),
-        lobby: Lobby::new(locking),
-        clerk: Default::default(),
+        timer: Default::default(),
         backlog,
         threads: OsThreads::new(&builder.name, options),
         induced: InducedFailures::new(options.fail_every),
@@ -121,28 +118,29 @@ pub(crate) fn begin_shutdown(engine: &Arc<Engine>, queued: Fate) {
 /// Refuses outside jobs. That comes first, or a destructor that submits one might wait for room for ever.
 fn close_intake(engine: &Engine, queued: Fate) {
     engine.backlog.timers.close();
-    engine.lobby.close();
+    engine.backlog.admission.close();
     engine.backlog.counters.close();
     engine.backlog.cancelling.fetch_or(queued == Fate::Cancel, Ordering::SeqCst);
     engine.workers().drain();
 }
 
 fn has_leftovers(engine: &Engine, queued: Fate) -> bool {
-    let any_waiting = || !engine.backlog.timers.is_empty() || engine.backlog.counters.queued() > 0;
-    (queued == Fate::Cancel && any_waiting()) || !engine.lobby.is_empty()
+    let any_waiting =
+        || engine.backlog.timers.has_delayed() || engine.backlog.counters.queued() > 0;
+    (queued == Fate::Cancel && any_waiting()) || engine.backlog.admission.first().is_some()
 }
 
 /// Drops the jobs that will not run. Each stays where it is until its turn, so that a destructor can still
 /// cancel it, and a second shutdown finds it. Whoever finishes the last job, which may be the caller, closes
 /// the pool.
 fn drop_leftovers(engine: &Engine, queued: Fate) {
-    while queued == Fate::Cancel
-        && let Some(job) = engine.backlog.timers.cancel_first()
-    {
-        job.dismiss(Dismissal::Cancelled);
+    if queued == Fate::Cancel {
+        for timer in engine.backlog.timers.delayed() {
+            engine.backlog.cancel_delayed(timer, Dismissal::Cancelled);
+        }
     }
-    while let Some(job) = engine.lobby.take_first() {
-        engine.turn_away(job, Dismissal::Rejected(SubmitError::ShutDown));
+    while let Some((kind, timer)) = engine.backlog.admission.first() {
+        engine.backlog.turn_away(kind, timer, Dismissal::Rejected(SubmitError::ShutDown));
     }
     if queued == Fate::Cancel {
         // Not left to the workers, which may all be waiting for these jobs' handles.

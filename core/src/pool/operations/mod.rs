@@ -6,3 +6,4 @@ pub(super) mod lifecycle;
 mod submit;
 
 pub(super) use join::Help;
+pub(super) use submit::submit;

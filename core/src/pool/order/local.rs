@@ -2,6 +2,7 @@
 
 use super::lanes::Lane;
 use super::turns::Turns;
+use crate::kinds::KindId;
 use crate::pool::job::Entry;
 use crossbeam_deque::{Steal, Stealer, Worker};
 use std::cell::{Cell, RefCell};
@@ -9,24 +10,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) struct Local {
-    pub jobs: Worker<Entry>,
-    pub stealer: Arc<Stealer<Entry>>,
+    pub(super) jobs: Worker<Entry>,
+    pub(super) stealer: Arc<Stealer<Entry>>,
     /// Whether other workers can find `stealer`, as they can whenever `jobs` is not empty.
-    pub listed: Cell<bool>,
+    pub(super) listed: Cell<bool>,
     /// Whether this worker has done something that may have hidden a job from the others.
-    pub moved: Cell<bool>,
-    pub turns: RefCell<Turns>,
-    pub steals: Cell<usize>,
+    pub(super) moved: Cell<bool>,
+    pub(super) turns: RefCell<Turns>,
+    pub(super) steals: Cell<usize>,
     /// The index of the kind whose turn is next.
-    pub next_kind: Cell<usize>,
+    pub(super) next_kind: Cell<usize>,
     /// Where the job that was popped last came from: its lane if it was in one, and whether that was
     /// in its kind's own line.
-    pub lane: Cell<Option<Lane>>,
-    pub from_line: Cell<bool>,
+    pub(super) lane: Cell<Option<Lane>>,
+    pub(super) from_line: Cell<bool>,
     /// Whether a place was booked for that job before it was popped.
-    pub booked: Cell<bool>,
+    pub(super) booked: Cell<bool>,
     /// How many collisions there were at the shared queue, and in which tick.
-    pub collisions: Cell<(u32, Duration)>,
+    pub(super) collisions: Cell<(u32, Duration)>,
 }
 
 impl Local {
@@ -47,8 +48,29 @@ impl Local {
         }
     }
 
+    pub fn has_jobs(&self) -> bool {
+        !self.jobs.is_empty()
+    }
+
+    /// Whether it has moved a job since the last call, so that its worker must act as that job's submitter.
     #[inline(always)]
-    pub fn pop(&self) -> Option<Entry> {
+    pub fn take_moved(&self) -> bool {
+        self.moved.take()
+    }
+
+    pub fn restart_turns(&self, tick: Duration) {
+        self.turns.replace(Turns::after_waking(tick));
+    }
+
+    /// The job that was popped last has not run after all, and must not use up its kind's turn.
+    pub fn keep_turn(&self, kind: KindId) {
+        if self.from_line.get() {
+            self.next_kind.set(kind.index());
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn pop(&self) -> Option<Entry> {
         match self.listed.get() {
             false => None,
             true if self.turns.borrow().wants_newest(self.jobs.len()) => self.jobs.pop(),

@@ -14,4 +14,3 @@ pub(super) use local::Local;
 pub(super) use queue::{Queue, Shape};
 #[cfg(all(test, pwqr_loom))]
 pub(super) use roster::Roster;
-pub(super) use turns::Turns;

@@ -1,13 +1,11 @@
-//! The thread that starts a pool's other threads, and queues its delayed jobs.
+//! The thread that starts a pool's other threads.
 //!
 //! A thread inherits much from the one that starts it: its nice value, its affinity, seccomp
 //! filters, Landlock rules and `no_new_privs`. So every worker descends from the pool's builder,
 //! through this thread, on which no job ever runs.
 
-use super::clerk;
-use super::worker;
+use super::{timer, worker};
 use crate::pool::engine::Engine;
-use pwqr_agent::sys::clock;
 use pwqr_agent::sys::thread::OsThread;
 use std::io;
 use std::sync::Arc;
@@ -31,22 +29,22 @@ fn start_workers(engine: &Arc<Engine>) -> io::Result<()> {
 }
 
 fn manage(engine: &Arc<Engine>) {
-    let mut clerk = None;
+    let mut timer = None;
     loop {
-        let (next_due, mut has_failed) = (engine.release_due(), start_workers(engine).is_err());
-        if clerk.is_none() && engine.clerk.is_wanted() {
+        let mut has_failed = start_workers(engine).is_err();
+        if timer.is_none() && engine.timer.is_wanted() {
             let theirs = engine.clone();
-            clerk = engine.threads.start_clerk(move || clerk::run(&theirs)).ok();
-            has_failed |= clerk.is_none();
+            timer = engine.threads.start_timer(move || timer::run(&theirs)).ok();
+            // Delayed jobs have been accepted, and must not depend on a thread that may never come.
+            if timer.is_none() {
+                timer::serve(engine);
+                has_failed = true;
+            }
         }
-        let until_due = next_due.map(|due| due.saturating_sub(clock::now()));
-        if !engine
-            .workers()
-            .await_demand(until_due.into_iter().chain(has_failed.then_some(RETRY)).min())
-        {
+        if !engine.workers().await_demand(has_failed.then_some(RETRY)) {
             break;
         }
     }
-    engine.clerk.dismiss();
-    clerk.into_iter().for_each(OsThread::join);
+    engine.timer.dismiss();
+    timer.into_iter().for_each(OsThread::join);
 }

@@ -1,8 +1,8 @@
 //! What a pool's own threads do.
 
-mod clerk;
 pub(super) mod manager;
 mod spin;
+mod timer;
 mod withdraw;
 pub(super) mod worker;
 

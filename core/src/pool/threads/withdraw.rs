@@ -67,17 +67,12 @@ pub(crate) fn withdraw_anywhere(
     why: Dismissal,
 ) -> bool {
     let header = promise.header();
-    if let Some((job, kind)) = header.timer().and_then(|timer| engine.backlog.timers.cancel(timer))
-    {
-        engine.backlog.dismiss_unqueued(job, kind, why);
-        engine.ran_dry();
-        return true;
-    }
-    if let Some(job) = header.lobby_timer().and_then(|timer| engine.lobby.remove(timer)) {
-        engine.turn_away(job, why);
-        return true;
-    }
-    let dismissed = dismiss(engine, worker, promise, why);
+    let backlog = &*engine.backlog;
+    let dismissed = header.timer().is_some_and(|timer| backlog.cancel_delayed(timer, why))
+        || header
+            .awaited_admission()
+            .is_some_and(|(kind, timer)| backlog.turn_away(kind, timer, why))
+        || dismiss(engine, worker, promise, why);
     engine.ran_dry();
     dismissed
 }

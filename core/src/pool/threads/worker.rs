@@ -6,7 +6,7 @@ use crate::lending::Holder;
 use crate::pool::books::Shard;
 use crate::pool::engine::{Engine, Fate, Number, Retirement};
 use crate::pool::job::{Deadline, Entry, Header, Stack, contain};
-use crate::pool::order::{Local, Turns};
+use crate::pool::order::Local;
 use crate::regulator::{Departure, Searching, Thread};
 use pwqr_agent::sys::clock;
 use std::cell::{Cell, RefCell};
@@ -141,9 +141,8 @@ impl Worker {
         }
         self.thread.end_job();
         self.meter.stop();
-        // A job that was cancelled or has expired must not use up its kind's turn.
-        if !has_run && self.local.from_line.get() {
-            self.local.next_kind.set(kind.index());
+        if !has_run {
+            self.local.keep_turn(kind);
         }
     }
 
@@ -158,7 +157,7 @@ impl Worker {
             }
             // Its jobs stay where others can steal them. In the shared queue they would hold up outside ones.
             let keeps_jobs = self.carries_on.get() && !engine.backlog.suspension.is_on();
-            if !keeps_jobs || self.local.jobs.is_empty() {
+            if !keeps_jobs || !self.local.has_jobs() {
                 engine.backlog.queue.abandon(&self.local);
             }
             engine.ran_dry();
@@ -184,7 +183,7 @@ impl Worker {
         let (mut streak, mut began) = (0u32, clock::now());
         // Workers that are made to rest after each job would otherwise never get to the next turn.
         if !self.carries_on.take() {
-            self.local.turns.replace(Turns::after_waking(clock::coarse()));
+            self.local.restart_turns(clock::coarse());
         }
         loop {
             let tick = clock::coarse();
@@ -235,7 +234,7 @@ impl Worker {
             if let Some(search) = search.take() {
                 workers.found_work(search);
             }
-            if self.local.moved.take() || vacated.is_some_and(|vacated| vacated != kind) {
+            if self.local.take_moved() || vacated.is_some_and(|vacated| vacated != kind) {
                 workers.notify();
             }
             streak = streak.saturating_add(1);

@@ -119,14 +119,14 @@ impl Passes {
     ) -> Option<Admission> {
         let mut parts = self.monitor.lock();
         let Parts { config, threads, role: turnstile, .. } = &mut *parts;
-        let arrived = turnstile.is_next_timed().then(clock::now);
+        let arrived = turnstile.stamp();
         if !turnstile.enter_now(config, threads, thread.slot, kind) {
             if patience == Patience::None {
                 turnstile.refuse(kind);
                 return None;
             }
             turnstile.join_line(threads, thread.slot, kind);
-            let is_in = |parts: &Parts<_>| parts.threads.state(thread.slot) != State::Parked;
+            let is_in = |parts: &Parts<_>| parts.threads.state(thread.slot) != State::Queued;
             let let_in = |parts: &mut Parts<Turnstile>| {
                 parts.role.let_in(&mut parts.threads, thread.slot, kind)
             };
@@ -137,7 +137,7 @@ impl Passes {
                 return None;
             }
         }
-        let timed_from = arrived.map(|arrived| parts.role.record_wait(arrived));
+        let timed_from = parts.role.begin_job(arrived);
         drop(parts);
         thread.set_kind(kind);
         thread.begin_job(clock::coarse());

@@ -1,11 +1,10 @@
 //! Who goes through a gate next: the kinds in turn, and within a kind whoever came first.
 //!
-//! A thread that holds no pass is `Waiting`, and one that stands in line is `Parked`.
+//! A thread that holds no pass is `Waiting`, and one that stands in line is `Queued`.
 
 use super::Arrival;
 use super::inner::{InnerPasses, Request};
 use crate::Stats;
-use crate::histogram::Recorder;
 use crate::kinds::{Bypass, KindId, Kinds, Started};
 use crate::regulator::config::Config;
 use crate::regulator::kind_sampler::KindSampler;
@@ -14,8 +13,8 @@ use crate::regulator::steering::{Steered, Work};
 use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::window::Window;
 use crate::settings::Key;
+use crate::timing::{Stamp, Timing};
 use pwqr_agent::policy::{Decision, Target};
-use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::collections::{BTreeMap, VecDeque};
 use std::mem::{replace, take};
@@ -29,8 +28,6 @@ struct Totals {
     cancelled: u64,
     rejected: u64,
     peak_queued: usize,
-    queue_wait: Recorder,
-    run_time: Recorder,
 }
 
 pub(super) struct Turnstile {
@@ -46,7 +43,7 @@ pub(super) struct Turnstile {
     turns: VecDeque<KindId>,
     pub inner: InnerPasses,
     totals: Totals,
-    timing_interval: u64,
+    timing: Timing,
     sampler: KindSampler,
     /// The totals at the last sample, and whether at some moment since nobody could have gone in.
     sampled_completed: u64,
@@ -65,7 +62,7 @@ impl Turnstile {
             refused: BTreeMap::new(),
             turns: VecDeque::new(),
             totals: Totals::default(),
-            timing_interval: 0,
+            timing: Timing::new(1),
             sampler: KindSampler::default(),
             sampled_completed: 0,
             sampled_rejected: 0,
@@ -111,8 +108,8 @@ impl Turnstile {
         let line = self.lines.entry(kind).or_default();
         self.turns.extend(line.is_empty().then_some(kind));
         line.push_back((arrival, slot));
-        threads.set(slot, State::Parked);
-        self.totals.peak_queued = self.totals.peak_queued.max(threads.count(State::Parked));
+        threads.set(slot, State::Queued);
+        self.totals.peak_queued = self.totals.peak_queued.max(threads.count(State::Queued));
     }
 
     /// Asks for an inner pass, and grants it if it can.
@@ -155,18 +152,16 @@ impl Turnstile {
     pub fn end_job(&mut self, threads: &mut Threads, slot: Slot, timed_from: Option<Duration>) {
         threads.set(slot, State::Waiting);
         self.totals.completed += 1;
-        timed_from.inspect(|&began| self.totals.run_time.record(clock::now() - began));
+        self.timing.stop(timed_from);
     }
 
-    pub fn is_next_timed(&self) -> bool {
-        self.totals.submitted.checked_rem(self.timing_interval) == Some(0)
+    /// The time now, if the next job is one of those that are timed.
+    pub fn stamp(&self) -> Option<Stamp> {
+        self.timing.stamp(self.totals.submitted)
     }
 
-    /// Returns the time now.
-    pub fn record_wait(&self, arrived: Duration) -> Duration {
-        let now = clock::now();
-        self.totals.queue_wait.record(now - arrived);
-        now
+    pub fn begin_job(&self, arrived: Option<Stamp>) -> Option<Duration> {
+        self.timing.start(arrived)
     }
 
     /// Whose turn it is, among the kinds that are below their limits.
@@ -234,19 +229,11 @@ impl Role for Turnstile {
 
     fn retune(&mut self, config: &Config, threads: &mut Threads) {
         self.window.retune(config, threads);
-        self.timing_interval = config.settings().count(Key::TimingInterval) as u64;
+        self.timing.set_interval(config.settings().count(Key::TimingInterval) as u64);
     }
 
     fn withdraw_place(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
         self.kinds.withdraw_place(kind);
-    }
-
-    fn own_name(state: State) -> Option<&'static str> {
-        match state {
-            State::Waiting => Some("idle"),
-            State::Parked => Some("queued"),
-            _ => None,
-        }
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {
@@ -255,8 +242,7 @@ impl Role for Turnstile {
         (stats.queued, stats.peak_queued) = (stats.parked, totals.peak_queued);
         (stats.submitted, stats.completed) = (totals.submitted, totals.completed);
         (stats.cancelled, stats.rejected) = (totals.cancelled, totals.rejected);
-        stats.queue_wait = Recorder::sum([&totals.queue_wait]);
-        stats.run_time = Recorder::sum([&totals.run_time]);
+        (stats.queue_wait, stats.run_time) = self.timing.read();
         stats.window = self.window.size();
         stats.ceiling = self.kinds.ceiling().min(config.max_threads()).min(self.window.ceiling());
     }

@@ -108,10 +108,10 @@ fn apply(registered: &Registered, op: &Op) -> (usize, usize) {
             pick(State::Running, index).for_each(|slot| threads.remove(&threads.get(slot).clone()))
         }
         Op::Block(index) => {
-            pick(State::Running, index).for_each(|slot| threads.set(slot, State::Blocked))
+            pick(State::Running, index).for_each(|slot| threads.set(slot, State::Excused))
         }
         Op::Unblock(index) => {
-            pick(State::Blocked, index).for_each(|slot| threads.set(slot, State::Running))
+            pick(State::Excused, index).for_each(|slot| threads.set(slot, State::Running))
         }
         Op::Wait(index, stale) => {
             pick(State::Running, index).for_each(|slot| waiters.wait(threads, slot, stale))

@@ -13,17 +13,26 @@ pub(crate) enum State {
     /// Counted against the limit. A pool's window allows for some of these being briefly asleep.
     Running,
     /// Seen asleep by a sample, and no longer counted.
-    Blocked,
+    Excused,
     /// In a long job, and no longer counted.
     Overtaken,
     /// Blocked by its own word, which samples do not question.
     Hinted,
     /// Idle until there is work.
     Waiting,
-    /// Idle until the regulator wants it, or a pool's worker that is in its start hook.
+    /// A job loop's thread that is idle until the regulator wants it.
     Parked,
+    /// A pool's worker that is in its start hook.
+    Starting,
+    /// In line at a gate.
+    Queued,
     /// Parked in the middle of a job.
     Stopped,
+}
+
+impl State {
+    /// Those of a thread that has no job, and is not on its way to one.
+    pub const IDLE: [Self; 4] = [Self::Waiting, Self::Parked, Self::Starting, Self::Queued];
 }
 
 struct Node<T> {

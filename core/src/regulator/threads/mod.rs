@@ -137,7 +137,7 @@ impl Threads {
     /// If every job is asleep: a number that is the same for as long as none starts, ends or moves.
     pub fn stillness(&self) -> Option<u64> {
         let job = |slot| match self.state(slot) {
-            State::Waiting | State::Parked => Some(0),
+            state if State::IDLE.contains(&state) => Some(0),
             _ => self.is_blocked(slot).then(|| self.get(slot).jobs_so_far()),
         };
         Some(self.changes + self.slots().map(job).sum::<Option<u64>>()?)
@@ -149,7 +149,7 @@ impl Threads {
 
     /// Threads that are in a job, or on their way to one.
     pub fn busy(&self) -> usize {
-        self.len() - self.count(State::Waiting) - self.count(State::Parked)
+        self.len() - State::IDLE.into_iter().map(|state| self.count(state)).sum::<usize>()
     }
 
     /// Running threads short of `limit`.
@@ -177,7 +177,7 @@ impl Threads {
     /// Whether the thread is in a job, and not in pwqr's code on its way to one or from one.
     pub fn has_job(&self, slot: Slot) -> bool {
         match self.state(slot) {
-            State::Waiting | State::Parked => false,
+            state if State::IDLE.contains(&state) => false,
             State::Stopped => true,
             _ => self.get(slot).job().is_some(),
         }
@@ -201,7 +201,7 @@ impl Threads {
             blocked,
             waiting,
             quarantined: self.count(State::Waiting) - waiting,
-            parked: self.count(State::Parked) + stopped,
+            parked: self.count(State::Parked) + self.count(State::Queued) + stopped,
             stopped,
             threads: self.len(),
             busy,

@@ -130,14 +130,14 @@ impl Threads {
             // Where a number binds, nobody is excused on a guess.
             let is_sure = seen.is_some() || !self.excuse_after.is_zero();
             match seen.unwrap_or_else(is_old) {
-                true if is_sure && self.may_excuse(thread) => self.set(slot, State::Blocked),
+                true if is_sure && self.may_excuse(thread) => self.set(slot, State::Excused),
                 true => batch.sleeping.offer(thread, limit),
                 false => batch.active.offer(thread, limit),
             }
         }
         // Where the window allows for blocking, few are excused, and those rarely wake.
         let limit = if self.excuse_after.is_zero() { limit } else { limit / 4 };
-        for state in [State::Blocked, State::Overtaken] {
+        for state in [State::Excused, State::Overtaken] {
             let threads = self.oldest_first(state).take(limit);
             batch.excused.picked.extend(threads.map(|slot| (self.get(slot).clone(), None)));
         }
@@ -159,14 +159,14 @@ impl Threads {
         self.count_asleep(&batch.active, &mut findings);
         self.count_asleep(&batch.sleeping, &mut findings);
         let asleep: f64 = findings.blocked.values().map(|(jobs, _)| jobs).sum();
-        for slot in self.oldest_first(State::Blocked).chain(self.oldest_first(State::Hinted)) {
+        for slot in self.oldest_first(State::Excused).chain(self.oldest_first(State::Hinted)) {
             findings.add_blocked(kind_and_age(self.get(slot)), 1.0);
         }
         let (census, in_window) = (&mut findings.census, self.count(State::Running) as f64);
         census.blocked = asleep.min(in_window);
         census.running = in_window - census.blocked;
         census.blocked += self.count(State::Hinted) as f64;
-        census.excused = self.count(State::Blocked);
+        census.excused = self.count(State::Excused);
         census.overtaken = self.count(State::Overtaken);
         census.long = findings.long.len();
         findings
@@ -223,9 +223,9 @@ impl Threads {
 
         match (self.state(slot), asleep) {
             (State::Running | State::Overtaken, true) if self.may_excuse(thread) => {
-                self.set(slot, State::Blocked);
+                self.set(slot, State::Excused);
             }
-            (State::Blocked, false) => self.set(slot, State::Running),
+            (State::Excused, false) => self.set(slot, State::Running),
             (State::Running, false) if seen.is_long => findings.long.push(slot),
             _ => {}
         }
@@ -243,11 +243,11 @@ impl Threads {
     /// Whether the thread was last known to be asleep in its job, excused or not.
     pub fn is_blocked(&self, slot: Slot) -> bool {
         match self.state(slot) {
-            State::Blocked | State::Hinted => true,
+            State::Excused | State::Hinted => true,
             State::Running | State::Overtaken => {
                 self.sighting(slot).is_some_and(|seen| seen.asleep)
             }
-            State::Waiting | State::Parked | State::Stopped => false,
+            _ => false,
         }
     }
 

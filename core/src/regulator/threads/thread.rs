@@ -166,7 +166,7 @@ impl Thread {
     #[inline]
     pub fn excuse(&self) -> Option<State> {
         let state = self.state.load(Relaxed);
-        [State::Blocked, State::Overtaken].into_iter().find(|&excuse| excuse as u8 == state)
+        [State::Excused, State::Overtaken].into_iter().find(|&excuse| excuse as u8 == state)
     }
 
     #[inline]

@@ -107,7 +107,7 @@ impl Workers {
         if parts.threads.state(thread.slot) == State::Running {
             self.searchers.end(); // Settling looks at the queue.
         }
-        parts.threads.set(thread.slot, State::Parked);
+        parts.threads.set(thread.slot, State::Starting);
         drop(parts);
         hook();
         if !self.monitor.origin.is_inherited() {
@@ -148,7 +148,7 @@ impl Workers {
     pub fn nest(&self, thread: &Thread, job: impl FnOnce()) -> bool {
         let hinted = thread.is_hinted();
         thread.region.suspend(|| {
-            if (hinted || thread.excuse() == Some(State::Blocked)) && !self.take_place(thread) {
+            if (hinted || thread.excuse() == Some(State::Excused)) && !self.take_place(thread) {
                 return false;
             }
             job();

@@ -4,7 +4,6 @@ use super::searchers::Searchers;
 use crate::Stats;
 use crate::kinds::{KindId, Kinds, Started};
 use crate::regulator::config::Config;
-use crate::regulator::inspect::STARTING;
 use crate::regulator::kind_sampler::KindSampler;
 use crate::regulator::monitor::Setup;
 use crate::regulator::role::{Needs, Role};
@@ -60,7 +59,7 @@ pub(super) struct Supply {
     spawn_failures: u64,
     spawn_error: Option<Errno>,
     /// Workers that were told to exit, and are in their stop hooks or thread-local destructors. Those in
-    /// their start hooks are `Parked`.
+    /// their start hooks are `Starting`.
     pub leaving: usize,
     /// Why some worker has not got the pool's thread priority.
     pub priority_error: Option<Errno>,
@@ -120,7 +119,7 @@ impl Supply {
     }
 
     fn needs_thread(&self, config: &Config, threads: &Threads) -> bool {
-        let starting = threads.count(State::Parked);
+        let starting = threads.count(State::Starting);
         let for_backlog = self.backlog
             && threads.count(State::Waiting) == 0
             && self.has_room(config, threads)
@@ -178,7 +177,8 @@ impl Supply {
             }
         }
         // While some threads are in their start hooks, each new job may call for one more.
-        if self.backlog && (threads.count(State::Parked) == 0 || !self.has_room(config, threads)) {
+        if self.backlog && (threads.count(State::Starting) == 0 || !self.has_room(config, threads))
+        {
             self.searchers.set_full();
         }
     }
@@ -221,10 +221,6 @@ impl Role for Supply {
 
     fn withdraw_place(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
         self.kinds.iter().filter(|_| self.controlled).for_each(|kinds| kinds.withdraw_place(kind));
-    }
-
-    fn own_name(state: State) -> Option<&'static str> {
-        (state == State::Parked).then_some(STARTING)
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {

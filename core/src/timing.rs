@@ -1,12 +1,26 @@
-//! Timing a sample of jobs.
+//! Timing a sample of a pool's or a gate's jobs, for the histograms.
 
 use crate::histogram::{Histogram, Recorder};
-use crate::pool::job::{Receipt, Stamp};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
+use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+
+/// The monotonic clock in microseconds. It wraps after 71 minutes, so a longer wait looks short.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct Stamp(pub NonZeroU32);
+
+impl Stamp {
+    fn at(time: Duration) -> Self {
+        Self(NonZeroU32::new(time.as_micros() as u32).unwrap_or(NonZeroU32::MAX))
+    }
+
+    fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.get().wrapping_sub(earlier.0.get()).into())
+    }
+}
 
 #[derive(Default)]
 struct Recorders {
@@ -56,8 +70,8 @@ impl Timing {
 
     /// If a job that is starting is in the sample, records its wait and returns the time.
     #[inline(always)]
-    pub fn start(&self, receipt: Receipt) -> Option<Duration> {
-        receipt.queued_at().map(|queued_at| self.record_wait(queued_at))
+    pub fn start(&self, queued_at: Option<Stamp>) -> Option<Duration> {
+        queued_at.map(|queued_at| self.record_wait(queued_at))
     }
 
     #[inline(always)]
