@@ -56,8 +56,9 @@ fn a_lock_that_is_held_for_long_does_not_pass_for_a_deadlock() {
     let steps = |_| vec![Step::Sleep(Duration::from_millis(20))];
     let load = Load { cpu: Duration::ZERO, steps };
     let convoy = Scenario { limit: Limit::Channels(1), ..Scenario::saturated("", load) };
-    let threads = simulate(2, None, convoy, 100)[99].threads;
-    assert!(threads <= 128, "{threads}");
+    let settled = &simulate(2, None, convoy, 100)[50..];
+    let (_, most) = range(settled, |period| period.most_in_flight as f64);
+    assert!(most <= 4.0, "{most}");
 }
 
 #[test]

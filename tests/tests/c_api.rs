@@ -111,6 +111,31 @@ fn an_item_is_named_after_its_function_and_a_logger_may_add_one() {
 }
 
 #[test]
+fn functions_of_one_name_have_a_limit_each_although_no_descriptor_was_free_at_first() {
+    let dir = tempfile::tempdir().unwrap();
+    let second = dir.path().join("second.o").display().to_string();
+    Ran::of(Command::new("cc").args([
+        "-c",
+        "-DSECOND",
+        "-I../capi/include",
+        "c/twins.c",
+        "-o",
+        &second,
+    ]))
+    .ok();
+    let (_dir, program) = compile_with(&[&second], "tests/c/twins.c", "libpwqr.so");
+    let app = App::spawn(&mut Command::new(program));
+    let shown = || {
+        let jobs = app.ctl("jobs --json").json();
+        Vec::from_iter(
+            jobs.as_array().unwrap().iter().map(|it| format!("{} {}", it["name"], it["in-flight"])),
+        )
+    };
+    eventually(|| shown() == [r#""work" 2"#, r#""work #2" 3"#]);
+    steadily(|| shown() == [r#""work" 2"#, r#""work #2" 3"#]);
+}
+
+#[test]
 fn the_rust_examples_check_themselves() {
     let may_use_fifo = Command::new("chrt")
         .args(["-f", "50", "true"])

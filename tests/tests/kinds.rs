@@ -155,16 +155,25 @@ fn a_kind_whose_jobs_are_prompt_has_room_for_a_burst_in_a_pool_and_at_a_gate() {
     eventually(|| (four_times(&at_gate), gate.stats().kinds[0].limit >= Some(32)).1);
 }
 
+/// Follows a backlog of "db" jobs for one lock. The pool's experiments are brief, so most of the time it has few in flight.
+fn settles_at_few_callers(pool: &Pool) {
+    let mut callers = Vec::new();
+    eventually(|| {
+        let db = pool.stats().kinds.pop().unwrap_or_default();
+        callers.extend((db.started > 1000).then_some(db.in_flight));
+        db.started > 3000
+    });
+    callers.sort();
+    let usual = callers[callers.len() / 2];
+    assert!(usual <= 2 * pool.concurrency().max(2), "{usual}");
+}
+
 #[test]
 fn jobs_that_queue_for_one_lock_wait_in_the_pool_and_not_on_threads() {
     let (pool, lock) = (Pool::new().unwrap(), Arc::new(Mutex::new(())));
     let convoy = |lock: Arc<Mutex<()>>| move || lock.lock().map(|_held| sleep(2 * MS)).unwrap();
     (0..50_000).for_each(|_| pool.execute_with(label("db"), convoy(lock.clone())).unwrap());
-    let few = 2 * pool.concurrency().max(2);
-    eventually(|| {
-        let db = kind(&pool, "db");
-        db.started > 500 && db.rate > 0.0 && db.in_flight <= few && db.limit <= Some(few)
-    });
+    settles_at_few_callers(&pool);
     pool.shutdown_now();
 }
 
@@ -172,25 +181,27 @@ fn jobs_that_queue_for_one_lock_wait_in_the_pool_and_not_on_threads() {
 fn a_short_queue_that_stays_full_is_a_backlog_too() {
     let (pool, lock) = (Pool::builder().max_queued(2).build().unwrap(), Arc::new(Mutex::new(())));
     let convoy = |lock: Arc<Mutex<()>>| move || lock.lock().map(|_held| sleep(2 * MS)).unwrap();
-    let (few, handle) = (2 * pool.concurrency().max(2), pool.handle());
+    let handle = pool.handle();
     let feeder =
         std::thread::spawn(
             move || {
                 while handle.execute_with(label("db"), convoy(lock.clone())).is_ok() {}
             },
         );
-    let has_dipped = |db: &KindStats| db.started > 500 && db.limit.is_some_and(|it| it <= few);
-    eventually(|| pool.stats().kinds.iter().any(has_dipped));
+    settles_at_few_callers(&pool);
     pool.shutdown_now();
     feeder.join().unwrap();
 }
 
 #[test]
 fn a_new_pool_starts_no_crowd_of_jobs_that_compute() {
-    // On a busy machine a job that waits for a lock of the allocator's can spoil any one attempt.
-    eventually(|| {
+    let peak = |_| {
         let (pool, overlap) = (Pool::new().unwrap(), Overlap::default());
-        pool.scope(|scope| (0..200).for_each(|_| _ = scope.spawn(|| overlap.compute())));
-        overlap.take_peak() <= pool.concurrency() + 1
-    });
+        pool.scope(|scope| (0..100).for_each(|_| _ = scope.spawn(|| overlap.compute())));
+        overlap.take_peak().saturating_sub(pool.concurrency())
+    };
+    // A job that waits for a lock of the allocator's rightly brings in another, which may spoil a few of the pools.
+    let mut surplus = Vec::from_iter((0..15).map(peak));
+    surplus.sort();
+    assert!(surplus[7] <= 1, "{surplus:?}");
 }

@@ -160,3 +160,22 @@ fn expired_jobs_are_counted_for_their_kind() {
     assert!(jobs.into_iter().all(|job| job.join().unwrap_err().is_expired()));
     assert_eq!(Vec::from_iter(pool.stats().kinds.iter().map(|kind| kind.expired)), [2, 1]);
 }
+
+#[test]
+fn a_label_keeps_its_id_for_as_long_as_an_inner_pass_has_it() {
+    let gate = Gate::builder().limit("host/*", 1).build().unwrap();
+    let _passes = ["request", "tenant"].map(|label| gate.enter(label));
+    (0..5000).for_each(|host| (0..2).for_each(|_| drop(gate.enter(&format!("host/{host}")))));
+    assert_eq!(gate.stats().kinds.iter().map(|kind| kind.in_flight).sum::<usize>(), 1);
+}
+
+#[test]
+fn labels_of_jobs_that_may_not_allocate_are_forgotten_too() {
+    let (pool, hold) = (
+        Pool::builder().prepopulate(100, 100).limit("*", 1).build().unwrap(),
+        harness::Gate::default(),
+    );
+    let _open = harness::OnDrop(|| hold.open());
+    pool.execute(hold.job()).unwrap();
+    (0..400).for_each(|n| eventually(|| pool.execute_with(label(n).no_alloc(), || ()).is_ok()));
+}

@@ -167,3 +167,18 @@ fn a_gates_places_go_in_the_order_of_asking_whether_for_inner_passes_or_not() {
     });
     assert_eq!(*order.lock().unwrap(), [0, 1, 2, 3, 4, 5]);
 }
+
+#[test]
+fn a_pools_limit_and_a_gates_may_be_taken_in_either_order() {
+    let (pool, gate) = (
+        Pool::builder().limit("db", 1).build().unwrap(),
+        Gate::builder().limit("api", 1).build().unwrap(),
+    );
+    pool.with(DB).scope(|scope| {
+        let _pass = gate.enter("api");
+        scope.spawn(|| drop(gate.enter("api")));
+        eventually(|| gate.stats().queued == 1);
+        scope.spawn(|| ()).join().unwrap();
+    });
+    assert_eq!((pool.stats().kinds[0].started, gate.stats().completed), (2, 2));
+}

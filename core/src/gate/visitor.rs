@@ -67,7 +67,7 @@ impl Visitor {
         new
     }
 
-    /// Returns whether the thread has got a pass. Either way, that settles its claim on the kind.
+    /// Returns whether the thread has got a pass. Its claim on the kind is settled by a refusal, or else when it leaves.
     pub fn enter(&self, kind: KindId, patience: Patience) -> bool {
         let (job, places) = (&mut *self.job.borrow_mut(), &self.gate.kinds.places);
         if job.admission.is_none() {
@@ -84,6 +84,8 @@ impl Visitor {
             let Some(loan) = self.take_place(kind, enter) else { return false };
             job.places.push((Held::Inner(kind), loan));
         } else {
+            // A second claim keeps the id from passing to another label while the pass has it.
+            places.claim(kind, Cpu(0));
             places.accept(kind, Cpu(0));
             places.bypass(kind, Cpu(0), Bypass::Nested);
         }
@@ -117,7 +119,11 @@ impl Visitor {
         let place =
             places.iter().position(|(held, _)| held.kind() == kind && !passes.contains(&kind));
         let (place, _loan) = place.map(|index| places.swap_remove(index)).unzip();
-        place.inspect(|_| self.holder.leave(kind));
+        if place.is_some() {
+            self.holder.leave(kind);
+        } else {
+            self.gate.kinds.places.release(kind);
+        }
         let ended = admission.take_if(|_| passes.is_empty());
         if ended.is_some() {
             self.meter.stop();

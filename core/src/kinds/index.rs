@@ -121,9 +121,12 @@ impl Index {
         let serial = self.entries[id].serial.swap(0, SeqCst);
         seq_cst_order();
         let is_idle = places.is_idle(id);
-        match is_idle {
-            true => self.by_label.remove(&self.label(id), id),
-            false => self.entries[id].serial.store(serial, Release),
+        if is_idle {
+            self.by_label.remove(&self.label(id), id);
+            // A reader may be on its way here, and a function that gets the id has no label to replace this.
+            self.entries[id].len.store(u8::MAX, Relaxed);
+        } else {
+            self.entries[id].serial.store(serial, Release);
         }
         is_idle
     }

@@ -160,7 +160,7 @@ impl Places {
     }
 
     #[inline(always)]
-    pub(super) fn claim(&self, kind: KindId, cpu: Cpu) {
+    pub fn claim(&self, kind: KindId, cpu: Cpu) {
         self.tally(kind, cpu).claimed.fetch_add(1, SeqCst);
     }
 

@@ -58,6 +58,8 @@ pub(super) struct Table {
     /// Whether a new kind must wait for a sample.
     holds_newcomers: bool,
     has_nameless: bool,
+    /// Fewer, once jobs that may not allocate have come, since those depend on free ids in the first chunk.
+    idle_labels: usize,
     sweeps: u64,
     swept_at: Duration,
     /// So many kinds bring on the next sweep.
@@ -80,6 +82,7 @@ impl Table {
             limits: NamedLimits::default(),
             holds_newcomers: false,
             has_nameless: false,
+            idle_labels: IDLE_LABELS,
             sweeps: 0,
             swept_at: Duration::ZERO,
             crowd: 2 * IDLE_LABELS,
@@ -94,7 +97,10 @@ impl Table {
     }
 
     fn take_id(&mut self, allocation: Allocation) -> Option<KindId> {
-        let most = if allocation == Allocation::Allowed { KINDS } else { CHUNK };
+        let mut most = KINDS;
+        if allocation == Allocation::Forbidden {
+            (most, self.idle_labels) = (CHUNK, CHUNK / 4);
+        }
         let issued = self.records.len();
         self.free.pop().or((issued < most).then_some(KindId(issued as u16)))
     }
@@ -278,7 +284,7 @@ impl Kinds {
         let mut idle =
             Vec::from_iter(records.map(|it| (Reverse(it.last_used), it.kind.serial, it.kind.id)));
         idle.sort_unstable();
-        let kept = if table.records.len() < KINDS { IDLE_LABELS } else { 0 };
+        let kept = if table.records.len() < KINDS { table.idle_labels } else { 0 };
         for &(.., id) in
             idle.iter().skip(kept).filter(|&&(.., id)| self.index.retire(id, &self.places))
         {

@@ -1,7 +1,7 @@
 //! What a handle does to its job: wait for it, run it in place, or cancel it.
 
 use crate::backoff::Backoff;
-use crate::lending::{Kind, Sleep};
+use crate::lending::{Kind, Sleep, is_in_a_job};
 use crate::pool::engine::{Backlog, PoolRef};
 use crate::pool::job::{Dismissal, Header, Runnable, report_panic};
 use crate::pool::threads::{
@@ -121,6 +121,13 @@ impl PoolRef {
         Help::Given
     }
 
+    /// The kind of a queued job that needs a place under a named limit, which the caller cannot run in any case.
+    fn limited(&self, header: &Header) -> Option<Kind> {
+        let kind = header.receipt().filter(|_| header.is_waiting() && is_in_a_job())?.kind();
+        let kinds = self.0.engine.upgrade()?.backlog.kinds.clone();
+        kinds.places.has_named_limit(kind).then(|| Kind(kinds, kind))
+    }
+
     fn worker(&self) -> Option<Rc<Worker>> {
         worker::current(self.0.engine.as_ptr())
     }
@@ -135,7 +142,9 @@ impl PoolRef {
             let began = Instant::now();
             let left = || timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
             let sleep = || {
-                let _sleep = timeout.is_none().then(|| Sleep::begin(Some(header.key()), None));
+                let _sleep = timeout
+                    .is_none()
+                    .then(|| Sleep::begin(Some(header.key()), self.limited(header)));
                 while !header.is_done() && left() != Some(Duration::ZERO) {
                     header.wait(left());
                 }

@@ -155,7 +155,7 @@ impl ByKind {
     /// Keeps, in order, the entries that `sift` gives back.
     pub fn sift(&self, mut sift: impl FnMut(Entry) -> Option<Entry>) {
         for (kind, line) in self.lines.iter() {
-            let Some(line) = line.get() else { continue };
+            let Some(line) = line.get().filter(|line| line.any(Lane::Background)) else { continue };
             line.sift(&mut sift);
             // It looked empty meanwhile, so it may have been struck off.
             let classes = CLASSES.into_iter().filter(|&class| line.any(Lane::last_of(class)));
