@@ -68,7 +68,7 @@ pub use pool::{
 };
 #[cfg(native)]
 pub use regulator::{RegisterError, Wakeup};
-pub use regulator::{blocking, checkpoint, preemptible};
+pub use regulator::{blocking, checkpoint, count_as_runnable_if, preemptible};
 pub use settings::Access;
 pub use stats::{KindStats, Stats};
 

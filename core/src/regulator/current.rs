@@ -158,6 +158,37 @@ pub fn blocking<R>(wait: impl FnOnce() -> R) -> R {
     })
 }
 
+/// Has the calling thread count as runnable whenever it is asleep and `test` returns true.
+///
+/// It is for a runtime whose threads sleep while they wait for their turn to compute, as under an
+/// interpreter's global lock. They would look blocked, and the pool would add more of them.
+///
+/// Samples call `test` from another thread, so it must be quick, and must neither block nor use the
+/// pool. A panic counts as false. A worker keeps its first test for life. On a thread that is not
+/// regulated, as a worker in its start hook is not, this does nothing.
+///
+/// ```
+/// use std::sync::mpsc::channel;
+///
+/// let (pool, (end, ended)) = (pwqr_core::Pool::new()?, channel::<()>());
+/// let (ask, asked) = channel();
+/// pool.execute(move || {
+///     pwqr_core::count_as_runnable_if(move || ask.send(()).is_ok());
+///     _ = ended.recv();
+/// })?;
+/// // Each reading of the counts takes a sample, unless there is a recent one.
+/// std::iter::repeat_with(|| pool.stats()).filter(|_| asked.try_recv().is_ok()).nth(3);
+/// let stats = pool.stats();
+/// assert_eq!((stats.running, stats.blocked), (1, 0));
+/// drop(end);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn count_as_runnable_if(test: impl Fn() -> bool + Send + Sync + 'static) {
+    if let Some(me) = Current::get() {
+        me.thread.awaits_turn.get_or_init(|| Box::new(test));
+    }
+}
+
 /// Lets a long job give way: if too many threads are running, this one parks here until it is its
 /// turn. Otherwise it costs a few loads, and on a thread that is not regulated it does nothing.
 ///

@@ -23,7 +23,7 @@ mod window;
 mod workers;
 
 pub(crate) use current::Current;
-pub use current::{blocking, checkpoint, preemptible};
+pub use current::{blocking, checkpoint, count_as_runnable_if, preemptible};
 pub(crate) use inspect::{Inspect, ThreadView};
 pub(crate) use journal::{Event, Journal};
 pub(crate) use monitor::Setup;

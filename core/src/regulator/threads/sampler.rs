@@ -12,6 +12,7 @@ use pwqr_agent::policy::{Census, KindId, LONG_JOB};
 use pwqr_agent::probe::Observation;
 use pwqr_agent::sys::clock;
 use std::collections::{BTreeMap, HashMap};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,9 +40,11 @@ impl Reading {
     /// `None` for a thread that is between jobs.
     fn take(thread: &Thread) -> Option<Self> {
         let (job, probe) = (thread.job()?, thread.probe.get()?);
-        let seen = probe.observe().filter(|_| thread.job() == Some(job))?;
+        let mut seen = probe.observe()?;
+        let ask = |test| catch_unwind(AssertUnwindSafe(test)).unwrap_or(false);
+        seen.blocked = seen.blocked && !thread.awaits_turn.get().is_some_and(ask);
         let cpu_time = if seen.blocked { None } else { probe.cpu_time() };
-        Some(Self { job, seen, cpu_time })
+        (thread.job() == Some(job)).then_some(Self { job, seen, cpu_time })
     }
 }
 

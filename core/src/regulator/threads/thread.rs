@@ -26,6 +26,8 @@ pub(crate) struct Thread {
     pub(in crate::regulator) parker: Parker,
     /// Set by the thread itself when it starts.
     pub(in crate::regulator) probe: OnceLock<Probe>,
+    /// The application's test of whether a sleep is only a wait for a turn to compute.
+    pub(in crate::regulator) awaits_turn: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
     pub(in crate::regulator) region: Region,
     /// Odd during a job. At other times the thread is in pwqr's code, where a sleep is no block.
     jobs: AtomicU64,
