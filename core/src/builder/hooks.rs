@@ -50,6 +50,7 @@ impl<A> fmt::Debug for Hook<A> {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Hooks {
     pub thread_start: Hook<()>,
+    pub thread_idle: Hook<()>,
     pub thread_stop: Hook<()>,
     pub panic: PanicHook,
 }

@@ -112,6 +112,29 @@ impl Builder<Pool> {
         self
     }
 
+    /// Calls `hook` on a worker that is not going straight on to another job, before it spins, sleeps
+    /// or stops. So a job may leave its thread holding something that is dear to take for each one,
+    /// such as an interpreter's lock, for the hook to release.
+    ///
+    /// It may be called again with no job between. It must be quick, and must not use the pool. If it
+    /// panics, the worker goes on.
+    ///
+    /// ```
+    /// use std::cell::Cell;
+    /// thread_local!(static HELD: Cell<Option<std::sync::mpsc::Sender<()>>> = Cell::default());
+    ///
+    /// let pool = pwqr_core::Pool::builder().on_thread_idle(|| HELD.set(None)).build()?;
+    /// let (held, released) = std::sync::mpsc::channel();
+    /// pool.execute(move || HELD.set(Some(held)))?;
+    /// let end = released.recv_timeout(std::time::Duration::from_secs(20));
+    /// assert_eq!(end, Err(std::sync::mpsc::RecvTimeoutError::Disconnected));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn on_thread_idle(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        self.pool.hooks.thread_idle = Hook::new(move |()| hook());
+        self
+    }
+
     /// Calls `hook` on each worker after its last job, when it retires or the pool shuts down. Until
     /// the hook and its thread-local destructors have run, or one of them submits a job, the worker counts
     /// against `max-threads`.

@@ -146,12 +146,20 @@ impl Worker {
         }
     }
 
+    #[inline]
+    fn go_idle(&self) {
+        if self.engine.hooks.thread_idle.is_set() {
+            contain(|| self.engine.hooks.thread_idle.call(()));
+        }
+    }
+
     fn work(&self) {
         let (engine, workers, thread) = (&*self.engine, self.engine.workers(), &*self.thread);
         let mut spinner = Spinner::WORKER;
         let mut admitted = workers.first_wait(thread);
         while let Some(search) = admitted {
             let search = self.run_jobs(thread, search, &mut spinner);
+            self.go_idle();
             if engine.is_inherited() {
                 return;
             }
@@ -188,6 +196,7 @@ impl Worker {
         loop {
             let tick = clock::coarse();
             let Some(entry) = backlog.queue.pop(&self.local, tick) else {
+                self.go_idle();
                 backlog.counters.ran_dry();
                 if engine.spinners == 0 || !spinner.suits(streak, clock::now() - began) {
                     return search;
