@@ -9,8 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import pwqr
 from loads import LOADS, Call, Load, empty
+
+import pwqr
 
 Make = Callable[[], ThreadPoolExecutor]
 PEERS: dict[str, Make] = {"default": ThreadPoolExecutor, "pwqr": pwqr.ThreadPoolExecutor}
@@ -85,7 +86,9 @@ def main() -> None:
             times = (f"{who} {statistics.median(run[who] for run in runs):.1f}" for who in PEERS)
             print(f"{name}: microseconds:", ", ".join(times))
         elif name == "hang":
-            runs = [{who: asyncio.run(beside_hang(it)) for who, it in PEERS.items()} for _ in rounds]
+            runs = [
+                {who: asyncio.run(beside_hang(it)) for who, it in PEERS.items()} for _ in rounds
+            ]
             times = (f"{who} {max(run[who] for run in runs):,.1f}" for who in PEERS)
             print(f"{name}: slowest healthy call in ms, given up after 3,000:", ", ".join(times))
         else:

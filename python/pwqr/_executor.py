@@ -27,7 +27,7 @@ _MOST_NAME_BYTES = 80
 class ThreadPoolExecutor(concurrent.futures.ThreadPoolExecutor):
     """An executor that runs as many calls at once as the CPUs, the GIL and their back ends can use.
 
-    The arguments are the standard executor's, but `max_workers` is only a cap, and is best left out.
+    The arguments are the standard executor's, but `max_workers` is a cap, and is best left out.
     `limits` maps a function, or the name of a kind of call, to the most such calls to run at once.
     """
 
@@ -93,8 +93,8 @@ class ThreadPoolExecutor(concurrent.futures.ThreadPoolExecutor):
 def install(*, max_workers: int | None = None, limits: Limits | None = None) -> ThreadPoolExecutor:
     """Make a new executor the running event loop's default, and return it.
 
-    `asyncio.to_thread`, `run_in_executor(None, ...)` and name lookups then use it, and `asyncio.run`
-    shuts it down. Raises `RuntimeError` if no loop is running.
+    `asyncio.to_thread`, `run_in_executor(None, ...)` and name lookups then use it, and
+    `asyncio.run` shuts it down. Raises `RuntimeError` if no loop is running.
     """
     # Programs without a loop should not pay for this import.
     import asyncio

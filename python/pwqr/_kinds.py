@@ -41,7 +41,8 @@ def kind_of(fn: object, args: tuple[object, ...] = ()) -> str:
         if isinstance(fn, partial):
             if isinstance(fn, _Labelled):
                 return fn.label
-            fn, args = fn.func, fn.args + args
+            args = fn.args + args
+            fn = fn.func
         elif type(fn) is BuiltinMethodType and args and fn.__qualname__ == "Context.run":
             fn, args = args[0], args[1:]
         elif type(fn) is MethodType:

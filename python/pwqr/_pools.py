@@ -11,7 +11,7 @@ EXITING = "cannot schedule new futures after interpreter shutdown"
 # A wait returns to Python this often, so that signal handlers run.
 _SIGNAL_CHECK_SECONDS = 0.05
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _open: set[Pool] = set()
 _closed: set[Pool] = set()
 is_exiting = False
@@ -52,7 +52,7 @@ def _drain() -> None:
 
 def _forget_parent() -> None:
     global _lock
-    _lock = threading.Lock()
+    _lock = threading.RLock()
     _open.clear()
     _closed.clear()
 

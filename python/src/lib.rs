@@ -4,12 +4,24 @@ mod gil;
 mod sys;
 mod thread_state;
 
-use pwqr_core::{Dispatch, JoinHandle};
+use pwqr_core::{Builder, Dispatch, JoinHandle};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+/// The most workers that the standard executor would choose by itself.
+const SMALL: usize = 32;
+
+fn capped(builder: Builder<pwqr_core::Pool>, workers: usize) -> Builder<pwqr_core::Pool> {
+    // A program that asks for a few workers counts on all of them, and on one to keep the order. A
+    // pool that sizes itself would keep a fifth of them for other kinds, and let kinds take turns.
+    let builder =
+        if workers <= SMALL { builder.dynamic(workers) } else { builder.max_threads(workers) };
+    // It also counts on the initializer to run at most so many times, so no worker retires.
+    builder.cap("max-threads", workers).set("idle-timeout", "365d")
+}
 
 fn runtime_error(error: impl ToString) -> PyErr {
     PyRuntimeError::new_err(error.to_string())
@@ -41,15 +53,7 @@ impl Pool {
             .on_thread_start(move || thread_state::begin(&start))
             .on_thread_idle(thread_state::release)
             .on_thread_stop(move || thread_state::end(&stop));
-        let builder = match max_workers {
-            None => builder,
-            // Programs count on one worker to run their calls in order.
-            Some(1) => builder.fixed(1).cap("concurrency", 1),
-            // They also count on the initializer to run at most this often, so no worker retires.
-            Some(most) => {
-                builder.max_threads(most).cap("max-threads", most).set("idle-timeout", "365d")
-            }
-        };
+        let builder = max_workers.into_iter().fold(builder, capped);
         let builder = limits.into_iter().fold(builder, |it, (kind, jobs)| it.limit(kind, jobs));
         Ok(Self { pool: builder.build().map_err(runtime_error)?, run: Arc::new(run) })
     }
@@ -124,7 +128,7 @@ fn report_overload() {
     pwqr_core::report_overload();
 }
 
-#[pymodule]
+#[pymodule(gil_used = true)]
 mod _native {
     #[pymodule_export]
     use super::{Job, Pool, report_overload};
