@@ -83,6 +83,13 @@ def test_a_named_limit_is_reached_and_holds_up_no_other_kind(make, gate, size, l
     assert (len(list(results)), crowd.peak) == (100, 3)
 
 
+def test_a_pattern_gives_each_label_its_own_limit(make, gate):
+    executor = make(limits={"host/*": 2})
+    hosts = [pwqr.labelled(f"host/{n}", gate.wait) for n in range(3)]
+    calls = [[executor.submit(host) for _ in range(9)] for host in hosts]
+    eventually(lambda: [sum(call.running() for call in each) for each in calls] == [2, 2, 2])
+
+
 def test_a_hung_function_does_not_hold_up_asyncio(gate):
     variable, crowd = contextvars.ContextVar("variable"), Crowd()
 
