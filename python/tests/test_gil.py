@@ -14,19 +14,22 @@ either_way = pytest.mark.parametrize("setup", [SIGHTED, BLIND], ids=["sighted", 
 
 @either_way
 def test_pure_python_brings_in_few_threads(setup):
-    # Taken for blocked, these calls get about 400 threads.
+    # Starting a thread takes the GIL, which would slow a wrong growth, so the threads come first.
     [threads] = run(f"""
         {setup}
         def spin():
+            was_in_time = time.monotonic() < end
             while time.monotonic() < end:
                 pass
-            return threading.current_thread()
+            return was_in_time
         with pwqr.ThreadPoolExecutor() as executor:
+            list(executor.map(threading.Barrier(200).wait, [50] * 200))
+            time.sleep(0.5)
             end = time.monotonic() + 2
             calls = [executor.submit(spin) for _ in range(600)]
-        print(len({{call.result() for call in calls}}))
+        print(sum(call.result() for call in calls))
     """)
-    assert int(threads) < 60
+    assert int(threads) < 100
 
 
 @either_way
