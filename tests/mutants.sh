@@ -39,14 +39,14 @@ mutant $regulator/registered/waiters.rs 's/if ticket_changed {/if false {/' a_ti
 mutant $regulator/registered/mod.rs 's/if config.is_closed() || last/if last/' closing_releases
 mutant $regulator/registered/waiters.rs 's/^        self.serve_owed(threads);//' a_wake_that_found
 mutant $regulator/passes/turnstile.rs 's/^        self.admit(config, threads);//' whoever_leaves
-mutant $regulator/passes/inner.rs '/threads.notify(slot);/d' a_place_passes
+mutant $regulator/passes/inner.rs '/threads.notify(slot);/d' a_permit_passes
 mutant core/src/kinds/index.rs 's/load(SeqCst) == serial/load(SeqCst) <= serial/' a_kind_is_either
 mutant agent/src/parker.rs 's/^            NOTIFIED => Wait::Woken,//' a_ticket
 mutant agent/src/flag.rs 's/fetch_and(!PARK, Ordering::Relaxed) & PARK != 0/fetch_and(!PARK, Ordering::Relaxed) < 9/' one_thread_wins
 mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_thread
 mutant agent/src/region.rs 's/while !self.step(INSIDE, OUTSIDE) {/while self.0.word.swap(OUTSIDE, Ordering::AcqRel) == 9 {/' a_resumed_thread
 
-counters=core/src/pool/books/counters.rs
+counters=core/src/pool/accounting/counters.rs
 mutant $counters '/fn announce/,/^    }/{/seq_cst_order/d}' a_submitter_at_the_bound
 mutant $counters '/fn listen/,/^    }/{/seq_cst_order/d}' wait_idle
 mutant $counters 's/if done(&waits) {/if false \&\& done(\&waits) {/' wait_idle
@@ -59,5 +59,5 @@ mutant core/src/pool/job/header.rs 's/swap(DONE, Ordering::Release)/swap(DONE, O
 mutant core/src/pool/job/header.rs 's/== AWAITED {/== PENDING {/' a_promise_runs
 mutant core/src/pool/order/roster.rs "/The adder's fence/d" a_kind_with_a_job
 mutant core/src/pool/order/roster.rs "/The striker's fence/d" a_kind_with_a_job
-mutant core/src/kinds/places.rs 's/entered + elsewhere </entered + 0 * elsewhere </' a_place_has
+mutant core/src/kinds/permits.rs 's/entered + elsewhere </entered + 0 * elsewhere </' a_permit_has
 exit $survivors

@@ -36,7 +36,7 @@ pub struct KindStats {
     pub limit: Option<usize>,
     /// Whether the application or an operator has set that limit. Otherwise it is automatic.
     pub is_named: bool,
-    /// How many have started and not ended. One that runs in its joiner's place is not counted.
+    /// How many have started and not ended. One that runs inside its joiner is not counted.
     pub in_flight: usize,
     /// How many are due and have not started.
     pub queued: usize,

@@ -25,8 +25,8 @@ pub use imbalance::{Delays, Imbalance};
 pub use overtaking::LONG_JOB;
 pub use reason::{Comparison, LimitReason, Measurement, Shortage, WindowReason};
 pub use sample::{
-    Awaiting, Census, Computing, KindId, KindSample, Limits, Readings, Refused, Resource, Sample,
-    Target, Usage,
+    Awaiting, Census, Computing, Firmness, KindId, KindSample, Limits, Readings, Refused, Resource,
+    Sample, Usage,
 };
 
 use back_end::Ruling;

@@ -42,7 +42,7 @@ pub(super) struct Overtaking {
     /// For how long the queue has not been empty.
     standing: Duration,
     /// For how long no job has ended, with one queued.
-    silence: Duration,
+    stall: Duration,
     /// For how much longer to expect long jobs among the short ones.
     expecting: Duration,
 }
@@ -67,7 +67,7 @@ impl Overtaking {
         let lasted = |time, holds| if holds { time + elapsed } else { Duration::ZERO };
         let waiting = sample.backlog && !sample.ran_dry;
         self.standing = lasted(self.standing, waiting);
-        self.silence = lasted(self.silence, waiting && sample.completed == 0);
+        self.stall = lasted(self.stall, waiting && sample.completed == 0);
         self.expecting =
             if new_long > 0 { EXPECTED } else { self.expecting.saturating_sub(elapsed) };
         if !limits.overtaking {
@@ -77,9 +77,9 @@ impl Overtaking {
         // Where most jobs are long, or the queue stands anyway, overtaking only slows all of them.
         let keeps_up = self.standing < BACKLOG && sample.queued <= BACKLOG_PER_CPU * limits.target;
         let pays = self.majority.is_short() && keeps_up;
-        // Each wrong guess that the long jobs are spinning doubles the patience.
+        // Each wrong guess that the long jobs are spinning doubles the timeout.
         let guesses = (census.overtaken / limits.target) as i32;
-        let stuck = self.silence.div_duration_f64(SPINNING) >= 2f64.powi(guesses);
+        let stuck = self.stall.div_duration_f64(SPINNING) >= 2f64.powi(guesses);
         let overtake = match (stuck, pays) {
             (true, _) => census.long,
             (_, true) => census.long.min(most.saturating_sub(census.overtaken)),

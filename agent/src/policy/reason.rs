@@ -45,7 +45,7 @@ pub enum LimitReason {
     /// The search has found how many callers the back end can use.
     Holding(Option<Comparison>),
     /// None of its jobs has ended for this long, so more start only at a steady pace.
-    Silent(Duration),
+    Stalled(Duration),
     /// Its jobs have been taking longer than their deadlines allow.
     Late,
     /// Its jobs have reported an overload, the last time with so many others in flight.

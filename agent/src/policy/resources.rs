@@ -3,7 +3,7 @@
 //! A job may take its part late in its life. So usage is judged from an *anchor*, which is the most jobs
 //! and the least headroom of the last generation, and each job beyond those counts in full from its start.
 
-use super::back_end::STALLED;
+use super::back_end::DEADLOCK;
 use super::mean::fade;
 use super::reason::Shortage;
 use super::sample::{Limits, Resource, Sample, Usage};
@@ -177,7 +177,7 @@ impl Budget {
             () if is_telling => 0.0,
             () if has_measured => KEPT * self.cost,
             // A cost that faded at the ceiling would let in one job after another, until one did not fit.
-            () if was_held && now < self.ended_at + STALLED => self.cost,
+            () if was_held && now < self.ended_at + DEADLOCK => self.cost,
             () => fade(self.cost, now - began, MEMORY),
         };
         let spread = if self.starts() >= FEWEST_STARTS { growth / self.starts() } else { 0.0 };

@@ -8,7 +8,7 @@
 use super::mean::{Mean, fade};
 use super::pacing::Pacing;
 use super::reason::WindowReason;
-use super::sample::{Limits, Sample, Target};
+use super::sample::{Firmness, Limits, Sample};
 use std::time::Duration;
 
 /// The slack, over the square root of the blocked jobs times the CPUs.
@@ -83,7 +83,8 @@ impl Window {
         let blocked = self.follow_blocked(elapsed, sample, share, is_too_narrow);
 
         // A number promises that no more than so many run. So every blocked job is excused instead.
-        if limits.kind == Target::Below || (limits.kind == Target::Covering && self.steady < STEADY)
+        if limits.firmness == Firmness::Below
+            || (limits.firmness == Firmness::Covering && self.steady < STEADY)
         {
             self.size = limits.share;
             let is_starved = !sample.ran_dry && running < share;

@@ -202,7 +202,7 @@ fn of_kind(
     let flow = || format!("{in_flight} in flight and {} a second", rate(kind.rate));
     let (reason, mut text) = match (limit, why) {
         (Some(limit), _) if is_held(limit) => held_by_limit(limit, why, pool.max),
-        (_, LimitReason::Silent(silence)) if in_flight > 0 && queued == 0 => {
+        (_, LimitReason::Stalled(silence)) if in_flight > 0 && queued == 0 => {
             let silence = time(silence);
             (
                 Reason::Silent,
@@ -249,7 +249,7 @@ fn held_by_limit(limit: usize, why: LimitReason, max: usize) -> (Reason, String)
             (Reason::Dipping, format!(" to test whether fewer do as well{}", seen(it)))
         }
         LimitReason::Holding(it) => (Reason::BackEnd, format!(" by its back end{}", seen(it))),
-        LimitReason::Silent(silence) => (
+        LimitReason::Stalled(silence) => (
             Reason::Silent,
             format!(" and let rise only slowly; none has ended for {}", time(silence)),
         ),

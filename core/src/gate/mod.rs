@@ -6,7 +6,7 @@ pub(crate) use visitor::report_overload;
 
 use crate::backoff::poll_for;
 use crate::kinds::{Allocation, KindId, Label, Name};
-use crate::regulator::{Passes, Patience};
+use crate::regulator::{Passes, Timeout};
 use crate::service::Service;
 use crate::settings::{Knob, Mode, Value};
 use crate::{BuildError, Builder, SettingError, Stats};
@@ -46,11 +46,11 @@ use visitor::Visitor;
 ///
 /// A thread that holds a pass is in a job, and another pass is part of that job. It gets that pass at
 /// once, unless the label has a [named limit](Builder::limit) and the thread holds no pass with that
-/// label. Then it waits for a place, in turn with all who want one.
+/// label. Then it waits for a permit, in turn with all who want one.
 ///
-/// That never deadlocks. If threads would wait for each other's places for good, one of them borrows a place
+/// That never deadlocks. If threads would wait for each other's permits for good, one of them borrows a permit
 /// from a holder that is asleep in `enter` or in a [join](crate::JoinHandle::join). That holder stays asleep
-/// while its place is in use, so no more threads than the limit are ever at work.
+/// while its permit is in use, so no more threads than the limit are ever at work.
 ///
 /// In a forked child, the gate lets every thread through.
 pub struct Gate {
@@ -97,41 +97,41 @@ impl Gate {
     /// Waits for the calling thread's turn. `label` is the job's kind, as a
     /// [dispatch's](crate::Dispatch::label) is.
     pub fn enter(&self, label: &str) -> Pass<'_> {
-        self.enter_with(label, Patience::Endless).expect("it does not give up")
+        self.enter_with(label, Timeout::Never).expect("it does not give up")
     }
 
     /// Enters only if that takes no wait. Refusals count as demand, so the gate widens for callers
     /// that never wait, too.
     pub fn try_enter(&self, label: &str) -> Option<Pass<'_>> {
-        self.enter_with(label, Patience::None)
+        self.enter_with(label, Timeout::Zero)
     }
 
     /// Waits for at most `timeout`, and then gives up its place in line.
     pub fn enter_timeout(&self, label: &str, timeout: Duration) -> Option<Pass<'_>> {
         self.enter_with(
             label,
-            clock::now().checked_add(timeout).map_or(Patience::Endless, Patience::Until),
+            clock::now().checked_add(timeout).map_or(Timeout::Never, Timeout::Until),
         )
     }
 
-    fn enter_with(&self, label: &str, patience: Patience) -> Option<Pass<'_>> {
+    fn enter_with(&self, label: &str, timeout: Timeout) -> Option<Pass<'_>> {
         let passes = &self.service.regulator;
         if passes.is_inherited() {
             return Some(Pass { holder: None, gate: PhantomData });
         }
         let (visitor, kind) =
-            (Visitor::at(passes), self.claim(&Name::Label(Label::new(label)), patience)?);
+            (Visitor::at(passes), self.claim(&Name::Label(Label::new(label)), timeout)?);
         visitor
-            .enter(kind, patience)
+            .enter(kind, timeout)
             .then(|| Pass { holder: Some((visitor, kind)), gate: PhantomData })
     }
 
     /// If no id is free, the thread waits for one as it would for its turn.
-    fn claim(&self, name: &Name, patience: Patience) -> Option<KindId> {
+    fn claim(&self, name: &Name, timeout: Timeout) -> Option<KindId> {
         let kinds = &self.service.regulator.kinds;
         let mut kind = kinds.claim(name, Cpu(0));
         if kind.is_none() {
-            poll_for(patience.left(), || {
+            poll_for(timeout.left(), || {
                 kind = self.service.add_kind(kinds, name, Allocation::Allowed);
                 kind.is_some()
             });

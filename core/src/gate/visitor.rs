@@ -2,7 +2,7 @@
 
 use crate::kinds::{Bypass, KindId, Meter};
 use crate::lending::{self, Holder, Kind, Loan, Sleep};
-use crate::regulator::{Admission, Borrow, Held, Passes, Patience, Thread};
+use crate::regulator::{Admission, Borrow, Held, Passes, Thread, Timeout};
 use pwqr_agent::sys::sched::Cpu;
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
@@ -21,9 +21,9 @@ pub(super) struct Visitor {
 #[derive(Default)]
 struct Job {
     admission: Option<Admission>,
-    /// The kind of each pass. A place is held until the last pass of its kind is dropped.
+    /// The kind of each pass. A permit is held until the last pass of its kind is dropped.
     passes: Vec<KindId>,
-    places: Vec<(Held, Option<Loan>)>,
+    permits: Vec<(Held, Option<Loan>)>,
 }
 
 thread_local! {
@@ -68,33 +68,33 @@ impl Visitor {
     }
 
     /// Returns whether the thread has got a pass. Its claim on the kind is settled by a refusal, or else when it leaves.
-    pub fn enter(&self, kind: KindId, patience: Patience) -> bool {
-        let (job, places) = (&mut *self.job.borrow_mut(), &self.gate.kinds.places);
+    pub fn enter(&self, kind: KindId, timeout: Timeout) -> bool {
+        let (job, permits) = (&mut *self.job.borrow_mut(), &self.gate.kinds.permits);
         if job.admission.is_none() {
             let enter = |borrow: Borrow<'_>| {
-                job.admission = self.gate.enter(&self.thread, kind, patience, borrow);
+                job.admission = self.gate.enter(&self.thread, kind, timeout, borrow);
                 job.admission.is_some()
             };
-            let Some(loan) = self.take_place(kind, enter) else { return false };
-            job.places.push((Held::Outer(kind), loan));
+            let Some(loan) = self.take_permit(kind, enter) else { return false };
+            job.permits.push((Held::Outer(kind), loan));
             self.meter.start(kind, None);
-        } else if places.has_named_limit(kind) && !self.holder.has_place(kind) {
+        } else if permits.has_named_limit(kind) && !self.holder.has_permit(kind) {
             let enter =
-                |borrow: Borrow<'_>| self.gate.enter_inner(&self.thread, kind, patience, borrow);
-            let Some(loan) = self.take_place(kind, enter) else { return false };
-            job.places.push((Held::Inner(kind), loan));
+                |borrow: Borrow<'_>| self.gate.enter_inner(&self.thread, kind, timeout, borrow);
+            let Some(loan) = self.take_permit(kind, enter) else { return false };
+            job.permits.push((Held::Inner(kind), loan));
         } else {
             // A second claim keeps the id from passing to another label while the pass has it.
-            places.claim(kind, Cpu(0));
-            places.accept(kind, Cpu(0));
-            places.bypass(kind, Cpu(0), Bypass::Nested);
+            permits.claim(kind, Cpu(0));
+            permits.accept(kind, Cpu(0));
+            permits.bypass(kind, Cpu(0), Bypass::Nested);
         }
         job.passes.push(kind);
         true
     }
 
-    /// Has `enter` get a place, for which the thread may sleep. If it does get one, returns any loan of it.
-    fn take_place(
+    /// Has `enter` get a permit, for which the thread may sleep. If it does get one, returns any loan of it.
+    fn take_permit(
         &self,
         kind: KindId,
         enter: impl FnOnce(Borrow<'_>) -> bool,
@@ -102,7 +102,7 @@ impl Visitor {
         let (mut sleep, mut loan) = (None, None);
         let mut borrow = || {
             let begin = || Sleep::begin(None, Some(Kind(self.gate.kinds.clone(), kind)));
-            if self.gate.kinds.places.has_named_limit(kind) {
+            if self.gate.kinds.permits.has_named_limit(kind) {
                 loan = sleep.get_or_insert_with(begin).as_ref().and_then(Sleep::borrow);
             }
             loan.is_some()
@@ -114,22 +114,22 @@ impl Visitor {
     }
 
     pub fn leave(&self, kind: KindId) {
-        let Job { admission, passes, places } = &mut *self.job.borrow_mut();
+        let Job { admission, passes, permits } = &mut *self.job.borrow_mut();
         passes.remove(passes.iter().rposition(|&it| it == kind).expect("it has such a pass"));
-        let place =
-            places.iter().position(|(held, _)| held.kind() == kind && !passes.contains(&kind));
-        let (place, _loan) = place.map(|index| places.swap_remove(index)).unzip();
-        if place.is_some() {
+        let permit =
+            permits.iter().position(|(held, _)| held.kind() == kind && !passes.contains(&kind));
+        let (permit, _loan) = permit.map(|index| permits.swap_remove(index)).unzip();
+        if permit.is_some() {
             self.holder.leave(kind);
         } else {
-            self.gate.kinds.places.release(kind);
+            self.gate.kinds.permits.release(kind);
         }
         let ended = admission.take_if(|_| passes.is_empty());
         if ended.is_some() {
             self.meter.stop();
         }
-        if (place.is_some() || ended.is_some()) && !self.gate.is_inherited() {
-            self.gate.leave(&self.thread, place, ended);
+        if (permit.is_some() || ended.is_some()) && !self.gate.is_inherited() {
+            self.gate.leave(&self.thread, permit, ended);
         }
     }
 }

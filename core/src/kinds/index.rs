@@ -13,7 +13,7 @@
 
 use super::label::{Label, WORDS};
 use super::name::Code;
-use super::{KindId, PerKind, Places};
+use super::{KindId, PerKind, Permits};
 use pwqr_agent::shim::{self, fence, seq_cst_order};
 use pwqr_agent::sys::sched::Cpu;
 use std::hash::{Hash, Hasher};
@@ -61,20 +61,20 @@ impl Index {
 
     /// Finds a label, and keeps its kind from being retired until the claim is settled.
     #[inline(always)]
-    pub fn claim(&self, label: &Label, places: &Places, cpu: Cpu) -> Option<KindId> {
+    pub fn claim(&self, label: &Label, permits: &Permits, cpu: Cpu) -> Option<KindId> {
         let mut serial = 0;
         let id = self.by_label.find(label, |id| {
             // Pairs with the store in `publish`, so a job that has an id also sees its kind's limit.
             serial = self.entries[id].serial.load(Acquire);
             serial != 0 && self.entries[id].has(label)
         })?;
-        places.claim(id, cpu);
+        permits.claim(id, cpu);
         fence(Acquire); // Pairs with the fence in `set_label`.
         seq_cst_order();
         if self.entries[id].serial.load(SeqCst) == serial {
             return Some(id);
         }
-        places.release(id);
+        permits.release(id);
         None
     }
 
@@ -117,10 +117,10 @@ impl Index {
     }
 
     /// Frees a label's id, unless it has a claim.
-    pub fn retire(&self, id: KindId, places: &Places) -> bool {
+    pub fn retire(&self, id: KindId, permits: &Permits) -> bool {
         let serial = self.entries[id].serial.swap(0, SeqCst);
         seq_cst_order();
-        let is_idle = places.is_idle(id);
+        let is_idle = permits.is_idle(id);
         if is_idle {
             self.by_label.remove(&self.label(id), id);
             // A reader may be on its way here, and a function that gets the id has no label to replace this.
@@ -199,7 +199,7 @@ impl Hasher for Mixer {
 fn a_kind_is_either_claimed_or_retired() {
     loom::model(|| {
         let (label, id) = (Label::new("db"), KindId(1));
-        let shared = std::sync::Arc::new((Index::default(), Places::new(1)));
+        let shared = std::sync::Arc::new((Index::default(), Permits::new(1)));
         shared.0.set_label(id, &label);
         shared.0.publish(id, Serial(NonZeroU64::MIN), None);
         let theirs = shared.clone();

@@ -31,7 +31,7 @@ const CHECKED_KINDS: u64 = 1024;
 pub(crate) struct Live {
     pub id: KindId,
     pub serial: Serial,
-    /// How many jobs of the earlier kinds with its id have left their places.
+    /// How many jobs of the earlier kinds with its id have left their permits.
     pub left_before: u64,
 }
 
@@ -135,7 +135,7 @@ impl Kinds {
             };
             limit.is_none().then_some(KindId::OTHER)
         })?;
-        self.places.claim(id, Cpu(0));
+        self.permits.claim(id, Cpu(0));
         let needs_names = table.has_nameless && !table.limits.is_empty();
         drop(table);
         if needs_names && allocation == Allocation::Allowed {
@@ -158,14 +158,14 @@ impl Kinds {
         table.serial = table.serial.saturating_add(1);
         table.has_nameless |= number.is_none();
         let record = Record {
-            kind: Live { id, serial, left_before: self.places.left(id) },
+            kind: Live { id, serial, left_before: self.permits.left(id) },
             number,
             ended_before: now.ended,
             rates: Rates::new(now),
-            claims: self.places.claims(id),
+            claims: self.permits.claims(id),
             last_used: (table.sweeps, 0),
         };
-        self.places.set_limit(id, table.holds_newcomers.then_some(Limit::Automatic(0)));
+        self.permits.set_limit(id, table.holds_newcomers.then_some(Limit::Automatic(0)));
         self.apply_limits(&mut table.limits, &record, code.is_none());
         table.records.push(record);
         self.index.publish(id, serial, code);
@@ -208,8 +208,8 @@ impl Kinds {
             }
             None => limits.for_nameless(),
         };
-        if named.is_some() || self.places.has_named_limit(id) {
-            self.places.set_limit(id, named.map(Limit::Named));
+        if named.is_some() || self.permits.has_named_limit(id) {
+            self.permits.set_limit(id, named.map(Limit::Named));
         }
     }
 
@@ -250,7 +250,7 @@ impl Kinds {
             if is_cohort_over {
                 self.profiles[id].cohort.renew();
             }
-            has_changed |= self.places.set_automatic(id, limit);
+            has_changed |= self.permits.set_automatic(id, limit);
         }
         has_changed
     }
@@ -273,22 +273,22 @@ impl Kinds {
         let now = clock::now();
         table.sweeps += 1;
         for record in &mut table.records {
-            let claims = self.places.claims(record.kind.id);
+            let claims = self.permits.claims(record.kind.id);
             if let new @ 1.. = claims - std::mem::replace(&mut record.claims, claims) {
                 record.last_used = (table.sweeps, new);
             }
             record.rates.refresh(self.reading(record.kind.id, now));
         }
-        let is_idle_label = |id| self.index.code(id).is_none() && self.places.is_idle(id);
+        let is_idle_label = |id| self.index.code(id).is_none() && self.permits.is_idle(id);
         let records = table.records.iter().skip(1).filter(|record| is_idle_label(record.kind.id));
         let mut idle =
             Vec::from_iter(records.map(|it| (Reverse(it.last_used), it.kind.serial, it.kind.id)));
         idle.sort_unstable();
         let kept = if table.records.len() < KINDS { table.idle_labels } else { 0 };
         for &(.., id) in
-            idle.iter().skip(kept).filter(|&&(.., id)| self.index.retire(id, &self.places))
+            idle.iter().skip(kept).filter(|&&(.., id)| self.index.retire(id, &self.permits))
         {
-            self.places.set_limit(id, None);
+            self.permits.set_limit(id, None);
             table.free.push(id);
         }
         table.free.sort_unstable_by_key(|&id| Reverse(id));
@@ -297,7 +297,7 @@ impl Kinds {
     }
 
     fn reading(&self, id: KindId, at: Duration) -> Reading {
-        Reading { at, ended: self.places.ended(id), expired: self.profiles[id].misses.expired() }
+        Reading { at, ended: self.permits.ended(id), expired: self.profiles[id].misses.expired() }
     }
 
     /// Oldest first, beginning with [`KindId::OTHER`].
@@ -366,7 +366,7 @@ impl Kinds {
         records: &[Record],
     ) -> Vec<Slip> {
         let unlimited =
-            || records.iter().filter(|record| !self.places.has_named_limit(record.kind.id));
+            || records.iter().filter(|record| !self.permits.has_named_limit(record.kind.id));
         let mut limits = limits.peekable();
         let kinds = Vec::from_iter(
             unlimited().take_while(|_| limits.peek().is_some()).map(|it| self.text_of(it)),
@@ -383,13 +383,13 @@ impl Kinds {
         let (table, now) = (&mut *self.table.lock(), clock::now());
         let describe = |record: &mut Record| {
             let id = record.kind.id;
-            let (counts, reading) = (self.places.counts(id), self.reading(id, now));
+            let (counts, reading) = (self.permits.counts(id), self.reading(id, now));
             record.rates.refresh(reading);
             let [rate, expiry_rate] = record.rates.until(reading);
             let stats = KindStats {
                 name: self.text_of(record),
                 limit: counts.limit.map(Limit::jobs),
-                is_named: self.places.has_named_limit(id),
+                is_named: self.permits.has_named_limit(id),
                 in_flight: counts.in_flight,
                 queued: counts.queued,
                 started: counts.left + counts.nested + counts.in_flight as u64

@@ -1,4 +1,4 @@
-//! What the calling thread holds: the jobs that it is running, one inside another, and its places.
+//! What the calling thread holds: the jobs that it is running, one inside another, and its permits.
 
 use super::Kind;
 use crate::kinds::{KindId, Kinds};
@@ -31,18 +31,18 @@ pub(crate) fn is_in_a_job() -> bool {
     HOLDERS.with(|holders| holders.borrow().iter().filter_map(Weak::upgrade).any(holds))
 }
 
-/// The calling thread's places, and its jobs.
+/// The calling thread's permits, and its jobs.
 pub(super) fn holdings() -> (SmallVec<[Kind; 2]>, SmallVec<[JobKey; 2]>) {
-    let (mut places, mut jobs) = (SmallVec::new(), SmallVec::new());
+    let (mut permits, mut jobs) = (SmallVec::new(), SmallVec::new());
     HOLDERS.with(|holders| {
         for holder in holders.borrow().iter().filter_map(Weak::upgrade) {
-            for &(job, place) in holder.held.borrow().iter() {
+            for &(job, permit) in holder.held.borrow().iter() {
                 jobs.extend(job);
-                places.extend(place.map(|kind| Kind(holder.kinds.clone(), kind)));
+                permits.extend(permit.map(|kind| Kind(holder.kinds.clone(), kind)));
             }
         }
     });
-    (places, jobs)
+    (permits, jobs)
 }
 
 impl Holder {
@@ -53,24 +53,24 @@ impl Holder {
         holder
     }
 
-    pub fn has_place(&self, kind: KindId) -> bool {
-        self.held.borrow().iter().any(|&(_, place)| place == Some(kind))
+    pub fn has_permit(&self, kind: KindId) -> bool {
+        self.held.borrow().iter().any(|&(_, permit)| permit == Some(kind))
     }
 
     /// A pool's job, which ends before any that it runs inside.
     #[inline(always)]
-    pub fn run(&self, job: Option<JobKey>, place: Option<KindId>) -> Holding<'_> {
-        self.held.borrow_mut().push((job, place));
+    pub fn run(&self, job: Option<JobKey>, permit: Option<KindId>) -> Holding<'_> {
+        self.held.borrow_mut().push((job, permit));
         Holding(self)
     }
 
-    /// A gate's places, which may be left in any order.
+    /// A gate's permits, which may be left in any order.
     pub fn take(&self, kind: KindId) {
         self.held.borrow_mut().push((None, Some(kind)));
     }
 
     pub fn leave(&self, kind: KindId) {
-        self.held.borrow_mut().retain(|&(_, place)| place != Some(kind));
+        self.held.borrow_mut().retain(|&(_, permit)| permit != Some(kind));
     }
 }
 
@@ -83,7 +83,7 @@ impl Drop for Holder {
     }
 }
 
-/// It must be dropped before the job's place is left.
+/// It must be dropped before the job's permit is left.
 pub(crate) struct Holding<'a>(&'a Holder);
 
 impl Drop for Holding<'_> {

@@ -1,4 +1,4 @@
-//! The wait-for graph of the threads that sleep, and the places that they have lent.
+//! The wait-for graph of the threads that sleep, and the permits that they have lent.
 
 use super::JobKey;
 use smallvec::SmallVec;
@@ -14,10 +14,10 @@ pub(super) trait Limited: Clone + PartialEq {
 pub(super) struct SleeperId(u64);
 
 pub(super) struct Sleeper<K> {
-    /// It has one place of each, and is in the middle of these jobs.
+    /// It has one permit of each, and is in the middle of these jobs.
     pub holds: SmallVec<[K; 2]>,
     pub jobs: SmallVec<[JobKey; 2]>,
-    /// The job that it has joined, and the kind of which it needs a place, for itself or for that job.
+    /// The job that it has joined, and the kind of which it needs a permit, for itself or for that job.
     pub awaits: Option<JobKey>,
     pub wants: Option<K>,
 }
@@ -25,7 +25,7 @@ pub(super) struct Sleeper<K> {
 pub(super) struct Ledger<K> {
     sleepers: BTreeMap<SleeperId, Sleeper<K>>,
     issued: u64,
-    /// One for each place that has been borrowed.
+    /// One for each permit that has been borrowed.
     loans: Vec<K>,
 }
 
@@ -42,7 +42,7 @@ impl<K: Limited> Ledger<K> {
         SleeperId(self.issued)
     }
 
-    /// Takes a sleeper off the list, unless it must wait for its places. Returns whether it is off.
+    /// Takes a sleeper off the list, unless it must wait for its permits. Returns whether it is off.
     pub fn wake(&mut self, id: SleeperId) -> bool {
         let may_wake = self.sleepers.get(&id).is_none_or(|sleeper| self.may_wake(sleeper));
         if may_wake {
@@ -51,18 +51,18 @@ impl<K: Limited> Ledger<K> {
         may_wake
     }
 
-    /// For one that waits only for its places, and so for threads that are awake.
+    /// For one that waits only for its permits, and so for threads that are awake.
     pub fn set_holds(&mut self, id: SleeperId, holds: SmallVec<[K; 2]>) {
         if let Some(sleeper) = self.sleepers.get_mut(&id) {
             (sleeper.holds, sleeper.awaits, sleeper.wants) = (holds, None, None);
         }
     }
 
-    /// Wakes a sleeper with a loan of the place that it wants, if it may have one.
+    /// Wakes a sleeper with a loan of the permit that it wants, if it may have one.
     pub fn lend_to(&mut self, id: SleeperId) -> Option<K> {
         let borrower = self.sleepers.get(&id)?;
         let kind = borrower.wants.clone().filter(|kind| kind.in_flight() >= kind.limit())?;
-        let may_borrow = self.has_unused_place(&kind)
+        let may_borrow = self.has_unused_permit(&kind)
             && (self.is_awaited_by_holder(borrower, &kind) || self.is_deadlocked(id));
         (may_borrow && self.wake(id)).then(|| {
             self.loans.push(kind.clone());
@@ -75,7 +75,7 @@ impl<K: Limited> Ledger<K> {
     }
 
     fn may_wake(&self, sleeper: &Sleeper<K>) -> bool {
-        sleeper.holds.iter().all(|kind| !self.loans.contains(kind) || self.has_unused_place(kind))
+        sleeper.holds.iter().all(|kind| !self.loans.contains(kind) || self.has_unused_permit(kind))
     }
 
     fn holders(&self, kind: &K) -> impl Iterator<Item = SleeperId> {
@@ -84,7 +84,7 @@ impl<K: Limited> Ledger<K> {
 
     /// Whether one more job may be at work. The first test is for a limit that has just been lowered, and that
     /// the jobs in flight exceed by themselves.
-    fn has_unused_place(&self, kind: &K) -> bool {
+    fn has_unused_permit(&self, kind: &K) -> bool {
         let asleep = self.holders(kind).count();
         asleep > self.loans.iter().filter(|loan| *loan == kind).count()
             || kind.in_flight().saturating_sub(asleep) < kind.limit()
@@ -164,7 +164,7 @@ mod tests {
         ledger.add(sleeper(&[a], 3, 13, Some(b)));
         assert_eq!([bystander, first].map(|id| ledger.lend_to(id)), [None, Some(b)]);
 
-        // The borrower's place is in flight now.
+        // The borrower's permit is in flight now.
         let b = ('b', 2, 1);
         ledger.loans = vec![b];
         ledger.set_holds(lender, [b].into_iter().collect());

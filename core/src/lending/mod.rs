@@ -1,18 +1,18 @@
-//! Lending places, so that a named limit cannot deadlock threads that only join jobs and enter gates.
+//! Lending permits, so that a named limit cannot deadlock threads that only join jobs and enter gates.
 //!
-//! A thread that sleeps in a join or at a gate does no work of its own, so another could use its places
+//! A thread that sleeps in a join or at a gate does no work of its own, so another could use its permits
 //! meanwhile. But it may also hold what its limit protects, such as a connection, and a borrower that waited
-//! for that would keep it from going on. So a place is lent only if its holder cannot go on anyway:
+//! for that would keep it from going on. So a permit is lent only if its holder cannot go on anyway:
 //!
 //! - The holder is waiting for the borrower, through a chain of joins.
 //! - The borrower is one of some threads that wait for each other, and always would.
 //!
-//! A borrowed place counts as in flight, beyond the limit, so no other job starts in it. If a holder wakes
-//! while its place is in use, it waits for the borrower to end or to sleep. So no more jobs than the limit are
+//! A borrowed permit counts as in flight, beyond the limit, so no other job starts in it. If a holder wakes
+//! while its permit is in use, it waits for the borrower to end or to sleep. So no more jobs than the limit are
 //! ever at their own work.
 //!
 //! One [`Ledger`] lists the sleepers of the whole process, since they may be waiting across pools and gates.
-//! A thread that wants a place keeps asking it for a loan, so there is no wake-up to lose.
+//! A thread that wants a permit keeps asking it for a loan, so there is no wake-up to lose.
 
 mod holder;
 mod ledger;
@@ -20,7 +20,7 @@ mod ledger;
 pub(crate) use holder::{Holder, Holding, JobKey, is_in_a_job};
 
 use crate::backoff::poll_until;
-use crate::kinds::{KindId, Kinds, Place};
+use crate::kinds::{KindId, Kinds, Permit};
 use crate::lock::{Guard, Lock, Locking};
 use ledger::{Ledger, Limited, Sleeper, SleeperId};
 use pwqr_agent::fork::PerProcess;
@@ -50,31 +50,31 @@ impl PartialEq for Kind {
 
 impl Limited for Kind {
     fn in_flight(&self) -> usize {
-        self.0.places.in_flight(self.1)
+        self.0.permits.in_flight(self.1)
     }
 
     fn limit(&self) -> usize {
-        self.0.places.named_limit(self.1).unwrap_or(usize::MAX)
+        self.0.permits.named_limit(self.1).unwrap_or(usize::MAX)
     }
 }
 
-/// The calling thread's sleep, with no timeout. Dropping it ends the sleep, which may mean waiting for places that
+/// The calling thread's sleep, with no timeout. Dropping it ends the sleep, which may mean waiting for permits that
 /// were lent, so no lock may be held then.
 pub(crate) struct Sleep(SleeperId);
 
 impl Sleep {
-    /// Until `job` has ended, or until there is a `place`, for the thread or for that job. Returns `None` if
+    /// Until `job` has ended, or until there is a `permit`, for the thread or for that job. Returns `None` if
     /// the thread is not in a job, since then it has nothing to lend and nobody waits for it.
-    pub fn begin(job: Option<JobKey>, place: Option<Kind>) -> Option<Self> {
+    pub fn begin(job: Option<JobKey>, permit: Option<Kind>) -> Option<Self> {
         let (holds, jobs) = is_in_a_job().then(holder::holdings)?;
-        Some(Self(ledger().add(Sleeper { holds, jobs, awaits: job, wants: place })))
+        Some(Self(ledger().add(Sleeper { holds, jobs, awaits: job, wants: permit })))
     }
 
-    /// Books the place that the thread wants, if it may borrow one. Its sleep is then over.
+    /// Acquires the permit that the thread wants, if it may borrow one. Its sleep is then over.
     pub fn borrow(&self) -> Option<Loan> {
         let mut ledger = ledger();
         let kind = ledger.lend_to(self.0)?;
-        kind.0.places.book_regardless(kind.1);
+        kind.0.permits.acquire_regardless(kind.1);
         Some(Loan(kind))
     }
 }
@@ -82,7 +82,7 @@ impl Sleep {
 impl Drop for Sleep {
     fn drop(&mut self) {
         if !ledger().wake(self.0) {
-            // It may have been given a place in its sleep, which it will not use either until it is awake.
+            // It may have been given a permit in its sleep, which it will not use either until it is awake.
             let (holds, _) = holder::holdings();
             ledger().set_holds(self.0, holds);
             poll_until(|| ledger().wake(self.0));
@@ -90,12 +90,12 @@ impl Drop for Sleep {
     }
 }
 
-/// Lasts until its place has been left.
+/// Lasts until its permit has been left.
 pub(crate) struct Loan(Kind);
 
 impl Loan {
-    pub fn place(&self) -> Place<'_> {
-        self.0.0.places.booked(self.0.1)
+    pub fn permit(&self) -> Permit<'_> {
+        self.0.0.permits.acquired(self.0.1)
     }
 }
 

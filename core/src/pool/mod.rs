@@ -1,8 +1,8 @@
 //! The pool: jobs, on threads that a regulator supplies. Each folder uses only those before it:
-//! `job`, `order`, `books`, `engine`, `threads`, `operations`, `api`.
+//! `job`, `order`, `accounting`, `engine`, `threads`, `operations`, `api`.
 
+mod accounting;
 mod api;
-mod books;
 mod engine;
 mod job;
 #[cfg(all(test, pwqr_loom))]

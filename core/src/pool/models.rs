@@ -1,9 +1,9 @@
-//! Loom models of the counters' waits, a kind's places, the roster and a promise's hand-over. No timer ever fires, so a lost
+//! Loom models of the counters' waits, a kind's permits, the roster and a promise's hand-over. No timer ever fires, so a lost
 //! wake-up is a deadlock.
 
-use crate::kinds::{KindId, Kinds, Limit, Place, Places};
+use crate::kinds::{KindId, Kinds, Limit, Permit, Permits};
 use crate::lock::Locking;
-use crate::pool::books::{Counters, Need, Ticket};
+use crate::pool::accounting::{Counters, Need, Ticket};
 use crate::pool::job::{Dismissal, Joinable, Promise, Runnable};
 use crate::pool::order::Roster;
 use crate::{JoinError, SubmitError};
@@ -180,26 +180,26 @@ fn a_kind_with_a_job_stays_on_the_roster() {
 }
 
 #[test]
-fn a_place_has_one_holder_and_is_free_once_they_have_gone() {
+fn a_permit_has_one_holder_and_is_free_once_they_have_gone() {
     loom::model(|| {
-        let (places, holders) = (Arc::new(Places::new(2)), Arc::new(AtomicU32::new(0)));
+        let (permits, holders) = (Arc::new(Permits::new(2)), Arc::new(AtomicU32::new(0)));
         // This one began before there was a limit, so it is counted on another CPU.
-        let earlier = places.enter(KindId(0), Cpu(1)).unwrap();
+        let earlier = permits.enter(KindId(0), Cpu(1)).unwrap();
         holders.store(1, Relaxed);
-        places.set_limit(KindId(0), Some(Limit::Named(1)));
-        let contend = |end: fn(Place<'_>)| {
-            let (places, holders) = (places.clone(), holders.clone());
+        permits.set_limit(KindId(0), Some(Limit::Named(1)));
+        let contend = |end: fn(Permit<'_>)| {
+            let (permits, holders) = (permits.clone(), holders.clone());
             thread::spawn(move || {
-                let Some(place) = places.enter(KindId(0), Cpu(1)) else { return };
+                let Some(permit) = permits.enter(KindId(0), Cpu(1)) else { return };
                 assert_eq!(holders.fetch_add(1, Relaxed), 0);
                 holders.fetch_sub(1, Relaxed);
-                end(place);
+                end(permit);
             })
         };
-        let others = [contend(|place| place.leave()), contend(|place| place.give_back())];
+        let others = [contend(|permit| permit.leave()), contend(|permit| permit.give_back())];
         holders.fetch_sub(1, Relaxed);
         earlier.leave();
         others.into_iter().for_each(|other| other.join().unwrap());
-        assert!(places.has_room(KindId(0)));
+        assert!(permits.has_room(KindId(0)));
     });
 }

@@ -3,7 +3,7 @@
 use crate::SettingError;
 use crate::settings::{Key, Knob, Settings, Source, Value};
 use pwqr_agent::capacity::Capacity;
-use pwqr_agent::policy::Target;
+use pwqr_agent::policy::Firmness;
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) enum Phase {
@@ -37,16 +37,16 @@ impl Config {
         self.settings.target(self.capacity.threads())
     }
 
-    pub fn target_kind(&self) -> Target {
+    pub fn firmness(&self) -> Firmness {
         match self.settings.get(Key::Concurrency).value {
-            Value::Auto => Target::Auto,
-            _ if self.target() >= self.capacity.threads() => Target::Covering,
-            _ => Target::Below,
+            Value::Auto => Firmness::Auto,
+            _ if self.target() >= self.capacity.threads() => Firmness::Covering,
+            _ => Firmness::Below,
         }
     }
 
     pub fn overtakes(&self) -> bool {
-        self.target_kind() == Target::Auto && self.settings.is_on(Key::Overtaking)
+        self.firmness() == Firmness::Auto && self.settings.is_on(Key::Overtaking)
     }
 
     pub fn min_threads(&self) -> usize {

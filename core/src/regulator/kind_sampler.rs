@@ -51,7 +51,7 @@ impl KindSampler {
         let retired = self.follow(kinds.live());
         let describe = |totals: &mut Totals| {
             let id = totals.kind.id;
-            let (counts, profile) = (kinds.places.counts(id), kinds.profile(id));
+            let (counts, profile) = (kinds.permits.counts(id), kinds.profile(id));
             let (cpu_time, _) = profile.costs.get();
             let completed = counts.left - replace(&mut totals.left, counts.left);
             let is_busy = counts.in_flight > 0 || completed > 0;
@@ -66,7 +66,7 @@ impl KindSampler {
                 cohort: if is_busy { profile.cohort.read() } else { Cohort::default() },
                 has_expired: profile.misses.take_expiry() && !config.is_suspended(),
                 failed: profile.misses.take_failed(),
-                named: kinds.places.named_limit(id),
+                named: kinds.permits.named_limit(id),
                 ..KindSample::default()
             }
         };

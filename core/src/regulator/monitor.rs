@@ -76,7 +76,7 @@ pub(super) struct Parts<R> {
 impl<R: Role> Parts<R> {
     /// How many running threads should stop or park.
     pub fn excess(&self) -> usize {
-        let acts = !self.role.is_patient() && !self.config.is_closed();
+        let acts = !self.role.tolerates_excess() && !self.config.is_closed();
         if acts { self.threads.excess(self.role.limit(&self.config, &self.threads)) } else { 0 }
     }
 }
@@ -201,7 +201,7 @@ impl<R: Role> Monitor<R> {
         if thread.is_first_report() {
             let Parts { threads, refusals, role, .. } = &mut *self.lock();
             refusals.add(thread.kind(), thread.job_began());
-            role.withdraw_place(threads, thread.kind(), lap);
+            role.withdraw_permit(threads, thread.kind(), lap);
             self.agent.raise();
         }
     }

@@ -13,13 +13,13 @@ pub(super) trait Role: Send + 'static {
     /// How many threads may be `Running` before one is stopped in the middle of its job.
     fn limit(&self, config: &Config, threads: &Threads) -> usize;
     /// Whether to let an excess over that be, for now.
-    fn is_patient(&self) -> bool;
+    fn tolerates_excess(&self) -> bool;
     /// Wakes whoever should run now, and says what else the state of things calls for.
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs;
     /// The tunables or the CPUs have changed.
     fn retune(&mut self, _: &Config, _: &mut Threads) {}
     /// A job has been refused, so no other is to start in its place before the controller has heard.
-    fn withdraw_place(&mut self, threads: &Threads, kind: KindId, lap: Option<Started>);
+    fn withdraw_permit(&mut self, threads: &Threads, kind: KindId, lap: Option<Started>);
     /// Adds its own gauges.
     fn report(&self, config: &Config, stats: &mut Stats);
 }

@@ -3,7 +3,7 @@
 use super::config::Config;
 use super::threads::{State, Threads};
 use super::watch::Attention;
-use pwqr_agent::policy::{Decision, Target};
+use pwqr_agent::policy::{Decision, Firmness};
 
 #[derive(Default)]
 pub(super) struct Window {
@@ -12,7 +12,7 @@ pub(super) struct Window {
     ceiling: Option<usize>,
     /// The target that the size was last reset to, and what it promises.
     target: usize,
-    kind: Target,
+    firmness: Firmness,
 }
 
 impl Window {
@@ -52,7 +52,7 @@ impl Window {
 
     /// No job waits. The next ones may not block, so a number binds again.
     pub fn drained(&mut self) {
-        if self.kind == Target::Covering {
+        if self.firmness == Firmness::Covering {
             self.size = self.target;
         }
     }
@@ -72,10 +72,10 @@ impl Window {
         if !config.overtakes() {
             threads.recall_overtaken();
         }
-        let (target, kind) = (config.target(), config.target_kind());
-        let has_changed = (self.target, self.kind) != (target, kind);
+        let (target, firmness) = (config.target(), config.firmness());
+        let has_changed = (self.target, self.firmness) != (target, firmness);
         if has_changed {
-            *self = Self { size: target, target, kind, ..*self };
+            *self = Self { size: target, target, firmness, ..*self };
         }
         has_changed
     }

@@ -11,9 +11,9 @@ use std::time::Duration;
 /// What a cut leaves of the callers.
 const CUT: f64 = 0.8;
 /// What a good job adds to the ceiling while that is near where a refusal came. As in Kelly's Scalable
-/// TCP, a fixed part of a place keeps the share of jobs that are refused low at any size.
+/// TCP, a fixed part of a permit keeps the share of jobs that are refused low at any size.
 const CREEP: f64 = 1.0 / 32.0;
-/// While its back end is silent, one more job starts this often, to see whether it has recovered.
+/// While its back end has stalled, one more job starts this often, to see whether it has recovered.
 const PROBE: Duration = Duration::from_millis(500);
 
 /// What has gone wrong.
@@ -55,7 +55,7 @@ enum Outcome {
 pub(super) struct Backoff {
     news: News,
     ceiling: f64,
-    /// Places above the ceiling, for jobs that have hung and may never end.
+    /// Permits above the ceiling, for jobs that have hung and may never end.
     hung: usize,
     /// The kind's size before the trouble.
     size_before: f64,
@@ -107,17 +107,17 @@ impl Backoff {
         now > self.held_at + self.news.trouble.memory()
     }
 
-    /// Takes a sample with no bad news. `is_silent` says that its jobs should have ended long ago.
+    /// Takes a sample with no bad news. `is_stalled` says that its jobs should have ended long ago.
     ///
     /// If the back end has recovered from trouble that fewer callers did not help, returns the size that
     /// the kind had before.
-    pub fn observe(&mut self, now: Duration, flow: &Flow, is_silent: bool) -> Option<f64> {
+    pub fn observe(&mut self, now: Duration, flow: &Flow, is_stalled: bool) -> Option<f64> {
         let sample = flow.sample;
         if flow.has_queue() && sample.in_flight + sample.queued >= self.limit() {
             self.held_at = now;
         }
         self.hung = self.hung.saturating_sub(sample.failed as usize);
-        if is_silent && now >= self.probed_at + PROBE {
+        if is_stalled && now >= self.probed_at + PROBE {
             self.hung = (sample.in_flight + 1).saturating_sub(self.ceiling as usize);
             self.probed_at = now;
         }

@@ -19,8 +19,8 @@ const BRISK: f64 = 50.0;
 const RATE_MEMORY: Duration = Duration::from_millis(200);
 /// If jobs have been queued for this long and none of their kind has ended, those in flight may be
 /// waiting for them. It is also for how long the pool remembers what the other kinds needed.
-pub(in crate::policy) const STALLED: Duration = Duration::from_secs(10);
-/// Kinds that have stalled leave one part in this many for a newcomer, and newcomers leave half of
+pub(in crate::policy) const DEADLOCK: Duration = Duration::from_secs(10);
+/// Kinds that may be deadlocked leave one part in this many for a newcomer, and newcomers leave half of
 /// that for the kinds that have shown that they are healthy.
 const LEFT_AT_LAST: usize = 64;
 
@@ -57,7 +57,7 @@ struct Claim {
     /// The most jobs that its other limits might soon let it have.
     usable: usize,
     is_healthy: bool,
-    is_stalled: bool,
+    may_be_deadlocked: bool,
 }
 
 impl Bulkhead {
@@ -83,8 +83,8 @@ impl Bulkhead {
         if stuck_jobs != self.stuck_jobs.0 {
             self.stuck_jobs = (stuck_jobs, now);
         }
-        let is_all_here = now >= self.stuck_jobs.1 + STALLED
-            && sum(|it| if it.is_stalled { it.queued } else { 0 }) <= free;
+        let is_all_here = now >= self.stuck_jobs.1 + DEADLOCK
+            && sum(|it| if it.may_be_deadlocked { it.queued } else { 0 }) <= free;
         // The first entry is for the kinds that found no room in the table. A job loop has no other.
         let is_alone = claims.len() == 1 || (claims.len() == 2 && self.rate >= BRISK);
 
@@ -98,7 +98,7 @@ impl Bulkhead {
             (!it.is_healthy).then_some(it.queued)
         });
         let stalled = share_out(free.saturating_sub(needed.max(max / LEFT_AT_LAST)), |it| {
-            it.is_stalled.then_some(it.queued)
+            it.may_be_deadlocked.then_some(it.queued)
         });
         let first_jobs = max.saturating_sub(stuck + needed.max(max / LEFT_AT_LAST / 2));
         self.newcomers = match () {
@@ -114,7 +114,7 @@ impl Bulkhead {
             });
 
         let most = |(index, claim): (usize, &Claim)| {
-            let Claim { in_flight, queued, is_healthy, is_stalled, .. } = *claim;
+            let Claim { in_flight, queued, is_healthy, may_be_deadlocked, .. } = *claim;
             let own = ((free + in_flight) * SHARE / (SHARE + 1)).max(limits.target);
             let first = if queued > 0 {
                 firsts[index].min(1)
@@ -122,7 +122,7 @@ impl Bulkhead {
                 (self.newcomers != Newcomers::Wait).into()
             };
             match () {
-                () if is_alone || (is_stalled && is_all_here) => max,
+                () if is_alone || (may_be_deadlocked && is_all_here) => max,
                 () if is_healthy => own.min(healthy[index]).max(1),
                 () => {
                     own.min(in_flight + unproven[index]).max(in_flight + stalled[index]).max(first)
@@ -140,7 +140,7 @@ impl Bulkhead {
     ) -> Vec<Claim> {
         let samples = || kinds.iter().map(|kind| kind.flow.sample);
         let ending = samples().filter(|it| it.completed > 0).map(|it| it.in_flight.max(1));
-        self.needed = fade(self.needed, elapsed, STALLED).max(ending.sum::<usize>() as f64);
+        self.needed = fade(self.needed, elapsed, DEADLOCK).max(ending.sum::<usize>() as f64);
         let completed = samples().map(|it| it.completed).sum::<u64>() as f64;
         self.rate = fade(self.rate, elapsed, RATE_MEMORY) + completed / RATE_MEMORY.as_secs_f64();
 
@@ -152,13 +152,13 @@ impl Bulkhead {
             // Once threads are scarce, an end from before the trouble proves nothing.
             let is_proven = crowded_for.is_none_or(|time| kind.flow.ended_at >= Some(now - time));
             let is_healthy = !kind.is_stuck() && is_proven;
-            let stalled_for = stall.update(sample.completed == 0 && sample.queued > 0, now);
+            let stuck_for = stall.update(sample.completed == 0 && sample.queued > 0, now);
             Claim {
                 in_flight: sample.in_flight,
                 queued: sample.queued,
                 usable: 2 * (sample.in_flight + limits.target),
                 is_healthy,
-                is_stalled: !is_healthy && stalled_for >= Some(STALLED),
+                may_be_deadlocked: !is_healthy && stuck_for >= Some(DEADLOCK),
             }
         };
         self.stalls.iter_mut().zip(kinds).map(claim).collect()

@@ -3,7 +3,7 @@
 //! A standing queue delays even the quickest jobs, which a few long ones do not. CoDel tells a
 //! network's queues by the same sign.
 
-use super::silence::STALL;
+use super::stall::LONG_STALL;
 use crate::policy::cohort::Cohort;
 use crate::policy::mean::fade;
 use std::time::Duration;
@@ -34,7 +34,7 @@ impl Latency {
         let is_exceeded = |base: f64| cohort.quartile.as_secs_f64() > SLOW * base + JITTER;
         self.is_slow = self.base.is_some_and(is_exceeded) || (self.is_slow && !cohort.is_complete);
         // Most of its jobs may be there to stay.
-        let is_overdue = median > 2.0 * self.median.unwrap_or(0.0).max(STALL);
+        let is_overdue = median > 2.0 * self.median.unwrap_or(0.0).max(LONG_STALL);
         if !cohort.is_complete && !is_overdue {
             return false;
         }

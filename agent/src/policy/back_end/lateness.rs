@@ -34,7 +34,7 @@ pub(super) struct Lateness {
 
 impl Lateness {
     /// Whether the whole process has been stopped in the midst of healthy jobs, so that the cohort and the
-    /// next failures say nothing. Otherwise samples are far apart only after a longer silence.
+    /// next failures say nothing. Otherwise samples are far apart only after a longer stall.
     pub fn was_frozen(&mut self, flow: &Flow) -> bool {
         let gap = self.since_in_time.map_or(f64::MAX, |time| time.max(self.allowed / 2.0));
         let was_frozen = self.allowed > 0.0 && flow.new.time > gap;
@@ -49,7 +49,7 @@ impl Lateness {
     }
 
     /// If the kind is late, returns how many callers its back end can serve in time.
-    pub fn observe(&mut self, flow: &Flow, is_silent: bool) -> Option<f64> {
+    pub fn observe(&mut self, flow: &Flow, is_stalled: bool) -> Option<f64> {
         let KindSample { in_flight, completed, failed, has_expired, cohort, .. } = flow.sample;
         let newest = cohort.allowed.unwrap_or_default().as_secs_f64();
         self.allowed = fade(self.allowed, flow.elapsed(), RECENT).max(newest);
@@ -73,7 +73,7 @@ impl Lateness {
         // Fewer callers would not help jobs whose deadlines are shorter than their usual time, or than the
         // others'.
         let can_help = flow.needs_limit()
-            && (is_silent || (self.since_in_time.is_some() && 2.0 * newest > self.allowed));
+            && (is_stalled || (self.since_in_time.is_some() && 2.0 * newest > self.allowed));
         (can_help && (has_streak || (has_crowd && !self.is_known))).then(|| {
             (self.streak, self.is_known) = (0, true);
             (self.ended - self.failed).min(in_flight as f64 + completed as f64)

@@ -2,7 +2,7 @@
 
 use super::{AUTO, MS};
 use crate::common::Quota;
-use crate::policy::{Census, Controller, Decision, KindSample, Limits, Sample, Target};
+use crate::policy::{Census, Controller, Decision, Firmness, KindSample, Limits, Sample};
 use std::time::Duration;
 
 /// A standing queue, and jobs that block anew for each sample.
@@ -90,11 +90,13 @@ fn the_length_of_a_pause_does_not_matter_to_the_load_after_it() {
 
 #[test]
 fn a_number_binds_unless_it_covers_the_cpus_and_jobs_block_steadily() {
-    let exact = |kind, completed| {
-        let last = &run(Limits { kind, ..AUTO }, 100, |_, _| standing(2, 5, completed))[99];
+    let exact = |firmness, completed| {
+        let last = &run(Limits { firmness, ..AUTO }, 100, |_, _| standing(2, 5, completed))[99];
         last.window == 2 && last.excuse_after.is_zero()
     };
-    assert!(exact(Target::Below, 2) && exact(Target::Covering, 0) && !exact(Target::Covering, 2));
+    assert!(
+        exact(Firmness::Below, 2) && exact(Firmness::Covering, 0) && !exact(Firmness::Covering, 2)
+    );
 }
 
 #[test]

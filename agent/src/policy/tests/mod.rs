@@ -10,7 +10,7 @@ mod rivals;
 mod timing;
 mod traffic;
 
-use super::{Limits, Target};
+use super::{Firmness, Limits};
 use std::time::Duration;
 
 const MS: Duration = Duration::from_millis(1);
@@ -19,7 +19,7 @@ const AUTO: Limits = Limits {
     cpus: 2,
     max_threads: 512,
     share: 2,
-    kind: Target::Auto,
+    firmness: Firmness::Auto,
     overtaking: true,
     quota: None,
 };

@@ -34,7 +34,7 @@ impl Builder<Pool> {
     /// A name that ends in a star is a pattern: `limit("host/*", 2)` gives each label that begins with `host/` a
     /// limit of its own. An exact name wins over a pattern, and a longer pattern over a shorter.
     ///
-    /// [Joining](crate::JoinHandle::join) the pool's jobs never deadlocks. A job that is asleep in a join lends its place
+    /// [Joining](crate::JoinHandle::join) the pool's jobs never deadlocks. A job that is asleep in a join lends its permit
     /// where it could not go on otherwise, so no more than the limit are ever at their own work. If jobs wait for
     /// each other in any other way, a limit can deadlock them, as a semaphore would.
     ///

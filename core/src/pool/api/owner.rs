@@ -114,7 +114,7 @@ impl Pool {
     ///
     /// If called from one of the pool's own jobs, where it could never return.
     pub fn wait_idle(&self) {
-        let waited = self.wait_for(|| self.engine().backlog.counters.wait_idle());
+        let waited = self.wait_for(|| self.engine().jobs.counters.wait_idle());
         assert!(
             waited != Err(WaitError::FromOwnJob),
             "a job cannot wait for its own pool to be idle"
@@ -123,16 +123,16 @@ impl Pool {
 
     /// Waits for the jobs that were accepted before this call, and for no later one.
     pub fn wait_dispatched(&self) -> Result<(), WaitError> {
-        self.wait_for(|| self.engine().backlog.counters.flush())
+        self.wait_for(|| self.engine().jobs.counters.flush())
     }
 
     /// Starts no more jobs until [`resume`](Self::resume). Running jobs go on, and new ones are
     /// still accepted. In a dynamic pool, jobs that were due a thread start first.
     pub fn suspend(&self) {
         if self.engine().mode == Mode::Dynamic && !self.engine().is_inherited() {
-            let (counters, workers) = (&self.engine().backlog.counters, self.engine().workers());
+            let (counters, workers) = (&self.engine().jobs.counters, self.engine().workers());
             let (accepted, finished) = (counters.accepted(), counters.finished());
-            let startable = || accepted.saturating_sub(self.engine().backlog.kinds.held() as u64);
+            let startable = || accepted.saturating_sub(self.engine().jobs.kinds.held() as u64);
             let due = || startable().min(finished + workers.attainable() as u64);
             poll_until(|| counters.taken() >= due());
         }
@@ -147,7 +147,7 @@ impl Pool {
         self.wait_for(|| {
             self.suspend();
             let wait = || poll_until(|| !self.engine().workers().is_winding_down());
-            self.engine().backlog.suspension.wind_down(wait);
+            self.engine().jobs.suspension.wind_down(wait);
         })
     }
 
@@ -205,9 +205,9 @@ impl Pool {
         }
         self.resume();
         // Jobs may submit more. But while other callers do, the pool might never be idle.
-        let counters = &self.engine().backlog.counters;
+        let counters = &self.engine().jobs.counters;
         if queued == Fate::Run {
-            let _ = self.wait_for(|| self.engine().backlog.timers.flush());
+            let _ = self.wait_for(|| self.engine().jobs.timers.flush());
         }
         let others = counters.accepted_from_outside();
         while self.wait_dispatched().is_ok()
@@ -223,10 +223,10 @@ impl Pool {
         }
         if self.is_global {
             self.resume();
-            let backlog = &self.engine().backlog;
+            let jobs = &self.engine().jobs;
             let left = || match queued {
-                Fate::Run => backlog.jobs_left(),
-                Fate::Cancel => backlog.counters.unfinished() as usize,
+                Fate::Run => jobs.jobs_left(),
+                Fate::Cancel => jobs.counters.unfinished() as usize,
             };
             let mut is_idle = false;
             let _ = self.wait_for(|| is_idle = poll_for(limit, || left() == 0));
@@ -313,7 +313,7 @@ impl Drop for Pool {
             std::mem::forget(self.handle());
         } else if !*self.let_go.get_mut() {
             #[cfg(feature = "tokio")]
-            if self.engine().backlog.jobs_left() > 0
+            if self.engine().jobs.jobs_left() > 0
                 && let Some(runtime) = crate::tokio::driven_by_this_thread()
             {
                 let finish = |rest| crate::tokio::run_before_exit(&runtime, rest);

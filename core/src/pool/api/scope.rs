@@ -5,13 +5,13 @@ use super::for_pool_and_handle;
 use super::handle::PoolHandle;
 use super::join_handle::{JoinHandle, OnDrop};
 use super::map::{InOrder, Source, Unordered};
-use crate::pool::job::{Dispatch, Joinable, Runnable, contain, report};
+use crate::pool::job::{Dispatch, Joinable, Runnable, catch_unwind, report};
 use crate::pool::operations::Help;
 use crate::{JoinError, Rejected};
 use pwqr_agent::lock;
 use std::marker::PhantomData;
 use std::mem;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{self, AssertUnwindSafe, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -60,7 +60,7 @@ for_pool_and_handle! {
             is_cancelled: AtomicBool::new(false),
             lifetimes: PhantomData,
         };
-        let result = catch_unwind(AssertUnwindSafe(|| body(&scope)));
+        let result = panic::catch_unwind(AssertUnwindSafe(|| body(&scope)));
         match (scope.finish(), result) {
             (failure, Err(payload)) => {
                 failure.into_iter().for_each(|failure| scope.pass_on(failure));
@@ -264,7 +264,7 @@ impl<'scope> Scope<'scope, '_> {
 
     /// For a failure that the caller will not get.
     fn pass_on(&self, failure: JoinError) {
-        report(failure, &self.pool.engine.backlog.panic_handler);
+        report(failure, &self.pool.engine.jobs.panic_handler);
     }
 
     /// Waits for every promise and empties it. Never unwinds.
@@ -283,10 +283,10 @@ impl<'scope> Scope<'scope, '_> {
             }
             let wait_for_all = || {
                 for promise in &batch {
-                    while contain(|| pool.wait(&**promise, None)).is_none() {}
+                    while catch_unwind(|| pool.wait(&**promise, None)).is_none() {}
                 }
             };
-            match contain(|| pool.help_with(&batch)) {
+            match catch_unwind(|| pool.help_with(&batch)) {
                 Some(Help::GaveWay) => crate::blocking(wait_for_all),
                 _ => wait_for_all(),
             }

@@ -1,10 +1,10 @@
 //! The one pool engine: what a pool's submitters and workers share.
 
-use super::backlog::Backlog;
+use super::jobs::Jobs;
 use super::os_threads::OsThreads;
 use super::warnings::Warnings;
 use crate::builder::{Hooks, PanicHook};
-use crate::pool::books::Added;
+use crate::pool::accounting::Added;
 use crate::pool::job::InducedFailures;
 use crate::regulator::Workers;
 use crate::service::Service;
@@ -18,7 +18,7 @@ use std::sync::{Arc, Weak};
 
 pub(crate) struct Engine {
     pub service: Service<Workers>,
-    pub backlog: Arc<Backlog>,
+    pub jobs: Arc<Jobs>,
     pub timer: TimerThread,
     pub threads: OsThreads,
     pub induced: InducedFailures,
@@ -49,9 +49,9 @@ impl Engine {
 
     /// For a thread that has stopped taking jobs: tells whoever waits for the last one.
     pub fn ran_dry(&self) {
-        self.backlog.counters.ran_dry();
+        self.jobs.counters.ran_dry();
         // A delayed job joins the counters before it leaves the timers, so the timers are read first.
-        let Backlog { counters, timers, .. } = &*self.backlog;
+        let Jobs { counters, timers, .. } = &*self.jobs;
         if counters.is_closed() && !timers.has_delayed() && counters.is_drained() {
             self.service.close();
         }

@@ -1,7 +1,7 @@
 //! The warnings that a submitter may log, each at most once a minute.
 
-use crate::pool::books::Counters;
-use crate::pool::job::contain;
+use crate::pool::accounting::Counters;
+use crate::pool::job::catch_unwind;
 use crate::regulator::Workers;
 use crate::service::Service;
 use pwqr_agent::sys::clock;
@@ -21,7 +21,7 @@ impl RateLimit {
     fn warn(&self, message: impl FnOnce() -> Option<String>) {
         let (now, due) = (clock::coarse(), self.0.load(Relaxed));
         let later = (now + SPACING).as_millis() as u64;
-        contain(|| {
+        catch_unwind(|| {
             if now >= Duration::from_millis(due)
                 && log::log_enabled!(log::Level::Warn)
                 && let Some(message) = message()

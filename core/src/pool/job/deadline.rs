@@ -27,7 +27,7 @@ pub(crate) struct Deadline {
 
 impl Deadline {
     pub fn new(kinds: &Kinds, kind: KindId, from: Duration, at: Duration) -> Self {
-        Self { kind, from, at, ended_before: kinds.places.left(kind) }
+        Self { kind, from, at, ended_before: kinds.permits.left(kind) }
     }
 
     /// The time for waiting and running together.
@@ -64,7 +64,7 @@ impl Deadline {
 
     /// Whether more jobs of its kind are queued than have ended while it waited.
     fn is_in_a_flood(&self, kinds: &Kinds) -> bool {
-        let counts = kinds.places.counts(self.kind);
+        let counts = kinds.permits.counts(self.kind);
         counts.queued as u64 > 1 + counts.left - self.ended_before
     }
 

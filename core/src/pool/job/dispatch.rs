@@ -37,7 +37,7 @@ pub enum Priority {
 pub struct Dispatch {
     priority: Option<Priority>,
     /// How long to wait for room; `None` is for ever.
-    pub(crate) patience: Option<Duration>,
+    pub(crate) timeout: Option<Duration>,
     pub(crate) delay: Duration,
     pub(crate) deadline: Option<Duration>,
     pub(crate) name: Option<Name>,
@@ -57,7 +57,7 @@ impl Dispatch {
     pub const fn new() -> Self {
         Self {
             priority: None,
-            patience: None,
+            timeout: None,
             delay: Duration::ZERO,
             deadline: None,
             name: None,
@@ -83,7 +83,7 @@ impl Dispatch {
 
     /// Fail if the queue stays full for this long.
     pub const fn timeout(self, timeout: Duration) -> Self {
-        Self { patience: Some(timeout), ..self }
+        Self { timeout: Some(timeout), ..self }
     }
 
     /// Queue the job only after `delay`, on the monotonic clock. Until then it has no thread, wakes
@@ -149,7 +149,7 @@ impl Dispatch {
     /// For callers that must not block, and can have a refusal through the job's handle.
     #[cfg(feature = "tokio")]
     pub(crate) fn awaiting_admission(self) -> Self {
-        Self { awaits_admission: self.patience != Some(Duration::ZERO), ..self }
+        Self { awaits_admission: self.timeout != Some(Duration::ZERO), ..self }
     }
 
     /// The job's *kind*, in place of its closure and the call that submitted it. Each kind has a
@@ -185,7 +185,7 @@ impl Dispatch {
     pub(crate) fn or(self, defaults: &Self) -> Self {
         Self {
             priority: self.priority.or(defaults.priority),
-            patience: self.patience.or(defaults.patience),
+            timeout: self.timeout.or(defaults.timeout),
             delay: if self.delay.is_zero() { defaults.delay } else { self.delay },
             deadline: self.deadline.or(defaults.deadline),
             name: self.name.or(defaults.name),

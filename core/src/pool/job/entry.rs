@@ -1,7 +1,7 @@
 //! What a queue holds.
 
 use super::closure::Closure;
-use super::panics::contain;
+use super::panics::catch_unwind;
 use super::promise::{Dismissal, Runnable};
 use super::receipt::Receipt;
 use super::stack::drop_deep;
@@ -17,7 +17,7 @@ pub(crate) enum Job {
 impl Job {
     /// For a job that nobody else can claim.
     pub fn dismiss(self, why: Dismissal) {
-        contain(|| match self {
+        catch_unwind(|| match self {
             Self::Plain(closure) => drop_deep(closure),
             Self::Promised(promise) => _ = promise.dismiss(why),
         });
@@ -50,7 +50,7 @@ impl Entry {
 
     /// For a stale one. If the handle is gone, this drops the job's result.
     pub fn discard(self) {
-        contain(|| drop(self.open()));
+        catch_unwind(|| drop(self.open()));
     }
 
     /// Whether its job has been claimed through the handle, so that the entry only takes up space.

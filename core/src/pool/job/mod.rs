@@ -19,7 +19,7 @@ pub use dispatch::{Dispatch, Priority};
 pub(super) use dispatch::{InducedFailures, Position};
 pub(super) use entry::{Entry, Job};
 pub(super) use header::Header;
-pub(super) use panics::{contain, report};
+pub(super) use panics::{catch_unwind, report};
 pub(super) use promise::{Dismissal, Joinable, Promise, Runnable, report_panic};
 pub(super) use receipt::{Admission, FlushId, Outcome, Receipt, Timer};
 pub(super) use running::ask;

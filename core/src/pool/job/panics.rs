@@ -2,18 +2,18 @@
 
 use crate::JoinError;
 use crate::builder::PanicHook;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{self, AssertUnwindSafe};
 
 /// Runs the application's code. A panic goes no further, nor does one in its payload's destructor.
 #[inline(always)]
-pub(crate) fn contain<R>(body: impl FnOnce() -> R) -> Option<R> {
+pub(crate) fn catch_unwind<R>(body: impl FnOnce() -> R) -> Option<R> {
     let dispose =
-        |payload| catch_unwind(AssertUnwindSafe(|| drop(payload))).map_err(std::mem::forget);
-    catch_unwind(AssertUnwindSafe(body)).map_err(dispose).ok()
+        |payload| panic::catch_unwind(AssertUnwindSafe(|| drop(payload))).map_err(std::mem::forget);
+    panic::catch_unwind(AssertUnwindSafe(body)).map_err(dispose).ok()
 }
 
 pub(crate) fn report(failure: JoinError, handler: &PanicHook) {
     if let JoinError::Panicked(panic) = failure {
-        contain(|| handler.call(panic.into_payload()));
+        catch_unwind(|| handler.call(panic.into_payload()));
     }
 }

@@ -4,7 +4,7 @@
 
 use super::deadline::Deadline;
 use super::header::Header;
-use super::panics::{contain, report};
+use super::panics::{catch_unwind, report};
 use super::receipt::{Admission, Outcome};
 use super::running;
 use super::stack::drop_deep;
@@ -12,7 +12,7 @@ use crate::builder::PanicHook;
 use crate::{JoinError, Panic, SubmitError};
 use pwqr_agent::shim::{Mutex, MutexGuard};
 use std::mem;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::PoisonError;
 use std::task::Waker;
 #[cfg(feature = "tokio")]
@@ -77,7 +77,8 @@ pub(crate) fn report_panic(promise: &dyn Runnable, handler: &PanicHook) {
 }
 
 fn catch<T>(body: impl FnOnce() -> T) -> Result<T, JoinError> {
-    catch_unwind(AssertUnwindSafe(body)).map_err(|payload| JoinError::Panicked(Panic::new(payload)))
+    panic::catch_unwind(AssertUnwindSafe(body))
+        .map_err(|payload| JoinError::Panicked(Panic::new(payload)))
 }
 
 impl<F, T> Promise<F, T> {
@@ -143,7 +144,7 @@ impl<F, T> Promise<F, T> {
         let _lease = inner.lease.take();
         drop(inner);
         self.header.set_done();
-        waker.map(|waker| contain(|| waker.wake()));
+        waker.map(|waker| catch_unwind(|| waker.wake()));
         outcome
     }
 }
@@ -171,7 +172,7 @@ impl<F: FnOnce() -> T + Send, T: Send> Runnable for Promise<F, T> {
 
     fn dismiss(&self, why: Dismissal) -> Outcome {
         self.release(self.resolve(|closure| {
-            contain(|| drop_deep(closure));
+            catch_unwind(|| drop_deep(closure));
             Err(match why {
                 Dismissal::Cancelled => JoinError::Cancelled,
                 Dismissal::Expired => JoinError::Expired,

@@ -2,7 +2,7 @@
 
 use crate::SubmitError;
 use crate::kinds::KindId;
-use crate::pool::books::Pending;
+use crate::pool::accounting::Pending;
 use crate::pool::engine::Engine;
 use crate::pool::job::{Admission, Dispatch, Job, Position};
 use pwqr_agent::sys::clock;
@@ -16,7 +16,7 @@ pub(super) fn delay<F>(
     job: F,
     wrap: impl FnOnce(F, Admission) -> Job,
 ) -> Result<(), (SubmitError, F)> {
-    let timers = &engine.backlog.timers;
+    let timers = &engine.jobs.timers;
     let timer = timers.issue(clock::now().saturating_add(delay));
     let wrap =
         |job| Pending { job: wrap(job, Admission::Delayed(timer, Box::default())), kind, position };
@@ -33,17 +33,17 @@ pub(super) fn await_admission<F>(
     job: F,
     wrap: impl FnOnce(F, Admission) -> Job,
 ) -> Result<(), (SubmitError, F)> {
-    let backlog = &*engine.backlog;
-    engine.warnings.queue_is_full(engine.service.label(), &backlog.counters);
+    let jobs = &*engine.jobs;
+    engine.warnings.queue_is_full(engine.service.label(), &jobs.counters);
     let timer =
-        backlog.timers.issue(clock::now().saturating_add(how.patience.unwrap_or(Duration::MAX)));
+        jobs.timers.issue(clock::now().saturating_add(how.timeout.unwrap_or(Duration::MAX)));
     let wrap = |job| {
         // Under the admission queue's lock, so that whoever takes the job out finds its timer too.
-        how.patience.map(|_| backlog.timers.give_up_at(timer, kind));
+        how.timeout.map(|_| jobs.timers.give_up_at(timer, kind));
         let job = wrap(job, Admission::Awaited(kind, timer, Box::default()));
         Pending { job, kind, position: how.position() }
     };
-    backlog.admission.add(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))?;
+    jobs.admission.add(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))?;
     engine.wake_timer();
     Ok(())
 }

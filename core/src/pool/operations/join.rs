@@ -2,10 +2,10 @@
 
 use crate::backoff::Backoff;
 use crate::lending::{Kind, Sleep, is_in_a_job};
-use crate::pool::engine::{Backlog, PoolRef};
+use crate::pool::engine::{Jobs, PoolRef};
 use crate::pool::job::{Dismissal, Header, Runnable, report_panic};
 use crate::pool::threads::{
-    Spinner, Worker, needs_place, run_in_place, run_nested, withdraw_anywhere, worker,
+    Spinner, Worker, needs_permit, run_in_place, run_nested, withdraw_anywhere, worker,
 };
 use pwqr_agent::sys::clock;
 use std::cell::Cell;
@@ -20,23 +20,23 @@ pub(crate) enum Help {
     GaveWay,
 }
 
-/// The kind of a queued job that cannot run in place for want of a place of its own.
+/// The kind of a queued job that cannot run in place for want of a permit of its own.
 fn lacking(worker: &Worker, header: &Header) -> Option<Kind> {
-    let Backlog { kinds, suspension, .. } = &*worker.engine.backlog;
+    let Jobs { kinds, suspension, .. } = &*worker.engine.jobs;
     let kind =
         header.receipt().filter(|_| header.is_waiting() && !suspension.holds_children())?.kind();
-    (needs_place(worker, kind) && !kinds.places.has_room(kind)).then(|| Kind(kinds.clone(), kind))
+    (needs_permit(worker, kind) && !kinds.permits.has_room(kind)).then(|| Kind(kinds.clone(), kind))
 }
 
-/// Runs the job that a sleeping worker waits for, if it can borrow a place for that.
+/// Runs the job that a sleeping worker waits for, if it can borrow a permit for that.
 fn run_on_loan(worker: &Worker, child: &dyn Runnable, sleep: Option<&Sleep>) -> bool {
     let loan = sleep.and_then(Sleep::borrow);
-    loan.inspect(|loan| _ = run_nested(worker, child, Some(loan.place()))).is_some()
+    loan.inspect(|loan| _ = run_nested(worker, child, Some(loan.permit()))).is_some()
 }
 
 /// For a worker whose child could not run in place. Usually another worker takes it, but there may be none.
 fn keep_asking(worker: &Worker, child: &dyn Runnable) {
-    let (header, suspension) = (child.header(), &worker.engine.backlog.suspension);
+    let (header, suspension) = (child.header(), &worker.engine.jobs.suspension);
     let mut backoff = Backoff::begin();
     while header.is_waiting() && !run_in_place(worker, child) {
         // It stays asleep from one request for a loan to the next, so that others can see a deadlock.
@@ -83,8 +83,8 @@ impl PoolRef {
     /// in place only if no other thread could start it.
     pub fn wait_among_others(&self, promise: &dyn Runnable, nap: impl FnOnce()) {
         let is_stranded = |worker: &Rc<Worker>| {
-            let places = &worker.engine.backlog.kinds.places;
-            let is_held = promise.header().receipt().is_some_and(|it| !places.has_room(it.kind()));
+            let permits = &worker.engine.jobs.kinds.permits;
+            let is_held = promise.header().receipt().is_some_and(|it| !permits.has_room(it.kind()));
             promise.header().is_waiting()
                 && (is_held || !worker.engine.workers().has_spare_thread())
         };
@@ -92,7 +92,7 @@ impl PoolRef {
         self.doze(promise, || crate::blocking(nap));
     }
 
-    /// Lends and borrows places during a `nap`, as a join would.
+    /// Lends and borrows permits during a `nap`, as a join would.
     fn doze(&self, promise: &dyn Runnable, nap: impl FnOnce()) {
         let (worker, header) = (self.worker(), promise.header());
         let kind = worker.as_ref().and_then(|worker| lacking(worker, header));
@@ -111,7 +111,7 @@ impl PoolRef {
                 break;
             }
             if std::mem::replace(&mut turn_began, now) != now
-                && engine.backlog.queue.any_outside()
+                && engine.jobs.queue.any_outside()
                 && engine.workers().may_give_way()
             {
                 return Help::GaveWay;
@@ -121,11 +121,11 @@ impl PoolRef {
         Help::Given
     }
 
-    /// The kind of a queued job that needs a place under a named limit, which the caller cannot run in any case.
+    /// The kind of a queued job that needs a permit under a named limit, which the caller cannot run in any case.
     fn limited(&self, header: &Header) -> Option<Kind> {
         let kind = header.receipt().filter(|_| header.is_waiting() && is_in_a_job())?.kind();
-        let kinds = self.0.engine.upgrade()?.backlog.kinds.clone();
-        kinds.places.has_named_limit(kind).then(|| Kind(kinds, kind))
+        let kinds = self.0.engine.upgrade()?.jobs.kinds.clone();
+        kinds.permits.has_named_limit(kind).then(|| Kind(kinds, kind))
     }
 
     fn worker(&self) -> Option<Rc<Worker>> {
@@ -185,7 +185,7 @@ impl PoolRef {
         if let Some((kind, timer)) = promise.header().awaited_admission()
             && let Some(engine) = self.0.engine.upgrade()
         {
-            engine.backlog.turn_away(kind, timer, Dismissal::Cancelled);
+            engine.jobs.turn_away(kind, timer, Dismissal::Cancelled);
         }
     }
 

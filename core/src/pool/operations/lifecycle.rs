@@ -3,7 +3,7 @@
 use crate::backoff::poll_for;
 use crate::kinds::Kinds;
 use crate::lock::Locking;
-use crate::pool::engine::{Backlog, Engine, Fate, OsThreads, PoolRef};
+use crate::pool::engine::{Engine, Fate, Jobs, OsThreads, PoolRef};
 use crate::pool::job::{Dismissal, InducedFailures};
 use crate::pool::order::{Lanes, Local, Queue, Shape};
 use crate::pool::threads::manager;
@@ -34,20 +34,19 @@ pub(crate) fn start<T>(builder: &Builder<T>) -> Result<Arc<Engine>, BuildError> 
     let shards = cpus.min(MAX_SHARDS);
     let kinds = Arc::new(Kinds::new(shards, locking));
     let queue = Queue::new(shape, lanes, kinds.clone(), locking);
-    let backlog =
-        Arc::new(Backlog::new(queue, kinds, shards, locking, options.hooks.panic.clone()));
+    let jobs = Arc::new(Jobs::new(queue, kinds, shards, locking, options.hooks.panic.clone()));
     // Between threads of different priorities, the kernel decides.
     let shares_cpus = options.priority == ThreadPriority::Inherit;
     let service = Service::start(builder, |setup| {
-        let setup = Setup { kinds: Some(backlog.kinds.clone()), ..setup };
-        Workers::new(setup, backlog.clone(), shares_cpus)
+        let setup = Setup { kinds: Some(jobs.kinds.clone()), ..setup };
+        Workers::new(setup, jobs.clone(), shares_cpus)
     })?;
     // A real-time spinner could keep the submitter that it waits for off the CPU.
     let spinners = if locking == Locking::Plain { cpus / 2 } else { 0 };
     let engine = Arc::new_cyclic(|engine| Engine {
         service,
         timer: Default::default(),
-        backlog,
+        jobs,
         threads: OsThreads::new(&builder.name, options),
         induced: InducedFailures::new(options.fail_every),
         hooks: options.hooks.clone(),
@@ -73,8 +72,8 @@ pub(crate) fn shut_down(engine: &Engine, queued: Fate) {
     drop_leftovers(engine, queued);
     if !engine.threads.includes_caller() {
         crate::blocking(|| {
-            engine.backlog.timers.flush();
-            engine.backlog.counters.wait_idle();
+            engine.jobs.timers.flush();
+            engine.jobs.counters.wait_idle();
             engine.service.close();
             engine.threads.join();
         });
@@ -88,12 +87,12 @@ pub(crate) fn shut_down_within(
     limit: Duration,
 ) -> Result<bool, usize> {
     begin_shutdown(engine, queued);
-    let has_ended = || engine.backlog.jobs_left() == 0 && engine.threads.have_exited();
+    let has_ended = || engine.jobs.jobs_left() == 0 && engine.threads.have_exited();
     if !engine.threads.includes_caller() && crate::blocking(|| poll_for(limit, has_ended)) {
         shut_down(engine, Fate::Run);
         return Ok(true);
     }
-    match engine.backlog.jobs_left() {
+    match engine.jobs.jobs_left() {
         0 => Ok(false),
         left => Err(left),
     }
@@ -117,17 +116,16 @@ pub(crate) fn begin_shutdown(engine: &Arc<Engine>, queued: Fate) {
 
 /// Refuses outside jobs. That comes first, or a destructor that submits one might wait for room for ever.
 fn close_intake(engine: &Engine, queued: Fate) {
-    engine.backlog.timers.close();
-    engine.backlog.admission.close();
-    engine.backlog.counters.close();
-    engine.backlog.cancelling.fetch_or(queued == Fate::Cancel, Ordering::SeqCst);
+    engine.jobs.timers.close();
+    engine.jobs.admission.close();
+    engine.jobs.counters.close();
+    engine.jobs.cancelling.fetch_or(queued == Fate::Cancel, Ordering::SeqCst);
     engine.workers().drain();
 }
 
 fn has_leftovers(engine: &Engine, queued: Fate) -> bool {
-    let any_waiting =
-        || engine.backlog.timers.has_delayed() || engine.backlog.counters.queued() > 0;
-    (queued == Fate::Cancel && any_waiting()) || engine.backlog.admission.first().is_some()
+    let any_waiting = || engine.jobs.timers.has_delayed() || engine.jobs.counters.queued() > 0;
+    (queued == Fate::Cancel && any_waiting()) || engine.jobs.admission.first().is_some()
 }
 
 /// Drops the jobs that will not run. Each stays where it is until its turn, so that a destructor can still
@@ -135,19 +133,19 @@ fn has_leftovers(engine: &Engine, queued: Fate) -> bool {
 /// the pool.
 fn drop_leftovers(engine: &Engine, queued: Fate) {
     if queued == Fate::Cancel {
-        for timer in engine.backlog.timers.delayed() {
-            engine.backlog.cancel_delayed(timer, Dismissal::Cancelled);
+        for timer in engine.jobs.timers.delayed() {
+            engine.jobs.cancel_delayed(timer, Dismissal::Cancelled);
         }
     }
-    while let Some((kind, timer)) = engine.backlog.admission.first() {
-        engine.backlog.turn_away(kind, timer, Dismissal::Rejected(SubmitError::ShutDown));
+    while let Some((kind, timer)) = engine.jobs.admission.first() {
+        engine.jobs.turn_away(kind, timer, Dismissal::Rejected(SubmitError::ShutDown));
     }
     if queued == Fate::Cancel {
         // Not left to the workers, which may all be waiting for these jobs' handles.
-        let (queue, local) = (&engine.backlog.queue, Local::new());
+        let (queue, local) = (&engine.jobs.queue, Local::new());
         let queued = std::iter::from_fn(|| queue.pop(&local, Duration::ZERO));
-        let queued = queued.inspect(|entry| queue.unseat(entry, &local));
-        let cancel = |entry| engine.backlog.cancel(entry, Cpu::current());
+        let queued = queued.inspect(|entry| queue.return_permit(entry, &local));
+        let cancel = |entry| engine.jobs.cancel(entry, Cpu::current());
         queued.for_each(cancel);
         queue.take_lines().into_iter().for_each(cancel);
         queue.abandon(&local);
@@ -165,7 +163,7 @@ pub(crate) fn shut_down_unless_stalled(
     finish: impl FnOnce(Box<dyn FnOnce() + Send>),
 ) {
     const STALL: Duration = Duration::from_secs(1);
-    let counters = &engine.backlog.counters;
+    let counters = &engine.jobs.counters;
     loop {
         let finished = counters.finished();
         if shut_down_within(engine, Fate::Run, STALL) == Ok(true) {

@@ -3,7 +3,7 @@
 use super::delay::{await_admission, delay};
 use crate::backoff::poll_for;
 use crate::kinds::{Allocation, KindId, Name};
-use crate::pool::books::{Need, Ticket};
+use crate::pool::accounting::{Need, Ticket};
 use crate::pool::engine::Engine;
 use crate::pool::job::{Admission, Closure, Dispatch, Entry, Job};
 use crate::pool::threads::{Worker, worker};
@@ -24,7 +24,7 @@ pub(crate) fn submit<F>(
 ) -> Result<(), Rejected<F>> {
     let (how, cpu) = (how.or_named_after::<F>(), Cpu::current());
     let refuse = |error, job| {
-        engine.backlog.failures.rejected.fetch_add(1, Relaxed);
+        engine.jobs.failures.rejected.fetch_add(1, Relaxed);
         Rejected { error, job }
     };
     let kind = match check(engine, &how).and_then(|()| claim_kind(engine, &how, cpu)) {
@@ -37,7 +37,7 @@ pub(crate) fn submit<F>(
         false => delay(engine, (how.delay, how.position()), kind, job, wrap),
     };
     accepted.map_err(|(error, job)| {
-        engine.backlog.kinds.places.release(kind);
+        engine.jobs.kinds.permits.release(kind);
         refuse(error, job)
     })
 }
@@ -46,7 +46,7 @@ pub(crate) fn submit<F>(
 fn claim_kind(engine: &Engine, how: &Dispatch, cpu: Cpu) -> Result<KindId, SubmitError> {
     // No combinators, which are not inlined here, so that the name would be hashed at run time.
     let Some(name) = &how.name else { unreachable!("it has been named") };
-    match engine.backlog.kinds.claim(name, cpu) {
+    match engine.jobs.kinds.claim(name, cpu) {
         Some(kind) => Ok(kind),
         None => add_kind(engine, *how, *name),
     }
@@ -56,19 +56,19 @@ fn claim_kind(engine: &Engine, how: &Dispatch, cpu: Cpu) -> Result<KindId, Submi
 #[cold]
 fn add_kind(engine: &Engine, how: Dispatch, name: Name) -> Result<KindId, SubmitError> {
     let allocation = if how.no_alloc { Allocation::Forbidden } else { Allocation::Allowed };
-    let add = || engine.service.add_kind(&engine.backlog.kinds, &name, allocation);
+    let add = || engine.service.add_kind(&engine.jobs.kinds, &name, allocation);
     let mut kind = add();
     let may_wait = !(how.no_alloc || how.no_queue || how.unbounded || how.awaits_admission);
     if kind.is_none() && may_wait && !engine.threads.includes_caller() {
-        let patience = how.patience.into_iter().chain(how.deadline).min();
+        let timeout = how.timeout.into_iter().chain(how.deadline).min();
         let is_over = || {
             kind = add();
-            kind.is_some() || engine.backlog.counters.is_closed()
+            kind.is_some() || engine.jobs.counters.is_closed()
         };
-        crate::blocking(|| poll_for(patience.unwrap_or(Duration::MAX), is_over));
+        crate::blocking(|| poll_for(timeout.unwrap_or(Duration::MAX), is_over));
     }
     kind.ok_or(match () {
-        () if engine.backlog.counters.is_closed() => SubmitError::ShutDown,
+        () if engine.jobs.counters.is_closed() => SubmitError::ShutDown,
         () if how.no_alloc => SubmitError::NoEntry,
         () => SubmitError::TooManyKinds,
     })
@@ -105,7 +105,7 @@ fn enqueue<F>(
         worker::vacate_if_leaving();
     }
     // Holding the lanes from the check to the push keeps the free entry free.
-    let lanes = how.no_alloc.then(|| engine.backlog.queue.common.lanes.lock());
+    let lanes = how.no_alloc.then(|| engine.jobs.queue.common.lanes.lock());
     let no_entry = lanes.as_ref().is_some_and(|lanes| {
         !Closure::fits::<F>() || !lanes.has_free_entry(how.position().priority.into())
     });
@@ -116,7 +116,7 @@ fn enqueue<F>(
         }
         Err(error) => return Err((error, job)),
     };
-    let receipt = engine.backlog.receipt(&ticket, kind, cpu).at_front(how.front);
+    let receipt = engine.jobs.receipt(&ticket, kind, cpu).at_front(how.front);
     let entry = Entry::new(wrap(job, Admission::Queued(receipt)), receipt);
     let mut position = how.position();
     let mut local = worker.map(|worker| &worker.local);
@@ -125,7 +125,7 @@ fn enqueue<F>(
     }
     match lanes {
         Some(mut lanes) => lanes.push(entry, how.position().priority.into(), position.front),
-        None => engine.backlog.queue.push(entry, position, local),
+        None => engine.jobs.queue.push(entry, position, local),
     }
     engine.workers().notify();
     if let Some(depth) = ticket.depth.filter(|_| !how.no_alloc) {
@@ -142,34 +142,34 @@ fn admit(
     no_entry: bool,
     worker: Option<&Worker>,
 ) -> Result<Ticket, SubmitError> {
-    let patience = if how.no_alloc { Some(Duration::ZERO) } else { how.patience };
-    let is_patient = patience != Some(Duration::ZERO);
+    let timeout = if how.no_alloc { Some(Duration::ZERO) } else { how.timeout };
+    let has_time = timeout != Some(Duration::ZERO);
     let refusal = match () {
-        () if worker.is_some() && engine.backlog.cancelling.load(Relaxed) => SubmitError::ShutDown,
+        () if worker.is_some() && engine.jobs.cancelling.load(Relaxed) => SubmitError::ShutDown,
         () if no_entry => SubmitError::NoEntry,
-        () if how.no_queue && !engine.backlog.could_start(kind) => SubmitError::NoThread,
-        () if !is_patient && engine.induced.hits() => SubmitError::Induced,
+        () if how.no_queue && !engine.jobs.could_start(kind) => SubmitError::NoThread,
+        () if !has_time && engine.induced.hits() => SubmitError::Induced,
         () if how.awaits_admission
             && !(how.unbounded || how.no_queue)
             && !engine.threads.includes_caller()
-            && engine.backlog.admission.has(kind) =>
+            && engine.jobs.admission.has(kind) =>
         {
             SubmitError::Full
         }
         () => {
-            let may_wait = is_patient && !how.awaits_admission;
+            let may_wait = has_time && !how.awaits_admission;
             let room = if may_wait { Need::Turn(kind) } else { Need::Room(kind) };
             let need = if how.no_queue { Need::Thread } else { room };
-            match engine.backlog.counters.accept(need, worker.map(Worker::shard)) {
+            match engine.jobs.counters.accept(need, worker.map(Worker::shard)) {
                 // In a hook or a destructor, one of the pool's threads might wait for itengine.
                 Err(SubmitError::Full)
-                    if how.unbounded || (is_patient && engine.threads.includes_caller()) =>
+                    if how.unbounded || (has_time && engine.threads.includes_caller()) =>
                 {
-                    return engine.backlog.counters.accept(Need::Nothing, None);
+                    return engine.jobs.counters.accept(Need::Nothing, None);
                 }
                 Err(SubmitError::Full) if may_wait => {
-                    let patience = patience.into_iter().chain(how.deadline).min();
-                    return wait_for_room(engine, kind, patience);
+                    let timeout = timeout.into_iter().chain(how.deadline).min();
+                    return wait_for_room(engine, kind, timeout);
                 }
                 answer => return answer,
             }
@@ -182,8 +182,8 @@ fn admit(
 fn wait_for_room(
     engine: &Engine,
     kind: KindId,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
 ) -> Result<Ticket, SubmitError> {
-    engine.warnings.queue_is_full(engine.service.label(), &engine.backlog.counters);
-    crate::blocking(|| engine.backlog.counters.await_room(kind, patience))
+    engine.warnings.queue_is_full(engine.service.label(), &engine.jobs.counters);
+    crate::blocking(|| engine.jobs.counters.await_room(kind, timeout))
 }

@@ -62,7 +62,7 @@ impl ByKind {
         !self.roster(class).is_empty()
     }
 
-    /// Calls `pop` with the line of each kind in `indexes` that has a free place, until one gives a
+    /// Calls `pop` with the line of each kind in `indexes` that has a free permit, until one gives a
     /// job. The worker's next search will start after that kind.
     #[inline(always)]
     pub fn serve(
@@ -77,10 +77,10 @@ impl ByKind {
         while let Some(kind) = roster.first(from).filter(|kind| kind.index() < indexes.end) {
             from = kind.index() + 1;
             let line = self.line(kind);
-            let popped = match self.kinds.places.limit(kind) {
+            let popped = match self.kinds.permits.limit(kind) {
                 None => pop(kind, line),
                 Some(_) if !line.any(Lane::last_of(class)) => None,
-                Some(_) => self.pop_booked(kind, local, || pop(kind, line)),
+                Some(_) => self.pop_with_permit(kind, local, || pop(kind, line)),
             };
             if let Some(entry) = popped {
                 local.next_kind.set(from);
@@ -97,21 +97,21 @@ impl ByKind {
         None
     }
 
-    /// Takes the place first and the job second. Otherwise two workers could each pop a job for one
-    /// place, and the later job could win it.
-    fn pop_booked(
+    /// Takes the permit first and the job second. Otherwise two workers could each pop a job for one
+    /// permit, and the later job could win it.
+    fn pop_with_permit(
         &self,
         kind: KindId,
         local: &Local,
         pop: impl FnOnce() -> Option<Entry>,
     ) -> Option<Entry> {
-        let places = &self.kinds.places;
-        let entry = places.book(kind).then(pop)?;
+        let permits = &self.kinds.permits;
+        let entry = permits.acquire(kind).then(pop)?;
         if entry.is_none() {
-            places.booked(kind).give_back();
+            permits.acquired(kind).give_back();
             local.moved.set(true);
         }
-        local.booked.set(entry.is_some());
+        local.has_permit.set(entry.is_some());
         entry
     }
 
@@ -126,14 +126,14 @@ impl ByKind {
 
     /// Whether a job of this class or a higher one may start.
     pub fn any(&self, class: Priority) -> bool {
-        self.waiting(class).any(|kind| self.kinds.places.has_room(kind))
+        self.waiting(class).any(|kind| self.kinds.permits.has_room(kind))
     }
 
     /// Whether a job waits for a limit that the policy might raise.
     pub fn any_held(&self) -> bool {
-        let places = &self.kinds.places;
+        let permits = &self.kinds.permits;
         self.waiting(Priority::Background).any(|kind| {
-            matches!(places.limit(kind), Some(Limit::Automatic(_))) && !places.has_room(kind)
+            matches!(permits.limit(kind), Some(Limit::Automatic(_))) && !permits.has_room(kind)
         })
     }
 
@@ -142,7 +142,7 @@ impl ByKind {
     pub fn startable(&self, queued: usize, enough: usize) -> usize {
         let (mut free, mut held, mut next) = (0, 0, 0);
         while let Some(kind) = self.rosters.iter().filter_map(|roster| roster.first(next)).min() {
-            let counts = self.kinds.places.counts(kind);
+            let counts = self.kinds.permits.counts(kind);
             (free, held) = (free + counts.queued - counts.held(), held + counts.held());
             if free >= enough {
                 return enough;

@@ -24,8 +24,8 @@ pub(crate) struct Local {
     /// in its kind's own line.
     pub(super) lane: Cell<Option<Lane>>,
     pub(super) from_line: Cell<bool>,
-    /// Whether a place was booked for that job before it was popped.
-    pub(super) booked: Cell<bool>,
+    /// Whether a permit was acquired for that job before it was popped.
+    pub(super) has_permit: Cell<bool>,
     /// How many collisions there were at the shared queue, and in which tick.
     pub(super) collisions: Cell<(u32, Duration)>,
 }
@@ -43,7 +43,7 @@ impl Local {
             next_kind: Cell::new(0),
             lane: Cell::new(None),
             from_line: Cell::new(false),
-            booked: Cell::new(false),
+            has_permit: Cell::new(false),
             collisions: Cell::default(),
         }
     }

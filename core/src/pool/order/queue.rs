@@ -13,7 +13,7 @@ use super::line::Line;
 use super::local::{Local, persist};
 use super::stealers::Stealers;
 use super::turns::Source;
-use crate::kinds::{KINDS, KindId, Kinds, Place};
+use crate::kinds::{KINDS, KindId, Kinds, Permit};
 use crate::lock::Locking;
 use crate::pool::job::{Entry, Position, Priority};
 use crossbeam_deque::{Steal, Stealer};
@@ -128,7 +128,7 @@ impl Queue {
 
     /// A job in a lane of this class. Those that were held have waited longest.
     fn pop_class(&self, class: Priority, local: &Local) -> Option<Entry> {
-        // An ordinary job may have been passed over a moment ago, for want of a place.
+        // An ordinary job may have been passed over a moment ago, for want of a permit.
         let pop = |kind, line: &Line| match Lane::from(class) > Lane::Swept && line.any(Lane::Swept)
         {
             true => self.pop_ordinary(line, Some(kind), local),
@@ -202,7 +202,7 @@ impl Queue {
             count = 0;
         }
         let entry = loop {
-            let is_unlimited = || kind.is_none_or(|kind| self.kinds.places.limit(kind).is_none());
+            let is_unlimited = || kind.is_none_or(|kind| self.kinds.permits.limit(kind).is_none());
             let batches = count >= COLLISIONS && self.shape == Shape::Stealing && is_unlimited();
             let attempt = match batches && local.jobs.is_empty() {
                 true => line.inbox.steal_batch_and_pop(self.receive_batch(local)),
@@ -251,19 +251,24 @@ impl Queue {
         }
     }
 
-    /// Gets the job that was just popped a place of its kind, or moves it to its kind's line.
+    /// Gets the job that was just popped a permit of its kind, or moves it to its kind's line.
     #[inline(always)]
-    pub fn seat(&self, entry: Entry, local: &Local, cpu: Cpu) -> Option<(Entry, Place<'_>)> {
-        let (kind, places) = (entry.receipt.kind(), &self.kinds.places);
-        if local.booked.take() {
-            return Some((entry, places.booked(kind)));
+    pub fn with_permit(
+        &self,
+        entry: Entry,
+        local: &Local,
+        cpu: Cpu,
+    ) -> Option<(Entry, Permit<'_>)> {
+        let (kind, permits) = (entry.receipt.kind(), &self.kinds.permits);
+        if local.has_permit.take() {
+            return Some((entry, permits.acquired(kind)));
         }
         let lane = local.lane.get();
-        let must_queue = places.limit(kind).is_some()
+        let must_queue = permits.limit(kind).is_some()
             && !local.from_line.get()
             && self.by_kind.has_ahead(kind, lane.unwrap_or(Lane::Swept));
-        if !must_queue && let Some(place) = places.enter(kind, cpu) {
-            return Some((entry, place));
+        if !must_queue && let Some(permit) = permits.enter(kind, cpu) {
+            return Some((entry, permit));
         }
         local.moved.set(true);
         match lane {
@@ -274,16 +279,16 @@ impl Queue {
         None
     }
 
-    /// For a job that was just popped and will not run now: frees any place that was booked for it.
-    pub fn unseat(&self, entry: &Entry, local: &Local) {
-        if local.booked.take() {
-            self.kinds.places.booked(entry.receipt.kind()).give_back();
+    /// For a job that was just popped and will not run now: frees any permit that was acquired for it.
+    pub fn return_permit(&self, entry: &Entry, local: &Local) {
+        if local.has_permit.take() {
+            self.kinds.permits.acquired(entry.receipt.kind()).give_back();
         }
     }
 
     /// Undoes the last pop.
     pub fn put_back(&self, entry: Entry, local: &Local) {
-        self.unseat(&entry, local);
+        self.return_permit(&entry, local);
         match local.from_line.get() {
             true => self.by_kind.push_to_lane(entry, local.lane.get().unwrap_or(Lane::Swept), true),
             false => self.common.lanes.lock().push(

@@ -7,5 +7,5 @@ mod withdraw;
 pub(super) mod worker;
 
 pub(super) use spin::Spinner;
-pub(super) use withdraw::{needs_place, run_in_place, run_nested, withdraw_anywhere};
+pub(super) use withdraw::{needs_permit, run_in_place, run_nested, withdraw_anywhere};
 pub(super) use worker::Worker;

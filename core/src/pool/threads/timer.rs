@@ -5,9 +5,9 @@
 
 use super::withdraw::withdraw_anywhere;
 use crate::SubmitError;
-use crate::pool::books::{Alarm, Need};
+use crate::pool::accounting::{Alarm, Need};
 use crate::pool::engine::Engine;
-use crate::pool::job::{Dismissal, Runnable, Timer, contain};
+use crate::pool::job::{Dismissal, Runnable, Timer, catch_unwind};
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
@@ -26,14 +26,13 @@ pub(super) fn run(engine: &Engine) {
 pub(super) fn serve(engine: &Engine) -> Option<Duration> {
     admit(engine);
     // The clock is read once, or a stream of expiries would keep the thread from all else.
-    let (backlog, now) = (&*engine.backlog, clock::now());
+    let (jobs, now) = (&*engine.jobs, clock::now());
     loop {
         let mut has_queued = false;
-        let next = backlog.timers.advance(now, |pending| {
-            let ticket = backlog
-                .counters
-                .accept(Need::Nothing, Some(backlog.counters.shard(Cpu::current())));
-            backlog.push_late(pending, &ticket.expect("the pool's own jobs are always accepted"));
+        let next = jobs.timers.advance(now, |pending| {
+            let ticket =
+                jobs.counters.accept(Need::Nothing, Some(jobs.counters.shard(Cpu::current())));
+            jobs.push_late(pending, &ticket.expect("the pool's own jobs are always accepted"));
             has_queued = true;
         });
         if has_queued {
@@ -41,7 +40,7 @@ pub(super) fn serve(engine: &Engine) -> Option<Duration> {
         }
         match next {
             Ok((timer, Alarm::GiveUp(kind))) => {
-                backlog.turn_away(kind, timer, Dismissal::Rejected(SubmitError::TimedOut));
+                jobs.turn_away(kind, timer, Dismissal::Rejected(SubmitError::TimedOut));
             }
             Ok((timer, Alarm::Deadline(job))) => {
                 job.upgrade().into_iter().for_each(|job| check(engine, timer, job))
@@ -54,22 +53,22 @@ pub(super) fn serve(engine: &Engine) -> Option<Duration> {
 /// Expires a job, or puts its alarm off.
 fn check(engine: &Engine, timer: Timer, job: Arc<dyn Runnable>) {
     if let Some(deadline) = job.header().deadline().filter(|_| job.header().is_waiting()) {
-        match deadline.next_check(&engine.backlog.kinds) {
-            Some(due) => _ = engine.backlog.timers.watch(Timer { due, ..timer }, &job),
+        match deadline.next_check(&engine.jobs.kinds) {
+            Some(due) => _ = engine.jobs.timers.watch(Timer { due, ..timer }, &job),
             None => _ = withdraw_anywhere(engine, None, &*job, Dismissal::Expired),
         }
     }
-    contain(|| drop(job));
+    catch_unwind(|| drop(job));
 }
 
 fn admit(engine: &Engine) {
-    let backlog = &*engine.backlog;
-    if backlog.admission.first().is_some() {
-        backlog.counters.unpark_on_room(engine.timer.parker());
-        let accept = |kind| backlog.counters.accept(Need::Room(kind), None).ok();
-        backlog.admission.let_in(accept, |timer, pending, ticket| {
-            backlog.timers.cancel(timer);
-            backlog.push_late(pending, &ticket);
+    let jobs = &*engine.jobs;
+    if jobs.admission.first().is_some() {
+        jobs.counters.unpark_on_room(engine.timer.parker());
+        let accept = |kind| jobs.counters.accept(Need::Room(kind), None).ok();
+        jobs.admission.let_in(accept, |timer, pending, ticket| {
+            jobs.timers.cancel(timer);
+            jobs.push_late(pending, &ticket);
         });
         engine.workers().notify();
     }

@@ -1,11 +1,11 @@
 //! The job loop.
 
 use super::spin::Spinner;
-use crate::kinds::{Meter, Place};
+use crate::kinds::{Meter, Permit};
 use crate::lending::Holder;
-use crate::pool::books::Shard;
+use crate::pool::accounting::Shard;
 use crate::pool::engine::{Engine, Fate, Number, Retirement};
-use crate::pool::job::{Deadline, Entry, Header, Stack, contain};
+use crate::pool::job::{Deadline, Entry, Header, Stack, catch_unwind};
 use crate::pool::order::Local;
 use crate::regulator::{Departure, Searching, Thread};
 use pwqr_agent::sys::clock;
@@ -77,7 +77,9 @@ pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     let priority = engine.threads.enter();
     // A hook is an outsider, to the regulator too: a pool with no job left may close at any moment.
     if engine.hooks.thread_start.is_set() {
-        engine.workers().prepare(&thread, || _ = contain(|| engine.hooks.thread_start.call(())));
+        engine
+            .workers()
+            .prepare(&thread, || _ = catch_unwind(|| engine.hooks.thread_start.call(())));
     }
     let current = engine.workers().enter(thread.clone(), priority);
     let worker = Rc::new(Worker {
@@ -85,8 +87,8 @@ pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
         local: Local::new(),
         thread,
         stack: Stack::measure(),
-        meter: Meter::new(engine.backlog.kinds.clone()),
-        holder: Holder::new(engine.backlog.kinds.clone()),
+        meter: Meter::new(engine.jobs.kinds.clone()),
+        holder: Holder::new(engine.jobs.kinds.clone()),
         from_front: Cell::default(),
         carries_on: Cell::default(),
     });
@@ -100,14 +102,14 @@ pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     }
     LAST_WORDS.with_borrow_mut(|last| last.0 = Some(engine.workers().departure()));
     worker.meter.retire();
-    contain(|| engine.hooks.thread_stop.call(()));
+    catch_unwind(|| engine.hooks.thread_stop.call(()));
     engine.threads.leave();
 }
 
 impl Worker {
     #[inline]
     pub fn shard(&self) -> &Shard {
-        self.engine.backlog.counters.shard(self.thread.cpu())
+        self.engine.jobs.counters.shard(self.thread.cpu())
     }
 
     /// Whether jobs that go to the front may be starving the others.
@@ -115,10 +117,10 @@ impl Worker {
         self.from_front.get() >= MONOPOLY
     }
 
-    /// Runs a job in its place, or cancels one that has none.
+    /// Runs a job that has a permit, or cancels one that has none.
     #[inline(always)]
-    fn see_to(&self, entry: Entry, place: Option<Place<'_>>, tick: Duration) {
-        let (kind, backlog) = (entry.receipt.kind(), &self.engine.backlog);
+    fn see_to(&self, entry: Entry, permit: Option<Permit<'_>>, tick: Duration) {
+        let (kind, jobs) = (entry.receipt.kind(), &self.engine.jobs);
         self.thread.set_kind(kind);
         self.thread.begin_job(tick);
         let streak = self.from_front.get().saturating_add(1);
@@ -129,15 +131,11 @@ impl Worker {
             self.meter.start(kind, header.and_then(Header::deadline).map(Deadline::overdue_after));
             self.holder.run(header.map(Header::key), Some(kind))
         };
-        match place {
-            Some(place) => backlog.run(
-                entry,
-                place,
-                self.thread.cpu(),
-                &self.engine.workers().awaiters,
-                starts,
-            ),
-            None => backlog.cancel(entry, self.thread.cpu()),
+        match permit {
+            Some(permit) => {
+                jobs.run(entry, permit, self.thread.cpu(), &self.engine.workers().awaiters, starts)
+            }
+            None => jobs.cancel(entry, self.thread.cpu()),
         }
         self.thread.end_job();
         self.meter.stop();
@@ -149,7 +147,7 @@ impl Worker {
     #[inline]
     fn go_idle(&self) {
         if self.engine.hooks.thread_idle.is_set() {
-            contain(|| self.engine.hooks.thread_idle.call(()));
+            catch_unwind(|| self.engine.hooks.thread_idle.call(()));
         }
     }
 
@@ -164,14 +162,14 @@ impl Worker {
                 return;
             }
             // Its jobs stay where others can steal them. In the shared queue they would hold up outside ones.
-            let keeps_jobs = self.carries_on.get() && !engine.backlog.suspension.is_on();
+            let keeps_jobs = self.carries_on.get() && !engine.jobs.suspension.is_on();
             if !keeps_jobs || !self.local.has_jobs() {
-                engine.backlog.queue.abandon(&self.local);
+                engine.jobs.queue.abandon(&self.local);
             }
             engine.ran_dry();
             admitted = spinner.sleep(|| workers.rest(thread, search));
         }
-        if engine.backlog.queue.abandon(&self.local) {
+        if engine.jobs.queue.abandon(&self.local) {
             workers.notify();
         }
     }
@@ -183,10 +181,9 @@ impl Worker {
         search: Searching,
         spinner: &mut Spinner,
     ) -> Option<Searching> {
-        let (engine, workers, backlog) =
-            (&*self.engine, self.engine.workers(), &*self.engine.backlog);
+        let (engine, workers, jobs) = (&*self.engine, self.engine.workers(), &*self.engine.jobs);
         let mut search = Some(search);
-        // The kind of the last job, if others of it may be waiting for the place that it left.
+        // The kind of the last job, if others of it may be waiting for the permit that it left.
         let mut vacated = None;
         let (mut streak, mut began) = (0u32, clock::now());
         // Workers that are made to rest after each job would otherwise never get to the next turn.
@@ -195,9 +192,9 @@ impl Worker {
         }
         loop {
             let tick = clock::coarse();
-            let Some(entry) = backlog.queue.pop(&self.local, tick) else {
+            let Some(entry) = jobs.queue.pop(&self.local, tick) else {
                 self.go_idle();
-                backlog.counters.ran_dry();
+                jobs.counters.ran_dry();
                 if engine.spinners == 0 || !spinner.suits(streak, clock::now() - began) {
                     return search;
                 }
@@ -210,7 +207,7 @@ impl Worker {
                     spinner.let_work_gather();
                 }
                 if search.is_some()
-                    && spinner.spin(|| backlog.queue.any())
+                    && spinner.spin(|| jobs.queue.any())
                     && !workers.must_rest(thread)
                 {
                     began = clock::now();
@@ -218,22 +215,22 @@ impl Worker {
                 }
                 return search;
             };
-            if backlog.suspension.is_on() {
-                backlog.queue.put_back(entry, &self.local);
+            if jobs.suspension.is_on() {
+                jobs.queue.put_back(entry, &self.local);
                 return search;
             }
             let kind = entry.receipt.kind();
-            let (entry, place) = match backlog.fate() {
+            let (entry, permit) = match jobs.fate() {
                 Fate::Cancel => {
-                    backlog.queue.unseat(&entry, &self.local);
+                    jobs.queue.return_permit(&entry, &self.local);
                     (entry, None)
                 }
-                Fate::Run => match backlog.queue.seat(entry, &self.local, thread.cpu()) {
-                    Some((entry, place)) => (entry, Some(place)),
+                Fate::Run => match jobs.queue.with_permit(entry, &self.local, thread.cpu()) {
+                    Some((entry, permit)) => (entry, Some(permit)),
                     None => {
                         // A shutdown may have emptied the lines just before this job joined one.
-                        if backlog.fate() == Fate::Cancel {
-                            let held = backlog.queue.take_lines().into_iter();
+                        if jobs.fate() == Fate::Cancel {
+                            let held = jobs.queue.take_lines().into_iter();
                             held.for_each(|entry| self.see_to(entry, None, tick));
                         }
                         continue;
@@ -247,8 +244,8 @@ impl Worker {
                 workers.notify();
             }
             streak = streak.saturating_add(1);
-            self.see_to(entry, place, tick);
-            vacated = backlog.kinds.places.limit(kind).map(|_| kind);
+            self.see_to(entry, permit, tick);
+            vacated = jobs.kinds.permits.limit(kind).map(|_| kind);
             if workers.must_rest(thread) || engine.is_inherited() {
                 self.carries_on.set(!engine.is_inherited() && workers.has_spare_thread());
                 return None;

@@ -1,6 +1,6 @@
-//! Places of kinds with named limits, taken by threads that are in a job already.
+//! Permits of kinds with named limits, taken by threads that are in a job already.
 //!
-//! Such a thread is in the window, so it needs only the place.
+//! Such a thread is in the window, so it needs only the permit.
 
 use super::Arrival;
 use crate::kinds::{Bypass, KindId, Kinds};
@@ -20,7 +20,7 @@ pub(super) struct InnerPasses {
     kinds: Arc<Kinds>,
     /// Oldest first.
     waiting: Vec<Request>,
-    /// How many places of each kind are held in this way.
+    /// How many permits of each kind are held in this way.
     held: BTreeMap<KindId, usize>,
 }
 
@@ -34,14 +34,14 @@ impl InnerPasses {
     }
 
     pub fn ask(&mut self, request: Request) {
-        self.kinds.places.accept(request.kind, Cpu(0));
+        self.kinds.permits.accept(request.kind, Cpu(0));
         self.waiting.push(request);
     }
 
-    /// The oldest request for whose kind there is a place.
+    /// The oldest request for whose kind there is a permit.
     #[inline]
     pub fn next(&self) -> Option<Request> {
-        self.waiting.iter().copied().find(|request| self.kinds.places.has_room(request.kind))
+        self.waiting.iter().copied().find(|request| self.kinds.permits.has_room(request.kind))
     }
 
     pub fn is_waiting(&self, slot: Slot) -> bool {
@@ -53,7 +53,7 @@ impl InnerPasses {
         request.expect("it was waiting").kind
     }
 
-    /// A place has been booked for it.
+    /// A permit has been acquired for it.
     pub fn admit(&mut self, threads: &mut Threads, slot: Slot) {
         let kind = self.remove(slot);
         *self.held.entry(kind).or_default() += 1;
@@ -62,7 +62,7 @@ impl InnerPasses {
 
     pub fn withdraw(&mut self, slot: Slot) {
         let kind = self.remove(slot);
-        self.kinds.places.bypass(kind, Cpu(0), Bypass::Cancelled);
+        self.kinds.permits.bypass(kind, Cpu(0), Bypass::Cancelled);
     }
 
     pub fn leave(&mut self, kind: KindId) {
@@ -70,6 +70,6 @@ impl InnerPasses {
             1 => self.held.remove(&kind),
             held => self.held.insert(kind, held - 1),
         };
-        self.kinds.places.booked(kind).leave();
+        self.kinds.permits.acquired(kind).leave();
     }
 }

@@ -1,7 +1,7 @@
 //! The application's own threads at a gate, where each waits for its own turn.
 //!
-//! Everything here happens under the regulator's lock. Whoever frees a place settles, and settling
-//! gives the place to the next in line before it wakes that thread, so none can be passed by.
+//! Everything here happens under the regulator's lock. Whoever frees a permit settles, and settling
+//! gives the permit to the next in line before it wakes that thread, so none can be passed by.
 
 mod inner;
 #[cfg(all(test, pwqr_loom))]
@@ -25,19 +25,19 @@ use turnstile::Turnstile;
 
 /// For how long a thread will wait for its turn.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Patience {
-    None,
+pub(crate) enum Timeout {
+    Zero,
     /// By [`clock::now`].
     Until(Duration),
-    Endless,
+    Never,
 }
 
-impl Patience {
+impl Timeout {
     pub fn left(self) -> Duration {
         match self {
-            Self::None => Duration::ZERO,
+            Self::Zero => Duration::ZERO,
             Self::Until(deadline) => deadline.saturating_sub(clock::now()),
-            Self::Endless => Duration::MAX,
+            Self::Never => Duration::MAX,
         }
     }
 }
@@ -46,8 +46,8 @@ impl Patience {
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 struct Arrival(u64);
 
-/// Called now and then, under the lock, while a thread waits for a named limit. It returns whether it has booked a
-/// borrowed place.
+/// Called now and then, under the lock, while a thread waits for a named limit. It returns whether it has acquired a
+/// borrowed permit.
 pub(crate) type Borrow<'a> = Option<&'a mut dyn FnMut() -> bool>;
 
 /// A job that has been let in.
@@ -56,7 +56,7 @@ pub(crate) struct Admission {
     timed_from: Option<Duration>,
 }
 
-/// A place of some kind that a thread holds.
+/// A permit of some kind that a thread holds.
 #[derive(Clone, Copy)]
 pub(crate) enum Held {
     /// The one that its job began with.
@@ -80,7 +80,7 @@ pub(crate) struct Passes {
 
 impl Passes {
     pub fn new(setup: Setup) -> Self {
-        // Places change only under the lock, so one CPU's counters do for all.
+        // Permits change only under the lock, so one CPU's counters do for all.
         let kinds = Arc::new(Kinds::new(1, setup.locking));
         let setup = Setup { kinds: Some(kinds.clone()), ..setup };
         Self { monitor: Arc::new(Monitor::new(setup, Turnstile::new(kinds.clone()))), kinds }
@@ -114,14 +114,14 @@ impl Passes {
         &self,
         thread: &Thread,
         kind: KindId,
-        patience: Patience,
+        timeout: Timeout,
         borrow: Borrow<'_>,
     ) -> Option<Admission> {
         let mut parts = self.monitor.lock();
         let Parts { config, threads, role: turnstile, .. } = &mut *parts;
         let arrived = turnstile.stamp();
         if !turnstile.enter_now(config, threads, thread.slot, kind) {
-            if patience == Patience::None {
+            if timeout == Timeout::Zero {
                 turnstile.refuse(kind);
                 return None;
             }
@@ -130,7 +130,7 @@ impl Passes {
             let let_in = |parts: &mut Parts<Turnstile>| {
                 parts.role.let_in(&mut parts.threads, thread.slot, kind)
             };
-            parts = Self::sleep(parts, thread, (patience, borrow), is_in, let_in);
+            parts = Self::sleep(parts, thread, (timeout, borrow), is_in, let_in);
             if !is_in(&parts) {
                 let Parts { threads, role: turnstile, .. } = &mut *parts;
                 turnstile.leave_line(threads, thread.slot, kind);
@@ -144,12 +144,12 @@ impl Passes {
         Some(Admission { timed_from })
     }
 
-    /// Takes one more place for a thread that is in a job.
+    /// Takes one more permit for a thread that is in a job.
     pub fn enter_inner(
         &self,
         thread: &Thread,
         kind: KindId,
-        patience: Patience,
+        timeout: Timeout,
         borrow: Borrow<'_>,
     ) -> bool {
         let (mut parts, slot) = (self.monitor.lock(), thread.slot);
@@ -158,29 +158,29 @@ impl Passes {
         let is_in = |parts: &Parts<Turnstile>| !parts.role.inner.is_waiting(slot);
         let let_in =
             |parts: &mut Parts<Turnstile>| parts.role.inner.admit(&mut parts.threads, slot);
-        let mut parts = Self::sleep(parts, thread, (patience, borrow), is_in, let_in);
-        let has_place = is_in(&parts);
-        if !has_place {
+        let mut parts = Self::sleep(parts, thread, (timeout, borrow), is_in, let_in);
+        let has_permit = is_in(&parts);
+        if !has_permit {
             parts.role.inner.withdraw(slot);
         }
-        has_place
+        has_permit
     }
 
-    /// Returns once `is_in` holds, or the patience has run out. `let_in` is for a thread that has borrowed a place.
+    /// Returns once `is_in` holds, or the timeout has run out. `let_in` is for a thread that has borrowed a permit.
     fn sleep<'a>(
         mut parts: Locked<'a, Turnstile>,
         thread: &Thread,
-        (patience, mut borrow): (Patience, Borrow<'_>),
+        (timeout, mut borrow): (Timeout, Borrow<'_>),
         is_in: impl Fn(&Parts<Turnstile>) -> bool,
         let_in: impl Fn(&mut Parts<Turnstile>),
     ) -> Locked<'a, Turnstile> {
         let mut backoff = None;
         while !is_in(&parts) {
-            let timeout = match (patience, &mut borrow) {
-                _ if patience.left().is_zero() => break,
-                (Patience::None | Patience::Until(_), _) => Some(patience.left()),
-                (Patience::Endless, None) => None,
-                (Patience::Endless, Some(borrow)) => {
+            let timeout = match (timeout, &mut borrow) {
+                _ if timeout.left().is_zero() => break,
+                (Timeout::Zero | Timeout::Until(_), _) => Some(timeout.left()),
+                (Timeout::Never, None) => None,
+                (Timeout::Never, Some(borrow)) => {
                     if borrow() {
                         let_in(&mut parts);
                         break;
@@ -193,14 +193,14 @@ impl Passes {
         parts
     }
 
-    /// Frees a place, ends the thread's job, or both.
-    pub fn leave(&self, thread: &Thread, place: Option<Held>, job: Option<Admission>) {
+    /// Frees a permit, ends the thread's job, or both.
+    pub fn leave(&self, thread: &Thread, permit: Option<Held>, job: Option<Admission>) {
         if job.is_some() {
             thread.end_job();
         }
         let Parts { threads, role: turnstile, .. } = &mut *self.monitor.lock();
-        match place {
-            Some(Held::Outer(kind)) => self.kinds.places.booked(kind).leave(),
+        match permit {
+            Some(Held::Outer(kind)) => self.kinds.permits.acquired(kind).leave(),
             Some(Held::Inner(kind)) => turnstile.inner.leave(kind),
             None => {}
         }

@@ -1,6 +1,6 @@
 //! Loom models of a gate's wake-ups. No timer ever fires, so a lost one is a deadlock.
 
-use super::{Held, Passes, Patience};
+use super::{Held, Passes, Timeout};
 use crate::kinds::{KindId, Limit};
 use crate::regulator::monitor::Setup;
 use crate::regulator::threads::{State, Thread};
@@ -20,7 +20,7 @@ fn check(target: u64, model: impl Fn(&Passes) + Send + Sync + 'static) {
         let passes = Passes::new(Setup::for_test(Mode::Gate, target));
         model(&passes);
         assert_eq!(passes.monitor.read(|parts| parts.threads.busy()), 0);
-        assert_eq!([A, B].map(|kind| passes.kinds.places.in_flight(kind)), [0, 0]);
+        assert_eq!([A, B].map(|kind| passes.kinds.permits.in_flight(kind)), [0, 0]);
     });
 }
 
@@ -29,38 +29,38 @@ fn spawn(passes: &Passes, body: impl FnOnce(&Passes, &Thread) + 'static) -> Join
     thread::spawn(move || body(&passes, &me))
 }
 
-fn job(passes: &Passes, me: &Thread, kind: KindId, patience: Patience, body: impl FnOnce()) {
-    if let Some(admission) = passes.enter(me, kind, patience, None) {
+fn job(passes: &Passes, me: &Thread, kind: KindId, timeout: Timeout, body: impl FnOnce()) {
+    if let Some(admission) = passes.enter(me, kind, timeout, None) {
         body();
         passes.leave(me, Some(Held::Outer(kind)), Some(admission));
     }
 }
 
 /// Three threads go through a gate that has room for one, and never meet inside.
-fn one_at_a_time(passes: &Passes, patience: [Patience; 3]) {
+fn one_at_a_time(passes: &Passes, timeout: [Timeout; 3]) {
     let inside = Arc::new(AtomicU32::new(0));
-    let threads = patience.map(|patience| {
+    let threads = timeout.map(|timeout| {
         let inside = inside.clone();
         let alone = move || {
             assert_eq!(inside.fetch_add(1, Relaxed), 0);
             inside.fetch_sub(1, Relaxed);
         };
-        spawn(passes, move |passes, me| job(passes, me, A, patience, alone))
+        spawn(passes, move |passes, me| job(passes, me, A, timeout, alone))
     });
     threads.into_iter().for_each(|thread| thread.join().unwrap());
 }
 
 #[test]
 fn whoever_leaves_a_full_window_wakes_the_next() {
-    check(1, |passes| one_at_a_time(passes, [Patience::Endless; 3]));
+    check(1, |passes| one_at_a_time(passes, [Timeout::Never; 3]));
 }
 
 #[test]
 fn one_who_gives_up_at_a_limit_strands_nobody() {
     check(4, |passes| {
-        passes.kinds.places.set_limit(A, Some(Limit::Named(1)));
-        let overdue = Patience::Until(Default::default());
-        one_at_a_time(passes, [Patience::Endless, overdue, Patience::Endless]);
+        passes.kinds.permits.set_limit(A, Some(Limit::Named(1)));
+        let overdue = Timeout::Until(Default::default());
+        one_at_a_time(passes, [Timeout::Never, overdue, Timeout::Never]);
     });
 }
 
@@ -68,8 +68,8 @@ fn one_who_gives_up_at_a_limit_strands_nobody() {
 fn a_wider_window_lets_in_one_who_is_going_to_sleep() {
     check(1, |passes| {
         let me = passes.monitor.lock().threads.add(State::Waiting);
-        job(passes, &me, A, Patience::Endless, || {
-            let other = spawn(passes, |passes, me| job(passes, me, A, Patience::Endless, || ()));
+        job(passes, &me, A, Timeout::Never, || {
+            let other = spawn(passes, |passes, me| job(passes, me, A, Timeout::Never, || ()));
             let (key, two) = (Key::Concurrency.into(), Value::Count(2));
             passes.monitor.edit(&key, two, Source::Application).unwrap();
             other.join().unwrap();
@@ -78,13 +78,13 @@ fn a_wider_window_lets_in_one_who_is_going_to_sleep() {
 }
 
 #[test]
-fn a_place_passes_between_an_inner_pass_and_an_outer_one() {
+fn a_permit_passes_between_an_inner_pass_and_an_outer_one() {
     check(2, |passes| {
-        passes.kinds.places.set_limit(B, Some(Limit::Named(1)));
-        let outer = spawn(passes, |passes, me| job(passes, me, B, Patience::Endless, || ()));
+        passes.kinds.permits.set_limit(B, Some(Limit::Named(1)));
+        let outer = spawn(passes, |passes, me| job(passes, me, B, Timeout::Never, || ()));
         let inner = spawn(passes, |passes, me| {
-            job(passes, me, A, Patience::Endless, || {
-                assert!(passes.enter_inner(me, B, Patience::Endless, None));
+            job(passes, me, A, Timeout::Never, || {
+                assert!(passes.enter_inner(me, B, Timeout::Never, None));
                 passes.leave(me, Some(Held::Inner(B)), None);
             });
         });

@@ -14,7 +14,7 @@ use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::window::Window;
 use crate::settings::Key;
 use crate::timing::{Stamp, Timing};
-use pwqr_agent::policy::{Decision, Target};
+use pwqr_agent::policy::{Decision, Firmness};
 use pwqr_agent::sys::sched::Cpu;
 use std::collections::{BTreeMap, VecDeque};
 use std::mem::{replace, take};
@@ -76,11 +76,11 @@ impl Turnstile {
 
     fn accept(&mut self, kind: KindId) {
         self.totals.submitted += 1;
-        self.kinds.places.accept(kind, Cpu(0));
+        self.kinds.permits.accept(kind, Cpu(0));
     }
 
     /// Lets a newcomer in if it can. That passes nobody by: since the last settling, whoever stands
-    /// in line has lacked either room or a place of their kind.
+    /// in line has lacked either room or a permit of their kind.
     pub fn enter_now(
         &mut self,
         config: &Config,
@@ -88,7 +88,7 @@ impl Turnstile {
         slot: Slot,
         kind: KindId,
     ) -> bool {
-        let enters = self.has_room(config, threads) && self.kinds.places.book(kind);
+        let enters = self.has_room(config, threads) && self.kinds.permits.acquire(kind);
         if enters {
             self.accept(kind);
             threads.set(slot, State::Running);
@@ -99,7 +99,7 @@ impl Turnstile {
     pub fn refuse(&mut self, kind: KindId) {
         self.totals.rejected += 1;
         *self.refused.entry(kind).or_default() += 1;
-        self.kinds.places.release(kind);
+        self.kinds.permits.release(kind);
     }
 
     pub fn join_line(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
@@ -136,7 +136,7 @@ impl Turnstile {
         }
     }
 
-    /// Lets in a thread that stands in line, and for which a place has been booked.
+    /// Lets in a thread that stands in line, and for which a permit has been acquired.
     pub fn let_in(&mut self, threads: &mut Threads, slot: Slot, kind: KindId) {
         self.remove(slot, kind);
         threads.release(slot);
@@ -146,7 +146,7 @@ impl Turnstile {
         self.remove(slot, kind);
         threads.set(slot, State::Waiting);
         self.totals.cancelled += 1;
-        self.kinds.places.bypass(kind, Cpu(0), Bypass::Cancelled);
+        self.kinds.permits.bypass(kind, Cpu(0), Bypass::Cancelled);
     }
 
     pub fn end_job(&mut self, threads: &mut Threads, slot: Slot, timed_from: Option<Duration>) {
@@ -166,7 +166,7 @@ impl Turnstile {
 
     /// Whose turn it is, among the kinds that are below their limits.
     fn next_turn(&self) -> Option<usize> {
-        self.turns.iter().position(|&kind| self.kinds.places.has_room(kind))
+        self.turns.iter().position(|&kind| self.kinds.permits.has_room(kind))
     }
 
     fn admit(&mut self, config: &Config, threads: &mut Threads) {
@@ -176,18 +176,18 @@ impl Turnstile {
                 return;
             };
             self.turns.push_back(kind);
-            self.kinds.places.book_regardless(kind);
+            self.kinds.permits.acquire_regardless(kind);
             self.let_in(threads, self.lines[&kind][0].1, kind);
         }
     }
 
-    /// A kind's last free place goes to whoever asked first, whether for an inner pass or not. One that stands in line
+    /// A kind's last free permit goes to whoever asked first, whether for an inner pass or not. One that stands in line
     /// needs no room in the window then, since the other would have run in its stead.
     #[inline]
     fn admit_inner(&mut self, config: &Config, threads: &mut Threads) {
         while let Some(Request { slot, kind, arrival }) = self.inner.next() {
-            self.kinds.places.book_regardless(kind);
-            let is_contested = !self.kinds.places.has_room(kind) && !config.is_suspended();
+            self.kinds.permits.acquire_regardless(kind);
+            let is_contested = !self.kinds.permits.has_room(kind) && !config.is_suspended();
             match self.lines.get(&kind).map(|line| line[0]) {
                 Some((earlier, first)) if is_contested && earlier < arrival => {
                     self.let_in(threads, first, kind)
@@ -199,8 +199,8 @@ impl Turnstile {
 
     /// Whether a sample could let somebody in. It cannot where only named limits are in the way.
     fn has_backlog(&self) -> bool {
-        let places = &self.kinds.places;
-        let may_open = |&kind: &KindId| !places.has_named_limit(kind) || places.has_room(kind);
+        let permits = &self.kinds.permits;
+        let may_open = |&kind: &KindId| !permits.has_named_limit(kind) || permits.has_room(kind);
         self.totals.rejected > self.sampled_rejected || self.turns.iter().any(may_open)
     }
 }
@@ -213,7 +213,7 @@ impl Role for Turnstile {
     }
 
     /// A pass is never taken back.
-    fn is_patient(&self) -> bool {
+    fn tolerates_excess(&self) -> bool {
         true
     }
 
@@ -232,8 +232,8 @@ impl Role for Turnstile {
         self.timing.set_interval(config.settings().count(Key::TimingInterval) as u64);
     }
 
-    fn withdraw_place(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
-        self.kinds.withdraw_place(kind);
+    fn withdraw_permit(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
+        self.kinds.withdraw_permit(kind);
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {
@@ -257,7 +257,7 @@ impl Steered for Turnstile {
             let waiting =
                 self.lines.get(&id).map_or(0, VecDeque::len) + refused.get(&id).unwrap_or(&0);
             kind.queued = if config.is_suspended() { 0 } else { waiting };
-            startable += kind.queued.min(self.kinds.places.counts(id).free());
+            startable += kind.queued.min(self.kinds.permits.counts(id).free());
             // Inner passes are part of other jobs, and only use up some of the limit.
             let inner = self.inner.held(id);
             kind.in_flight -= inner;
@@ -272,7 +272,7 @@ impl Steered for Turnstile {
             queued: startable,
             urgent: false,
             ran_dry: take(&mut self.ran_dry),
-            hands_over: !self.turns.is_empty() && config.target_kind() == Target::Auto,
+            hands_over: !self.turns.is_empty() && config.firmness() == Firmness::Auto,
             kinds,
             max_threads: config.max_threads(),
         }

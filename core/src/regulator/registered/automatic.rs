@@ -62,7 +62,7 @@ impl Automatic {
         self.limit.map_or(usize::MAX, |limit| limit.saturating_sub(threads.busy()))
     }
 
-    pub fn withdraw_place(&mut self, threads: &Threads) {
+    pub fn withdraw_permit(&mut self, threads: &Threads) {
         let most = self.limit.unwrap_or(usize::MAX).min(threads.busy());
         self.limit = Some(most.saturating_sub(1).max(1));
     }

@@ -60,7 +60,8 @@ impl Subject for Supervisor {
         let under = !waiters.take_saw_waiting() && room > 0 && threads.count(State::Parked) > 0;
         let (lasted, unpark) = self.imbalance.update(now, over, under, waiters.delays());
         // A check from outside waives the delay, for as long as this excess lasts.
-        let overcommitted = lasted || (over && (cause == Cause::Signal || !waiters.is_patient()));
+        let overcommitted =
+            lasted || (over && (cause == Cause::Signal || !waiters.tolerates_excess()));
         waiters.set_overcommitted(overcommitted);
         if unpark && threads.count(State::Stopped) == 0 {
             waiters.wake_from(threads, target, State::Parked, if is_steered { room } else { 1 });

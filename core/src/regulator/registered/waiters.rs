@@ -9,7 +9,7 @@ use crate::regulator::steering::{Steered, Work};
 use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::watch::Attention;
 use crate::settings::{Key, Source, Value};
-use pwqr_agent::policy::{Decision, Delays, Target};
+use pwqr_agent::policy::{Decision, Delays, Firmness};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -188,7 +188,7 @@ impl Role for Waiters {
         self.automatic.as_ref().map_or(config.target(), |it| it.window.limit(threads))
     }
 
-    fn is_patient(&self) -> bool {
+    fn tolerates_excess(&self) -> bool {
         !(self.overcommitted || (self.is_steered() && self.delays.over.is_zero()))
     }
 
@@ -205,7 +205,7 @@ impl Role for Waiters {
         if let Some(automatic) = &self.automatic {
             let has_backlog = automatic.queued(threads) + self.stale.len() > 0;
             return Needs {
-                park: !self.is_patient() && automatic.excess(threads) > 0,
+                park: !self.tolerates_excess() && automatic.excess(threads) > 0,
                 attention: automatic.window.attention(threads, has_backlog),
                 ..Needs::default()
             };
@@ -223,7 +223,7 @@ impl Role for Waiters {
         if settings.get(Key::SignalDelivery).value == Value::Word("process") {
             self.learn(Habit::Probes);
         }
-        let is_steered = config.target_kind() == Target::Auto
+        let is_steered = config.firmness() == Firmness::Auto
             && !settings.is_on(Key::Classic)
             && self.habit != Habit::Probes;
         if is_steered {
@@ -245,9 +245,9 @@ impl Role for Waiters {
             Delays { over: delay(Key::OvercommitDelay), under: delay(Key::UndercommitDelay) };
     }
 
-    fn withdraw_place(&mut self, threads: &Threads, _: KindId, lap: Option<Started>) {
+    fn withdraw_permit(&mut self, threads: &Threads, _: KindId, lap: Option<Started>) {
         lap.into_iter().for_each(|lap| self.cohort.give_back(lap));
-        self.automatic.iter_mut().for_each(|automatic| automatic.withdraw_place(threads));
+        self.automatic.iter_mut().for_each(|automatic| automatic.withdraw_permit(threads));
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {

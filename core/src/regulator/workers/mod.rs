@@ -148,7 +148,7 @@ impl Workers {
     pub fn nest(&self, thread: &Thread, job: impl FnOnce()) -> bool {
         let hinted = thread.is_hinted();
         thread.region.suspend(|| {
-            if (hinted || thread.excuse() == Some(State::Excused)) && !self.take_place(thread) {
+            if (hinted || thread.excuse() == Some(State::Excused)) && !self.rejoin_window(thread) {
                 return false;
             }
             job();
@@ -160,7 +160,7 @@ impl Workers {
     }
 
     #[cold]
-    fn take_place(&self, thread: &Thread) -> bool {
+    fn rejoin_window(&self, thread: &Thread) -> bool {
         let Parts { config, threads, role: supply, .. } = &mut *self.monitor.lock();
         let counted = threads.state(thread.slot) == State::Running;
         // A job that took its place back at once, child after child, would keep its spare from starting.
@@ -222,14 +222,14 @@ impl Workers {
             }
             let now = clock::now();
             let idle = now - *idle_since.get_or_insert(now);
-            let patience = (threads.len() > config.min_threads())
+            let timeout = (threads.len() > config.min_threads())
                 .then(|| config.settings().time(Key::IdleTimeout).saturating_sub(idle));
-            if unwanted || patience.is_some_and(|left| left.is_zero()) {
+            if unwanted || timeout.is_some_and(|left| left.is_zero()) {
                 threads.remove(thread);
                 supply.leaving += 1;
                 return None;
             }
-            parts = parts.unlocked(|| thread.parker.park(patience)).0;
+            parts = parts.unlocked(|| thread.parker.park(timeout)).0;
         }
     }
 

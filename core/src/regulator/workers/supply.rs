@@ -191,7 +191,7 @@ impl Role for Supply {
         self.window.limit(threads)
     }
 
-    fn is_patient(&self) -> bool {
+    fn tolerates_excess(&self) -> bool {
         false
     }
 
@@ -219,8 +219,8 @@ impl Role for Supply {
         threads.notify_all(State::Waiting);
     }
 
-    fn withdraw_place(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
-        self.kinds.iter().filter(|_| self.controlled).for_each(|kinds| kinds.withdraw_place(kind));
+    fn withdraw_permit(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
+        self.kinds.iter().filter(|_| self.controlled).for_each(|kinds| kinds.withdraw_permit(kind));
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {

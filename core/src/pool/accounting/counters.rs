@@ -211,16 +211,16 @@ impl Counters {
         Depth { queued: self.queued(), max: waits.max_queued }
     }
 
-    /// Accepts an outside job when its turn has come and there is room, within `patience` or whenever.
+    /// Accepts an outside job when its turn has come and there is room, within `timeout` or whenever.
     pub fn await_room(
         &self,
         kind: KindId,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> Result<Ticket, SubmitError> {
         let (began, mut waits) = (Instant::now(), self.waits.lock());
         let me = waits.submitters.join(kind);
         loop {
-            let left = patience.map(|patience| patience.saturating_sub(began.elapsed()));
+            let left = timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
             let answer = match self.accept_locked(&mut waits, Need::Turn(kind), None, Some(&me)) {
                 Err(SubmitError::Full) if left == Some(Duration::ZERO) => {
                     Some(Err(SubmitError::TimedOut))

@@ -2,18 +2,18 @@
 //!
 //! The pool may be new, its jobs may have become slower, or they may be waiting for queued ones.
 
-use super::bulkhead::STALLED;
+use super::bulkhead::DEADLOCK;
 use super::flow::Flow;
 
-/// A silence begins after this many times a job's usual time, but within the two bounds, in seconds.
-const PATIENCE: f64 = 4.0;
-const LEAST_PATIENCE: f64 = 0.01;
-const MOST_PATIENCE: f64 = 30.0;
-/// The least patience with a back end that is known to be full.
-pub(super) const STALL: f64 = 0.75;
+/// A stall begins after this many times a job's usual time, but within the two bounds, in seconds.
+const TIMEOUT: f64 = 4.0;
+const LEAST_TIMEOUT: f64 = 0.01;
+const MOST_TIMEOUT: f64 = 30.0;
+/// The least timeout for a back end that is known to be full.
+pub(super) const LONG_STALL: f64 = 0.75;
 
-fn patience(usual_time: f64) -> f64 {
-    (PATIENCE * usual_time).clamp(LEAST_PATIENCE, MOST_PATIENCE)
+fn timeout(usual_time: f64) -> f64 {
+    (TIMEOUT * usual_time).clamp(LEAST_TIMEOUT, MOST_TIMEOUT)
 }
 
 /// Whether the process's own computing fills the CPUs. Blocked jobs may then be waiting for that.
@@ -26,7 +26,7 @@ pub(super) enum OwnLoad {
 }
 
 impl OwnLoad {
-    /// How many more jobs may start in each second of a silence. It is never none.
+    /// How many more jobs may start in each second of a stall. It is never none.
     fn pace(self) -> f64 {
         match self {
             Self::Light => 500.0,
@@ -38,17 +38,17 @@ impl OwnLoad {
 
 /// All times are in seconds.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Silence {
+pub(super) struct Stall {
     /// For how long the kind has had jobs in flight and none has ended.
     pub length: f64,
     /// How long its jobs took before that, and whether it had no backlog then.
     pub usual_time: f64,
     pub was_keeping_up: bool,
-    /// The children's runnable threads and the jobs in flight, when the silence became a stall.
+    /// The children's runnable threads and the jobs in flight, when it first looked like a deadlock.
     first_seen: Option<(usize, usize)>,
 }
 
-impl Silence {
+impl Stall {
     /// `median` is the time of the kind's last cohort.
     pub fn observe(&mut self, flow: &Flow, median: Option<f64>) {
         self.length += flow.new.time;
@@ -63,13 +63,13 @@ impl Silence {
 
     /// Whether the kind's jobs should have ended by now.
     pub fn has_outlasted_jobs(&self) -> bool {
-        self.length > patience(self.usual_time)
+        self.length > timeout(self.usual_time)
     }
 
     /// Whether the jobs that it has let in have each brought a child. That is assumed at first, but children
     /// that have nothing to do with the jobs must not keep them waiting for ever.
     pub fn brings_children(&mut self, children: usize, in_flight: usize) -> bool {
-        if self.length < STALLED.as_secs_f64() {
+        if self.length < DEADLOCK.as_secs_f64() {
             return true;
         }
         let (before, jobs_before) = *self.first_seen.get_or_insert((children, in_flight));
@@ -85,19 +85,19 @@ impl Silence {
         usual_time: f64,
         (load, sharers): (OwnLoad, f64),
     ) -> Option<f64> {
-        let patience = patience(usual_time);
+        let timeout = timeout(usual_time);
         let most = 2.0 * flow.sample.in_flight as f64;
-        if self.length <= patience || flow.sample.queued == 0 || size >= most {
+        if self.length <= timeout || flow.sample.queued == 0 || size >= most {
             return None;
         }
-        // A queue that has only built up during the silence is let in whole.
+        // A queue that has only built up during the stall is let in whole.
         if self.was_keeping_up && load == OwnLoad::Light {
             return Some(most);
         }
-        if is_full && self.length <= STALL {
+        if is_full && self.length <= LONG_STALL {
             return None;
         }
-        let pace = (load.pace() / sharers).min(size / patience);
+        let pace = (load.pace() / sharers).min(size / timeout);
         Some(most.min(size + pace * flow.new.time))
     }
 }

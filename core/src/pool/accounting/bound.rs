@@ -31,7 +31,7 @@ impl Depth {
         if self.sure_room() > 0 {
             return true;
         }
-        let (own, free) = (kinds.places.counts(kind), self.max.saturating_sub(self.queued));
+        let (own, free) = (kinds.permits.counts(kind), self.max.saturating_sub(self.queued));
         if own.held() > 0 {
             return free > 0 && (own.queued as u64) < SHARE * free;
         }

@@ -1,7 +1,7 @@
 //! How many jobs of each kind are queued and in flight, and the limit on those in flight.
 //!
-//! A job in flight holds a *place* of its kind. Each CPU has counters of its own, so a kind without
-//! a limit costs no shared cache line. A kind with a limit takes all its places from the first CPU's
+//! A job in flight holds a *permit* of its kind. Each CPU has counters of its own, so a kind without
+//! a limit costs no shared cache line. A kind with a limit takes all its permits from the first CPU's
 //! counter, with an exchange that fails if another thread has taken one since the sum was read.
 //!
 //! The counters are `SeqCst`, and a reader sums the later stage first (`left`, then `entered`, then
@@ -43,7 +43,7 @@ impl Limit {
     }
 }
 
-/// How a job leaves the queue without taking a place.
+/// How a job leaves the queue without taking a permit.
 #[derive(Clone, Copy)]
 pub(crate) enum Bypass {
     Cancelled,
@@ -69,7 +69,7 @@ pub(crate) struct Counts {
     pub limit: Option<Limit>,
     pub queued: usize,
     pub in_flight: usize,
-    /// Those that have had a place and ended, and those that ran inside another job.
+    /// Those that have had a permit and ended, and those that ran inside another job.
     pub left: u64,
     pub nested: u64,
 }
@@ -86,13 +86,13 @@ impl Counts {
     }
 }
 
-/// A job's place. It must be left or given back.
+/// A job's permit. It must be left or given back.
 #[must_use]
-pub(crate) struct Place<'a>(&'a Tally);
+pub(crate) struct Permit<'a>(&'a Tally);
 
-impl Place<'_> {
+impl Permit<'_> {
     /// The job has ended. Unless it goes on to a job of the same kind, the caller must then see to it
-    /// that a job which waited for the place gets a worker.
+    /// that a job which waited for the permit gets a worker.
     #[inline(always)]
     pub fn leave(self) {
         self.0.left.fetch_add(1, SeqCst);
@@ -106,13 +106,13 @@ impl Place<'_> {
     }
 }
 
-pub(crate) struct Places {
+pub(crate) struct Permits {
     limits: PerKind<AtomicU32>,
     /// By CPU. Their number is a power of two.
     tallies: Box<[PerKind<Tally>]>,
 }
 
-impl Places {
+impl Permits {
     pub fn new(cpus: usize) -> Self {
         let tallies = (0..cpus.next_power_of_two()).map(|_| PerKind::default()).collect();
         Self { limits: PerKind::default(), tallies }
@@ -198,33 +198,33 @@ impl Places {
         };
     }
 
-    /// Takes a place, unless the kind is at its limit.
+    /// Takes a permit, unless the kind is at its limit.
     #[inline(always)]
-    pub fn enter(&self, kind: KindId, cpu: Cpu) -> Option<Place<'_>> {
+    pub fn enter(&self, kind: KindId, cpu: Cpu) -> Option<Permit<'_>> {
         if let Some(limit) = self.limit(kind) {
             return self.enter_within(kind, limit);
         }
         let tally = self.tally(kind, cpu);
         tally.entered.fetch_add(1, SeqCst);
-        Some(Place(tally))
+        Some(Permit(tally))
     }
 
-    /// Takes a place for a job that is yet to be chosen, unless the kind is at its limit.
-    pub fn book(&self, kind: KindId) -> bool {
+    /// Takes a permit for a job that is yet to be chosen, unless the kind is at its limit.
+    pub fn acquire(&self, kind: KindId) -> bool {
         self.enter(kind, Cpu(0)).is_some()
     }
 
     /// The same, whatever the limit.
-    pub fn book_regardless(&self, kind: KindId) {
+    pub fn acquire_regardless(&self, kind: KindId) {
         self.tally(kind, Cpu(0)).entered.fetch_add(1, SeqCst);
     }
 
-    /// The place that was booked.
-    pub fn booked(&self, kind: KindId) -> Place<'_> {
-        Place(self.tally(kind, Cpu(0)))
+    /// The permit that was acquired.
+    pub fn acquired(&self, kind: KindId) -> Permit<'_> {
+        Permit(self.tally(kind, Cpu(0)))
     }
 
-    fn enter_within(&self, kind: KindId, limit: Limit) -> Option<Place<'_>> {
+    fn enter_within(&self, kind: KindId, limit: Limit) -> Option<Permit<'_>> {
         let tally = self.tally(kind, Cpu(0));
         // The sum has the very value that is exchanged, since `give_back` can make a value recur.
         let enter = |entered: u64| {
@@ -232,7 +232,7 @@ impl Places {
             let elsewhere: u64 = self.of(kind).skip(1).map(|it| it.entered.load(SeqCst)).sum();
             (entered + elsewhere < left + limit.jobs() as u64).then_some(entered + 1)
         };
-        tally.entered.fetch_update(SeqCst, SeqCst, enter).ok().map(|_| Place(tally))
+        tally.entered.fetch_update(SeqCst, SeqCst, enter).ok().map(|_| Permit(tally))
     }
 
     #[inline(always)]
@@ -245,7 +245,7 @@ impl Places {
         (self.sum(kind, |tally| &tally.entered) - left) as usize
     }
 
-    /// How many jobs have had a place and ended.
+    /// How many jobs have had a permit and ended.
     pub fn left(&self, kind: KindId) -> u64 {
         self.sum(kind, |tally| &tally.left)
     }
@@ -255,7 +255,7 @@ impl Places {
         let entered = self.sum(kind, |tally| &tally.entered);
         let nested = self.sum(kind, |tally| &tally.nested);
         let gone = entered + nested + self.sum(kind, |tally| &tally.cancelled);
-        // A job counts twice while a worker holds a place for it in vain.
+        // A job counts twice while a worker holds a permit for it in vain.
         let queued = self.sum(kind, |tally| &tally.accepted).saturating_sub(gone) as usize;
         Counts {
             limit: self.limit(kind),

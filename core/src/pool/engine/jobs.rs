@@ -2,12 +2,14 @@
 
 use crate::Stats;
 use crate::builder::PanicHook;
-use crate::kinds::{Bypass, KindId, Kinds, Place};
+use crate::kinds::{Bypass, KindId, Kinds, Permit};
 use crate::lending::{Holder, Holding};
 use crate::lock::Locking;
-use crate::pool::books::{AdmissionQueue, Counters, Pending, Shard, Suspension, Ticket, Timers};
+use crate::pool::accounting::{
+    AdmissionQueue, Counters, Pending, Shard, Suspension, Ticket, Timers,
+};
 use crate::pool::job::{
-    Dismissal, Entry, Header, Job, Outcome, Receipt, Runnable, Timer, contain, report_panic,
+    Dismissal, Entry, Header, Job, Outcome, Receipt, Runnable, Timer, catch_unwind, report_panic,
 };
 use crate::pool::order::Queue;
 use crate::regulator::JobSource;
@@ -16,7 +18,7 @@ use crate::timing::Timing;
 use crossbeam_utils::CachePadded;
 use pwqr_agent::awaiters::Awaiters;
 use pwqr_agent::sys::sched::Cpu;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -39,7 +41,7 @@ pub(crate) struct Failures {
     expired: AtomicU64,
 }
 
-pub(crate) struct Backlog {
+pub(crate) struct Jobs {
     pub queue: Queue,
     pub counters: Counters,
     pub timers: Timers,
@@ -57,7 +59,7 @@ pub(crate) struct Backlog {
     pub failures: CachePadded<Failures>,
 }
 
-impl Backlog {
+impl Jobs {
     pub fn new(
         queue: Queue,
         kinds: Arc<Kinds>,
@@ -84,7 +86,7 @@ impl Backlog {
     /// Counts an accepted job among those of its kind.
     #[inline(always)]
     pub fn receipt(&self, ticket: &Ticket, kind: KindId, cpu: Cpu) -> Receipt {
-        self.kinds.places.accept(kind, cpu);
+        self.kinds.permits.accept(kind, cpu);
         Receipt::new(self.timing.stamp(ticket.number), ticket.after, kind)
     }
 
@@ -121,7 +123,7 @@ impl Backlog {
 
     fn dismiss_pending(&self, Pending { job, kind, .. }: Pending, why: Dismissal) {
         self.note_dismissal(kind, why);
-        self.kinds.places.release(kind);
+        self.kinds.permits.release(kind);
         job.dismiss(why);
     }
 
@@ -133,9 +135,9 @@ impl Backlog {
 
     /// Whether only the want of a thread could keep one more job of this kind from starting.
     pub fn could_start(&self, kind: KindId) -> bool {
-        let counts = self.kinds.places.counts(kind);
-        let has_place = counts.limit.is_none_or(|it| counts.in_flight + counts.queued < it.jobs());
-        has_place && !self.suspension.is_on()
+        let counts = self.kinds.permits.counts(kind);
+        let has_permit = counts.limit.is_none_or(|it| counts.in_flight + counts.queued < it.jobs());
+        has_permit && !self.suspension.is_on()
     }
 
     /// What becomes of the jobs that are queued now.
@@ -144,13 +146,13 @@ impl Backlog {
         if self.cancelling.load(Ordering::Relaxed) { Fate::Cancel } else { Fate::Run }
     }
 
-    /// Runs a popped job that has a place. `starts` is called first with its header if it has one,
+    /// Runs a popped job that has a permit. `starts` is called first with its header if it has one,
     /// unless its handle has claimed it or it is too late.
     #[inline(always)]
     pub fn run<'a>(
         &self,
         entry: Entry,
-        place: Place<'_>,
+        permit: Permit<'_>,
         cpu: Cpu,
         awaiters: &Awaiters,
         starts: impl FnOnce(Option<&Header>) -> Holding<'a>,
@@ -160,23 +162,23 @@ impl Backlog {
             Job::Plain(closure) => self.count(receipt, shard, || {
                 let holding = starts(None);
                 let started = self.timing.start(receipt.queued_at());
-                let result = catch_unwind(AssertUnwindSafe(|| closure.run()));
+                let result = panic::catch_unwind(AssertUnwindSafe(|| closure.run()));
                 self.timing.stop(started);
                 drop(holding);
-                place.leave();
+                permit.leave();
                 let Err(payload) = result else { return Outcome::Returned };
-                contain(|| self.panic_handler.call(payload));
+                catch_unwind(|| self.panic_handler.call(payload));
                 Outcome::Panicked
             }),
             Job::Promised(promise) if promise.header().claim().is_none() => {
-                place.give_back();
-                contain(|| drop(promise));
+                permit.give_back();
+                catch_unwind(|| drop(promise));
             }
             Job::Promised(promise) if self.is_too_late(&*promise) => {
-                place.give_back();
+                permit.give_back();
                 let why = Dismissal::Expired;
                 self.note_dismissal(receipt.kind(), why);
-                self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
+                self.kinds.permits.bypass(receipt.kind(), cpu, Bypass::Cancelled);
                 // It is counted out last, since on a worker its destructor may submit more jobs.
                 self.count(receipt, shard, || {
                     Job::Promised(promise).dismiss(why);
@@ -187,13 +189,13 @@ impl Backlog {
                 self.count(receipt, shard, || {
                     let outcome =
                         self.run_promise(&*promise, receipt, starts(Some(promise.header())));
-                    place.leave();
+                    permit.leave();
                     awaiters.deliver(&promise.header().awaited);
                     if outcome == Outcome::Panicked && promise.header().is_orphaned() {
                         report_panic(&*promise, &self.panic_handler);
                     }
                     // If the handle is gone, this drops the result.
-                    contain(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
+                    catch_unwind(|| drop(promise)).map_or(Outcome::Panicked, |()| outcome)
                 })
             }
         }
@@ -203,9 +205,9 @@ impl Backlog {
     pub fn cancel(&self, entry: Entry, cpu: Cpu) {
         let (receipt, job) = (entry.receipt, entry.open());
         if matches!(&job, Job::Promised(promise) if promise.header().claim().is_none()) {
-            return contain(|| drop(job)).unwrap_or_default();
+            return catch_unwind(|| drop(job)).unwrap_or_default();
         }
-        self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
+        self.kinds.permits.bypass(receipt.kind(), cpu, Bypass::Cancelled);
         self.count(receipt, self.counters.shard(cpu), || {
             job.dismiss(Dismissal::Cancelled);
             Outcome::Cancelled
@@ -220,25 +222,25 @@ impl Backlog {
         outcome
     }
 
-    /// Runs a job that was claimed through its handle, in a place of its own or else in its
+    /// Runs a job that was claimed through its handle, with a permit of its own or else with its
     /// joiner's. Its entry goes stale.
     #[inline]
     pub fn run_claimed(
         &self,
         promise: &dyn Runnable,
         receipt: Receipt,
-        place: Option<Place<'_>>,
+        permit: Option<Permit<'_>>,
         holder: &Holder,
         cpu: Cpu,
     ) {
         let holding =
-            holder.run(Some(promise.header().key()), place.as_ref().map(|_| receipt.kind()));
-        if place.is_none() {
-            self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Nested);
+            holder.run(Some(promise.header().key()), permit.as_ref().map(|_| receipt.kind()));
+        if permit.is_none() {
+            self.kinds.permits.bypass(receipt.kind(), cpu, Bypass::Nested);
         }
         self.count(receipt, self.counters.shard(cpu), || {
             let outcome = self.run_promise(promise, receipt, holding);
-            place.into_iter().for_each(Place::leave);
+            permit.into_iter().for_each(Permit::leave);
             outcome
         });
     }
@@ -253,7 +255,7 @@ impl Backlog {
         why: Dismissal,
     ) {
         self.note_dismissal(receipt.kind(), why);
-        self.kinds.places.bypass(receipt.kind(), cpu, Bypass::Cancelled);
+        self.kinds.permits.bypass(receipt.kind(), cpu, Bypass::Cancelled);
         self.count(receipt, self.counters.shard(cpu), || Outcome::Cancelled);
         if self.suspension.is_on() {
             self.suspension.announce();
@@ -297,7 +299,7 @@ impl Backlog {
     }
 }
 
-impl JobSource for Backlog {
+impl JobSource for Jobs {
     fn any(&self) -> bool {
         self.queue.any()
     }
