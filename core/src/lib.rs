@@ -1,5 +1,5 @@
-//! A thread pool for Linux that keeps a target number of threads *runnable*, whether or not its
-//! jobs block. It grows while CPUs would idle and shrinks while too many threads run, so it needs
+//! [`Pool`] is a thread pool for Linux that keeps a target number of threads *runnable*, whether or not
+//! its jobs block. It grows while CPUs would idle and shrinks while too many threads run, so it needs
 //! no sizing, and jobs need no annotations. Each kind of job gets a [limit](Builder::limit) of its
 //! own, so a slow back end is not drowned and holds up no other work.
 //!

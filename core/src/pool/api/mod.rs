@@ -1,14 +1,16 @@
 //! The public types.
 
+// Their methods come first on the page of `Pool`.
+mod owner;
+mod spawning;
+
 mod abandoned;
 mod handle;
 mod internal;
 mod join_handle;
 mod map;
 mod options;
-mod owner;
 mod scope;
-mod spawning;
 
 pub use abandoned::is_abandoned;
 pub use handle::PoolHandle;
