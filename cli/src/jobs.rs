@@ -28,10 +28,10 @@ pub fn job_cells(job: &JobStatus) -> [String; 11] {
         job.count.to_string(),
         job.running.to_string(),
         or_dash(job.limit.map(|limit| format!("{automatic}{limit}"))),
-        or_dash(job.queued),
-        or_dash(job.rate.map(|rate| format!("{rate:.0}"))),
-        or_dash(job.expiry_rate.map(f64::ceil)),
-        or_dash(job.expired),
+        job.queued.to_string(),
+        format!("{:.0}", job.rate),
+        job.expiry_rate.ceil().to_string(),
+        job.expired.to_string(),
         or_dash(job.oldest_ms.map(span)),
         span(job.cpu_ms),
         span(job.blocked_ms),
@@ -46,10 +46,8 @@ pub fn run(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
     if format.json {
         return Ok(writeln!(out, "{:#}", Json(serde_json::json!(jobs)))?);
     }
-    if jobs.is_empty() && pool.gauges.get("completed") > Some(&0) {
-        crate::complain(
-            "the application's pwqr-core is too old to name its jobs, or to send this many",
-        );
+    if pool.is_shortened {
+        crate::complain("the pool has too many kinds of job to send");
     }
     table::write(out, &JOB_COLUMNS, jobs.iter().map(|job| job_cells(job).into()))?;
     let names = || jobs.iter().map(|job| &*job.name);

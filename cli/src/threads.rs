@@ -1,7 +1,7 @@
 //! `threads`: what each worker is doing, and the rest of the process.
 
 use crate::args::{Format, Target};
-use crate::failure::{Exit, Failure, Outcome};
+use crate::failure::{Failure, Outcome};
 use crate::others::{Group, OTHER_COLUMNS, groups};
 use crate::scheduler::{Tasks, Worker};
 use crate::table;
@@ -42,13 +42,13 @@ pub fn stack_command(tid: u32) -> String {
     format!("gdb -q -batch -ex bt -p {tid}")
 }
 
-/// Watches for a moment. Returns the pool's threads, and the others unless the application is too old.
-fn watch(target: &Target) -> Result<(Vec<Worker>, Option<Vec<Group>>), Failure> {
+/// Watches for a moment. Returns the pool's threads, and the others.
+fn watch(target: &Target) -> Result<(Vec<Worker>, Vec<Group>), Failure> {
     let ((process, pool), before) = (target.open()?, Tasks::read(target.pid));
     std::thread::sleep(WATCH);
     let (own, rest) = (process.threads(pool.id)?, process.other_threads()?);
     let tasks = Tasks::read(target.pid);
-    Ok((tasks.workers(&before, own), rest.map(|rest| groups(tasks.workers(&before, rest)))))
+    Ok((tasks.workers(&before, own), groups(tasks.workers(&before, rest))))
 }
 
 fn write_others(groups: &[Group], out: &mut dyn Write) -> io::Result<()> {
@@ -56,11 +56,7 @@ fn write_others(groups: &[Group], out: &mut dyn Write) -> io::Result<()> {
 }
 
 pub fn others(target: &Target, format: Format, out: &mut dyn Write) -> Outcome {
-    let too_old = || {
-        let why = "has a pwqr-core that is too old to describe its other threads";
-        Failure::new(Exit::Failure, format!("process {} {why}", target.pid))
-    };
-    let groups = watch(target)?.1.ok_or_else(too_old)?;
+    let (_, groups) = watch(target)?;
     Ok(match format.json {
         true => writeln!(out, "{:#}", Json(Value::from_iter(groups.iter().map(Group::to_json)))),
         false => write_others(&groups, out),
@@ -92,9 +88,6 @@ pub fn threads(target: &Target, format: Format, out: &mut dyn Write) -> Outcome 
             stack_command(oldest)
         )?;
     }
-    if let Some(groups) = others {
-        writeln!(out)?;
-        write_others(&groups, out)?;
-    }
-    Ok(())
+    writeln!(out)?;
+    Ok(write_others(&others, out)?)
 }

@@ -29,10 +29,10 @@ type KindFile = (&'static str, fn(&JobStatus) -> String);
 const KIND_FILES: &[KindFile] = &[
     ("limit", |kind| kind.limit.map_or("none".into(), |limit| limit.to_string())),
     ("named", |kind| if kind.named { "on" } else { "off" }.into()),
-    ("in-flight", |kind| kind.in_flight.unwrap_or(0).to_string()),
-    ("queued", |kind| kind.queued.unwrap_or(0).to_string()),
-    ("rate", |kind| kind.rate.unwrap_or(0.0).to_string()),
-    ("expired", |kind| kind.expired.unwrap_or(0).to_string()),
+    ("in-flight", |kind| kind.in_flight.to_string()),
+    ("queued", |kind| kind.queued.to_string()),
+    ("rate", |kind| kind.rate.to_string()),
+    ("expired", |kind| kind.expired.to_string()),
 ];
 
 /// Stands for a kind's name, which may be too long to keep in each node.
@@ -157,10 +157,7 @@ impl Located {
             Item::Name => printable(&self.pool.name),
             Item::Degraded => printable(&status()?.degraded.join("; ")),
             Item::Json => format!("{:#}", Json(status()?.to_json(self.process.pid()))),
-            Item::Why => match self.process.why(self.pool.id) {
-                Err(error @ ControlError::TooOld(..)) => error.to_string(),
-                why => why.map_err(crate::errno)?.to_string(),
-            },
+            Item::Why => self.process.why(self.pool.id).map_err(crate::errno)?.to_string(),
             Item::ThreadFile(tid, file) => {
                 let thread = self.process.thread(self.pool.id, tid).map_err(crate::errno)?;
                 THREAD_FILES[file].1(&thread.ok_or(Errno::ENOENT)?)
@@ -305,9 +302,7 @@ impl Tree {
             Item::Kinds => {
                 let fresh =
                     (ask == Ask::IfNeeded).then(|| process.pool_by_id(pool.id).ok()).flatten();
-                // An older application names its jobs, but has no limits.
-                let kinds =
-                    fresh.unwrap_or(pool).jobs.into_iter().filter(|kind| kind.in_flight.is_some());
+                let kinds = fresh.unwrap_or(pool).jobs.into_iter();
                 kinds.map(|it| child(&abridge(&it.name), Item::Kind(KindKey::of(&it)))).collect()
             }
             Item::Kind(kind) => (0..KIND_FILES.len())

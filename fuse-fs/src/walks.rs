@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 /// A walk is over after a pause this long.
 const PAUSE: Duration = Duration::from_secs(2);
-/// In alphabetical order, even the first release's pools have this many files before `events`.
+/// In alphabetical order, every pool has at least this many files before `events`.
 const FILES: usize = 6;
 
 #[derive(Clone, Copy, Eq, Hash, PartialEq)]

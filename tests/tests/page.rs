@@ -61,7 +61,7 @@ fn the_page_is_sealed_and_has_layout_1() {
 }
 
 #[test]
-fn a_snapshot_of_the_first_release_is_understood() {
+fn a_snapshot_may_lack_fields_and_have_unknown_gauges() {
     let first = r#"[{"id":1,"name":"img","mode":"regulated","read_only":false,"signal":64,"degraded":[],
         "gauges":{"running":2,"from-the-future":1},"tunables":{"concurrency":{"value":"auto","source":"default"}}}]"#;
     isolated(|| {

@@ -27,7 +27,7 @@ fn jobs_that_wait_for_each_other_finish_and_cpu_jobs_then_keep_to_the_target() {
 
 #[test]
 fn samples_replace_blocked_workers() {
-    let pool = Pool::builder().concurrency(1).set("sentinels", "off").build().unwrap();
+    let pool = Pool::builder().concurrency(1).build().unwrap();
     let gate = Gate::default();
     (0..40).for_each(|_| pool.execute(gate.job()).unwrap());
     eventually(|| gate.arrived() == 40 && pool.stats().blocked == 40);
@@ -293,7 +293,7 @@ fn bad_options_are_refused_with_their_cause() {
         (Pool::builder().name(""), "must have 1 to 80 bytes"),
         (Pool::builder().name("a\0b"), "no NUL"),
         (Pool::builder().name("x".repeat(81)), "must have 1 to 80 bytes"),
-        (Pool::builder().set("sentinel", "on"), "did you mean \"sentinels\""),
+        (Pool::builder().set("suspend", "on"), "did you mean \"suspended\""),
         (Pool::builder().idle_timeout(std::time::Duration::MAX), "idle-timeout cannot be"),
         (Pool::builder().fixed_percent(50).dynamic(4), "both fixed and dynamic"),
         (Pool::builder().fixed_percent(101), "at most 100%"),

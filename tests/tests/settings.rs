@@ -39,7 +39,7 @@ fn variables_take_quotes_and_strays_only_warn() {
         ("PWQR_CONFIG", "\r"),
         ("PWQR_TURN", "''"),
         ("PWQR_URL", "x"),
-        ("PWQR_SENTINEL", "db.example"),
+        ("PWQR_SUSPEND", "db.example"),
         ("pwqr_max_queued", "5"),
     ]));
     assert_eq!(

@@ -38,7 +38,7 @@ fn is_at_lock(thread: &ThreadStatus) -> bool {
     thread.wait().is_some_and(|wait| wait.kind == WaitKind::Lock)
 }
 
-/// The lock at which most threads take turns. An older application does not say which lock it is.
+/// The lock at which most threads take turns. It has no name where their system calls cannot be read.
 pub(super) fn contended_lock(case: &Case) -> Option<Wait> {
     let (first, last) = (&case.looks[0].threads, &case.looks[case.looks.len() - 1].threads);
     let all = Crowd::by_wait(case.looks.iter().flat_map(|look| &look.threads));

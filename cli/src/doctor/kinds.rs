@@ -42,9 +42,8 @@ pub(super) fn slowed(case: &Case) -> Option<Finding> {
 /// The same for a kind whose jobs have never been quick enough to compare with.
 pub(super) fn silent(case: &Case) -> Option<Finding> {
     let hangs = |kind: &KindWhy| {
-        let has_none_ended = |look: &Look| {
-            look.pool.jobs.iter().any(|it| it.name == kind.name && it.rate == Some(0.0))
-        };
+        let has_none_ended =
+            |look: &Look| look.pool.jobs.iter().any(|it| it.name == kind.name && it.rate == 0.0);
         matches!(kind.reason, Reason::Silent | Reason::Late | Reason::Bulkhead)
             && kind.queued > 0
             && case.mostly(has_none_ended)

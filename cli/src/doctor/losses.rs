@@ -53,9 +53,9 @@ pub(super) fn expired(case: &Case) -> Vec<Finding> {
     let first = &case.looks[0].pool;
     let before = HashMap::<_, _>::from_iter(first.jobs.iter().map(|job| (&job.name, job)));
     let tally = |job: &JobStatus| {
-        let ever_expired = job.expired.filter(|&jobs| jobs > 0)?;
-        let (count, expired) = before.get(&job.name).map_or((0, None), |it| (it.count, it.expired));
-        let expired = ever_expired.saturating_sub(expired.unwrap_or(0)).min(case.rise("expired"));
+        let ever_expired = Some(job.expired).filter(|&jobs| jobs > 0)?;
+        let (count, expired) = before.get(&job.name).map_or((0, 0), |it| (it.count, it.expired));
+        let expired = ever_expired.saturating_sub(expired).min(case.rise("expired"));
         Some(Tally { started: job.count.saturating_sub(count), expired, ever_expired })
     };
     let mut kinds =

@@ -131,7 +131,7 @@ fn idle_cpus(case: &Case) -> Option<Finding> {
         let (place, job) = commonest_wait(case);
         Finding::problem(Kind::Behind, text + &place).about(job)
     };
-    let explanations = [kinds::bottleneck, at_limit, kinds::silent, kinds::limited, bottleneck];
+    let explanations = [kinds::bottleneck, at_limit, kinds::silent, kinds::limited];
     Some(explanations.iter().find_map(|explain| explain(case)).unwrap_or_else(behind))
 }
 
@@ -206,20 +206,6 @@ fn at_limit(case: &Case) -> Option<Finding> {
         Finding::problem(Kind::AtLimit, text)
     };
     Some(finding.about(job))
-}
-
-/// For an older application, which gives no reasons.
-fn bottleneck(case: &Case) -> Option<Finding> {
-    let is_held = case.mostly(|look| look.pool.gauge("busy") >= look.pool.gauge("ceiling"));
-    let has_grown = case.now().gauge("ceiling") > 2 * case.looks[0].pool.gauge("ceiling");
-    let (place, job) = commonest_wait(case);
-    let blocked = case.now().gauge("blocked");
-    let text = format!(
-        "{blocked} {} blocked{place}, and more threads have not completed more jobs: look for a shared lock or a saturated device",
-        agreeing(blocked, "worker is", "workers are")
-    );
-    let holds = case.why().is_none() && is_held && !has_grown && case.rise("completed") > 0;
-    holds.then(|| Finding::problem(Kind::Bottleneck, text).about(job))
 }
 
 fn low_concurrency(case: &Case) -> Option<Finding> {

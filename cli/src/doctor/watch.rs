@@ -16,7 +16,7 @@ const PAUSE: Duration = Duration::from_millis(200);
 pub(super) struct Look {
     pub pool: PoolStatus,
     pub threads: Vec<ThreadStatus>,
-    /// An older application gives none, and an idle pool is not asked.
+    /// An idle pool is not asked.
     pub why: Option<Why>,
 }
 
@@ -67,8 +67,8 @@ pub(super) fn watch(pid: Pid, name: Option<&str>) -> Result<(Vec<Case>, Vec<Grou
         }
     }
     let (tasks, after) = (Tasks::read(pid), Surroundings::read(pid));
-    let others = if name.is_none() { process.other_threads()? } else { None };
-    let others = tasks.workers(&tasks_before, others.unwrap_or_default());
+    let others = if name.is_none() { process.other_threads()? } else { Vec::new() };
+    let others = tasks.workers(&tasks_before, others);
     let case = |looks: Vec<Look>| {
         let workers = tasks.workers(&tasks_before, looks[looks.len() - 1].threads.clone());
         Case { pid, looks, workers, cpus: Cpus::default() }

@@ -32,7 +32,7 @@ fn labels(found: &Found) -> String {
 /// The kinds that have series: those that have had the most jobs, so that the set seldom changes.
 fn busiest(pool: &PoolStatus) -> impl Iterator<Item = &JobStatus> {
     let mut kinds = Vec::from_iter(&pool.jobs);
-    kinds.sort_by_key(|kind| Reverse(kind.count + kind.queued.unwrap_or(0)));
+    kinds.sort_by_key(|kind| Reverse(kind.count + kind.queued));
     kinds.into_iter().take(MOST_KINDS)
 }
 
@@ -206,16 +206,16 @@ pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
         |it| it.limit.map(|_| it.named.into()),
     )?;
     text.by_kind("in_flight", "gauge", "Jobs of a kind that have started and not ended.", |it| {
-        Some(it.in_flight? as f64)
+        Some(it.in_flight as f64)
     })?;
     text.by_kind("queued", "gauge", "Jobs of a kind that are due and not yet started.", |it| {
-        Some(it.queued? as f64)
+        Some(it.queued as f64)
     })?;
     text.by_kind(
         "jobs_per_second",
         "gauge",
         "Jobs of a kind that ended in about the last second.",
-        |it| it.rate,
+        |it| Some(it.rate),
     )?;
     text.by_kind("started_total", "counter", "Jobs of a kind that have started.", |it| {
         Some(it.count as f64)
@@ -224,7 +224,7 @@ pub(super) fn write(census: &Census, out: &mut dyn Write) -> io::Result<()> {
         "expired_total",
         "counter",
         "Jobs of a kind that were dropped for their deadlines.",
-        |it| Some(it.expired? as f64),
+        |it| Some(it.expired as f64),
     )?;
     text.holders()?;
     text.histogram(

@@ -25,7 +25,7 @@ impl ThreadReader {
         let (own, rest) = (process.threads(id).ok()?, process.other_threads().ok()?);
         let (_, tasks) = self.0.insert((pool, Tasks::read(pid)));
         let (_, earlier) = earlier.filter(|(of, _)| *of == pool)?;
-        let others = groups(tasks.workers(&earlier, rest.unwrap_or_default()));
+        let others = groups(tasks.workers(&earlier, rest));
         let why = process
             .why_among(id, &own)
             .map_or_else(|error| error.to_string(), |why| why.to_string());

@@ -85,7 +85,7 @@ pub fn draw(frame: &mut Frame, model: &Model) {
 fn losses(model: &Model) -> Option<String> {
     let pools = model.rows.iter().filter(|row| !row.is_stale).map(|row| &row.found.pool);
     let jobs = pools.flat_map(|pool| pool.jobs.iter().map(move |job| (pool, job)));
-    let rate = |job: &JobStatus| job.expiry_rate.unwrap_or(0.0).ceil() as u64;
+    let rate = |job: &JobStatus| job.expiry_rate.ceil() as u64;
     let mut losing = Vec::from_iter(jobs.filter(|(_, job)| job.is_expiring()));
     losing.sort_by_key(|(_, job)| Reverse(rate(job)));
     let each =

@@ -92,7 +92,7 @@ impl Process {
     pub fn value(&self, pool: PoolId, name: &str) -> Result<Option<String>, ControlError> {
         match self.request(&Request { pool, read: Some(name.into()), ..Request::default() })?.0 {
             Answer::Read(value) => Ok(value.as_deref().map(printable)),
-            _ => Ok(self.pool_by_id(pool)?.value(name)),
+            _ => Err(self.malformed()),
         }
     }
 
@@ -119,10 +119,10 @@ impl Process {
     }
 
     /// A fresh snapshot of the threads that are in no published pool, such as those of other libraries'
-    /// pools. `None` if the application is too old to describe them.
-    pub fn other_threads(&self) -> Result<Option<Vec<ThreadStatus>>, ControlError> {
+    /// pools.
+    pub fn other_threads(&self) -> Result<Vec<ThreadStatus>, ControlError> {
         self.page()?.others_wanted().increment();
-        Ok(self.all_threads()?.remove(&PoolId::OTHERS))
+        Ok(self.all_threads()?.remove(&PoolId::OTHERS).unwrap_or_default())
     }
 
     /// Sets a tunable, and returns once the application has applied or refused the edit. An edit
@@ -136,7 +136,7 @@ impl Process {
             Answer::Applied(change) => Ok(change),
             Answer::Invalid(why) => Err(ControlError::Invalid(printable(&why))),
             Answer::Forbidden(why) => Err(ControlError::Forbidden(printable(&why))),
-            _ => Err(ControlError::BadPage(self.pid(), "its answer is malformed")),
+            _ => Err(self.malformed()),
         }
     }
 
@@ -169,8 +169,12 @@ impl Process {
                 Ok((Answer::InAnnex, annex.map(|(_, json)| json)))
             }
             Ok(answer) => Ok((answer, None)),
-            Err(_) => Err(ControlError::BadPage(pid, "its answer is malformed")),
+            Err(_) => Err(self.malformed()),
         }
+    }
+
+    pub(super) fn malformed(&self) -> ControlError {
+        ControlError::BadPage(self.pid(), "its answer is malformed")
     }
 
     /// The page, once its header is right.

@@ -109,11 +109,11 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
             oldest_ms: threads.iter().map(|thread| millis(thread.job_age())).max(),
             limit: kind.limit.map(|jobs| jobs as u64),
             named: kind.is_named,
-            in_flight: Some(kind.in_flight as u64),
-            queued: Some(kind.queued as u64),
-            rate: Some((kind.rate * 100.0).round() / 100.0),
-            expired: Some(kind.expired),
-            expiry_rate: Some((kind.expiry_rate * 100.0).round() / 100.0),
+            in_flight: kind.in_flight as u64,
+            queued: kind.queued as u64,
+            rate: (kind.rate * 100.0).round() / 100.0,
+            expired: kind.expired,
+            expiry_rate: (kind.expiry_rate * 100.0).round() / 100.0,
         }
     };
     let mut jobs = Vec::from_iter(kinds.stats().into_iter().map(describe));

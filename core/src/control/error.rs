@@ -32,9 +32,6 @@ pub enum ControlError {
     /// Its page has a layout that this client does not know.
     #[error("process {0} uses the newer page layout {1}: upgrade pwqrctl")]
     NewerLayout(Pid, u32),
-    /// It was built with a release that cannot do what was asked, which the text names.
-    #[error("process {0} has a pwqr-core that is too old to {1}: rebuild it with a newer one")]
-    TooOld(Pid, &'static str),
     /// Its page cannot be trusted or understood.
     #[error("process {0} has an unusable page: {1}")]
     BadPage(Pid, &'static str),

@@ -1,5 +1,4 @@
-//! What only `pwqrctl` and the file tree need. Programs that use any of it keep compiling, but it is left
-//! out of the documentation.
+//! What only `pwqrctl` and the file tree need. It is no part of the API.
 
 use super::report::{Request, is_unprintable};
 use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, WaitKind, Why};

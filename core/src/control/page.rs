@@ -21,7 +21,7 @@ pub(super) const MAILBOXES: usize = 16;
 const MAILBOX_WORDS: usize = 1 + 2 * LETTER_WORDS;
 const LETTER_WORDS: usize = 512;
 const BOARD_WORDS: usize = 1 << 20;
-/// The end of each board has two annexes. The first two releases had none, and used the whole board.
+/// The end of each board has two annexes.
 const ANNEXES: usize = 4;
 const ANNEX_WORDS: usize = BOARD_WORDS / 8;
 pub(super) const BYTES: usize = 4 * (HEADER_WORDS + MAILBOXES * MAILBOX_WORDS + 2 * BOARD_WORDS);
@@ -119,13 +119,6 @@ pub(super) struct Board<'a> {
     pub frame: Frame<'a>,
 }
 
-impl<'a> Board<'a> {
-    /// The part of the frame that the application may fill.
-    pub fn writable(&self) -> Frame<'a> {
-        Frame(&self.frame.0[..self.frame.0.len() - 2 * ANNEX_WORDS])
-    }
-}
-
 /// The low two bits of a mailbox's state. The others are the client's nonce.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Phase {
@@ -178,7 +171,6 @@ impl<'a> Page<'a> {
     }
 
     /// A client increments this to have the process's other threads posted along with its pools'.
-    /// Older applications ignore it.
     pub fn others_wanted(self) -> Signal<'a> {
         Signal(&self.0[OTHERS_WORD])
     }
@@ -199,7 +191,7 @@ impl<'a> Page<'a> {
 
     pub fn board(self, topic: Topic) -> Board<'a> {
         let start = HEADER_WORDS + MAILBOXES * MAILBOX_WORDS + topic as usize * BOARD_WORDS;
-        let words = &self.0[start..][..BOARD_WORDS];
+        let words = &self.0[start..][..BOARD_WORDS - 2 * ANNEX_WORDS];
         Board { asked: Signal(&words[0]), answered: Signal(&words[1]), frame: Frame(&words[2..]) }
     }
 }

@@ -150,7 +150,7 @@ fn post(board: Board<'_>, unasked: bool, write: impl FnOnce(Frame<'_>, u32) -> b
         return;
     }
     // An empty frame says that the snapshot does not fit.
-    if !write(board.writable(), asked) {
+    if !write(board.frame, asked) {
         board.frame.write(asked, &[]);
     }
     board.answered.set(asked);

@@ -2,7 +2,7 @@
 
 use super::report::{Answer, Question, Request};
 use super::waits::{self, Target};
-use super::{Change, ControlError, KindWhy, PoolId, PoolStatus, Process, ThreadStatus, Wait, Why};
+use super::{Change, ControlError, KindWhy, PoolId, PoolStatus, Process, ThreadStatus, Why};
 use pwqr_agent::status;
 use serde::de::DeserializeOwned;
 use std::collections::HashMap;
@@ -49,14 +49,12 @@ impl Process {
 
     /// The part of that which the application works out.
     pub(super) fn reasons(&self, pool: PoolId) -> Result<Why, ControlError> {
-        self.put(pool, Question::Why)?.ok_or(ControlError::TooOld(self.pid(), "say why"))
+        self.put(pool, Question::Why)?
+            .ok_or(ControlError::BadPage(self.pid(), "the answer does not fit in it"))
     }
 
     /// Takes back the live edits of a tunable or a limit, so that it has the application's value again.
     pub fn reset(&self, pool: PoolId, key: &str) -> Result<Change, ControlError> {
-        // An older application's refusal would blame the key.
-        self.put::<Vec<Wait>>(pool, Question::Waits(Vec::new()))?
-            .ok_or(ControlError::TooOld(self.pid(), "take an edit back"))?;
         self.edit(&request(pool, Question::Reset(key.into())))
     }
 
@@ -102,7 +100,7 @@ impl Process {
         Ok(())
     }
 
-    /// `None` if the application is too old to answer, or the answer too long for an annex.
+    /// `None` if the answer is too long for an annex.
     fn put<T: DeserializeOwned>(
         &self,
         pool: PoolId,
@@ -112,11 +110,11 @@ impl Process {
         for _ in 0..ATTEMPTS {
             match self.request(&request)? {
                 (Answer::InAnnex, None) => {}
-                (_, None) => return Ok(None),
-                (_, Some(json)) => {
-                    let malformed = |_| ControlError::BadPage(pid, "its answer is malformed");
-                    return serde_json::from_slice(&json).map(Some).map_err(malformed);
+                (Answer::InAnnex, Some(json)) => {
+                    return serde_json::from_slice(&json).map(Some).map_err(|_| self.malformed());
                 }
+                (Answer::TooLong, _) => return Ok(None),
+                _ => return Err(self.malformed()),
             }
         }
         Err(ControlError::Unresponsive(pid))

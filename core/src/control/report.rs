@@ -58,7 +58,7 @@ pub struct PoolStatus {
 }
 
 impl PoolStatus {
-    /// A gauge's value, or 0 if the application is too old to have it.
+    /// A gauge's value, or 0 if there is none of that name.
     pub fn gauge(&self, name: &str) -> u64 {
         self.gauges.get(name).copied().unwrap_or(0)
     }
@@ -117,16 +117,16 @@ pub struct JobStatus {
     pub limit: Option<u64>,
     /// Whether the application or an operator has set that limit. Otherwise it is automatic.
     pub named: bool,
-    /// How many count against the limit. An older application gives neither this nor the next two.
-    pub in_flight: Option<u64>,
+    /// How many count against the limit.
+    pub in_flight: u64,
     /// How many are due and have not started.
-    pub queued: Option<u64>,
+    pub queued: u64,
     /// How many ended each second, over about the last one.
-    pub rate: Option<f64>,
-    /// How many have been dropped for their deadlines. An older application gives neither this nor the next.
-    pub expired: Option<u64>,
+    pub rate: f64,
+    /// How many have been dropped for their deadlines.
+    pub expired: u64,
     /// How many were dropped each second, over about the last one.
-    pub expiry_rate: Option<f64>,
+    pub expiry_rate: f64,
     /// What keeps its jobs queued, if that is its limit or a shortage of descriptors or memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub held_by: Option<super::Reason>,
@@ -135,7 +135,7 @@ pub struct JobStatus {
 impl JobStatus {
     /// Whether its jobs are being dropped for their deadlines now.
     pub fn is_expiring(&self) -> bool {
-        self.expiry_rate > Some(0.0)
+        self.expiry_rate > 0.0
     }
 
     /// The key by which [`Process::set`](super::Process::set) changes this kind's limit.
@@ -300,13 +300,13 @@ pub(super) struct Request {
     pub pool: PoolId,
     pub key: String,
     pub value: String,
-    /// A gauge or tunable to read. The key is then empty, which the first release refuses.
+    /// A gauge or tunable to read, in place of an edit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub read: Option<String>,
-    /// The edit takes back earlier ones. The first release applies it like any other.
+    /// The edit takes back earlier ones.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub undo: bool,
-    /// The key is then empty, which the first two releases refuse.
+    /// What to answer, in place of an edit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub question: Option<Question>,
 }

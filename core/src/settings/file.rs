@@ -14,6 +14,8 @@ use toml::de::{DeString, DeTable, DeValue};
 const MAX_FILE_BYTES: u64 = 32 << 20;
 /// The key of [`Section::is_exact`].
 const EXACT: &str = "exact";
+/// No tunable has this name, but stored files may, and they must open.
+const RETIRED: &str = "sentinels";
 
 /// One valid `key = value`.
 pub(super) struct Entry {
@@ -197,6 +199,7 @@ impl Parser {
                 Some(limits) => found.extend(limits.iter().map(|(kind, value)| {
                     (kind.span().start, Ok(Knob::Limit(kind.get_ref().to_string())), value)
                 })),
+                None if tidy(key.get_ref()) == RETIRED => {}
                 None => found.push((key.span().start, Knob::find(key.get_ref()), value)),
             }
         }

@@ -93,8 +93,6 @@ tunables! {
         "With automatic concurrency, whether the pool shares the CPUs with the process's other \
          such pools, and gives way to async tasks that are behind in collecting its results. \
          While off, or with a thread priority of its own, it takes all of them.";
-    Sentinels "sentinels", Pool, live: true, Domain::Switch, Value::Switch(true),
-        "Has no effect. It is accepted so that settings that name it still load.";
     TimingInterval "timing-interval", Pool, live: true, Domain::Count(0, 1 << 20), Value::Count(32),
         "One job in this many is timed for the queue-wait and run-time histograms. With 0 none is.";
     SampleInterval "sample-interval", Both, live: true, Domain::Time(us(100), s(1)), Value::Time(us(250)),

@@ -30,7 +30,7 @@ fn values_are_read_as_people_type_them() {
         ("overcommit-delay", "0.05S", "50ms"),
         ("overcommit-delay", "0", "0s"),
         ("idle-timeout", "2M", "120s"),
-        ("sentinels", "No", "off"),
+        ("overtaking", "No", "off"),
         ("signal", "SIGRTMAX-1", &(libc::SIGRTMAX() - 1).to_string()),
         ("signal-delivery", "Process", "process"),
     ] {
@@ -161,5 +161,13 @@ fn a_file_of_the_first_release_opens_whole() {
         [pools.img]
         sentinels = true
     "#;
-    assert_eq!(parse_file("test", file.as_bytes(), &["img"]).unwrap().len(), 15);
+    assert_eq!(parse_file("test", file.as_bytes(), &["img"]).unwrap().len(), 13);
+}
+
+#[test]
+fn a_file_may_name_sentinels_although_no_tunable_does() {
+    let file = b"Sentinels = 'off'\n[pools.img]\nsentinels = true\nturn = '5ms'";
+    let assignments = parse_file("test", file, &["img"]).unwrap();
+    assert_eq!(Vec::from_iter(assignments.iter().map(|it| it.knob.title())), ["turn"]);
+    assert!(Tunable::find("sentinels").is_err());
 }
