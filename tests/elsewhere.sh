@@ -6,7 +6,7 @@
 #   windows   Windows binaries, under wine                   wine, wine64, gcc-mingw-w64-x86-64
 #   aarch64   Linux binaries, under qemu-user                qemu-user, gcc-aarch64-linux-gnu, libc6-dev-arm64-cross
 #   musl      Linux binaries, natively                       musl-tools
-#   macos     nothing: pwqr-core is only checked             clang
+#   macos     nothing: pwqr-core is only checked
 set -euo pipefail
 cd "$(dirname "$0")/.."
 where=${1:?portable, windows, aarch64, musl or macos}
@@ -32,7 +32,7 @@ aarch64)
 musl)
     options=(--target x86_64-unknown-linux-musl --test footprint --test taskq) ;;
 macos)
-    CC=clang exec cargo check -p pwqr-core --all-features --target aarch64-apple-darwin ;;
+    exec cargo check -p pwqr-core --all-features --target aarch64-apple-darwin ;;
 *)
     echo "unknown: $where" >&2
     exit 2 ;;
