@@ -5,11 +5,28 @@ const SLIP: usize = 2;
 /// A part of a name says nothing if it is shorter than this.
 const TELLING_PART: usize = 3;
 
+/// How many characters must be added, dropped, changed or swapped with a neighbour to make `a` into `b`. This
+/// is the optimal string alignment distance.
+pub(crate) fn distance(a: &str, b: &str) -> usize {
+    let (a, b) = (Vec::from_iter(a.chars()), Vec::from_iter(b.chars()));
+    let (mut earlier, mut last) = (Vec::new(), Vec::from_iter(0..=b.len()));
+    for i in 0..a.len() {
+        let mut row = vec![i + 1];
+        for j in 0..b.len() {
+            let best = (last[j] + usize::from(a[i] != b[j])).min(last[j + 1] + 1).min(row[j] + 1);
+            let is_swap = i > 0 && j > 0 && a[i] == b[j - 1] && a[i - 1] == b[j];
+            row.push(if is_swap { best.min(earlier[j - 1] + 1) } else { best });
+        }
+        earlier = std::mem::replace(&mut last, row);
+    }
+    last[b.len()]
+}
+
 /// The edits between two names, whatever their letter case, if those are at most `most`.
 fn edits(typed: &str, name: &str, most: usize) -> Option<usize> {
     let is_possible = typed.chars().count().abs_diff(name.chars().count()) <= most;
     let edits =
-        is_possible.then(|| strsim::osa_distance(&typed.to_lowercase(), &name.to_lowercase()));
+        is_possible.then(|| distance(&typed.to_lowercase(), &name.to_lowercase()));
     edits.filter(|&edits| edits <= most)
 }
 

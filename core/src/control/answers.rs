@@ -1,15 +1,19 @@
 //! The application's answers to the requests in the mailboxes.
 
 use super::page::{Frame, Mailbox, Phase};
-use super::publisher::Published;
-use super::report::{Answer, Change, Question, Request, printable};
-use super::{describe, explain, waits};
+use super::request::{Answer, Question, Request};
+use super::{Change, PoolId, describe, explain, json, printable, waits};
 use crate::SettingError;
 use crate::kinds::Kinds;
 use crate::regulator::Inspect;
 use crate::settings::{Knob, Source, Value, excerpt, limited_kind};
 use serde::Serialize;
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Gives the regulators to show, oldest first.
+pub(super) type Published = fn() -> BTreeMap<PoolId, Arc<dyn Inspect>>;
 
 pub(super) fn answer(mailbox: Mailbox<'_>, published: Published) {
     let state = mailbox.state.get();
@@ -17,12 +21,13 @@ pub(super) fn answer(mailbox: Mailbox<'_>, published: Published) {
         return;
     }
     let request = mailbox.request.read().filter(|(stamp, _)| *stamp == state);
-    let Some(request) = request.and_then(|(_, json)| serde_json::from_slice(&json).ok()) else {
-        return;
-    };
+    let Some((_, request)) = request else { return };
     if mailbox.state.change(state, Phase::Taken.with(state)) {
-        let answer = apply(request, published, Annex(mailbox.annex, state));
-        mailbox.answer.write(state, &serde_json::to_vec(&answer).unwrap_or_default());
+        let answer = match json::read(&request) {
+            Some(request) => apply(request, published, Annex(mailbox.annex, state)),
+            None => Answer::Invalid("the application does not know that request".into()),
+        };
+        mailbox.answer.write(state, &json::write(&answer));
         mailbox.state.change(Phase::Taken.with(state), Phase::Answered.with(state));
         mailbox.state.wake();
     }
@@ -33,7 +38,7 @@ struct Annex<'a>(Frame<'a>, u32);
 
 impl Annex<'_> {
     fn put(self, answer: impl Serialize) -> Answer {
-        let fits = self.0.write(self.1, &serde_json::to_vec(&answer).unwrap_or_default());
+        let fits = self.0.write(self.1, &json::write(&answer));
         if fits { Answer::InAnnex } else { Answer::TooLong }
     }
 }

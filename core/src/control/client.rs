@@ -1,9 +1,10 @@
 //! The client's side of the page. It trusts nothing in it, and never waits without a limit.
 
 use super::discover::ProcDir;
+use super::json::{self, Key};
 use super::mapping::{CLIENT_SPAN, Mapping};
 use super::page::{self, Frame, Page, Phase, Signal, Topic};
-use super::report::{Answer, Request};
+use super::request::{Answer, Request};
 use super::{Change, ControlError, Pid, PoolId, PoolStatus, ThreadStatus, printable};
 use nix::fcntl::{FcntlArg, fcntl};
 use pwqr_agent::stat::RunState;
@@ -82,7 +83,7 @@ impl Process {
         let frame = Page::new(words?)?.board(Topic::Pools).frame;
         let (head, mut posted) = (frame.head(), pwqr_agent::lock(&self.posted));
         if posted.as_ref().is_none_or(|(known, _)| *known != head) {
-            let pools: Vec<_> = serde_json::from_slice(&frame.read()?.1).ok()?;
+            let pools: Vec<_> = json::read(&frame.read()?.1)?;
             *posted = Some((head, pools.into()));
         }
         posted.as_ref().map(|(_, pools)| pools.clone())
@@ -113,7 +114,8 @@ impl Process {
 
     /// The threads of every pool at once.
     pub fn all_threads(&self) -> Result<BTreeMap<PoolId, Vec<ThreadStatus>>, ControlError> {
-        let mut all: BTreeMap<_, Vec<_>> = self.ask(Topic::Threads)?;
+        let all: BTreeMap<_, Vec<_>> = self.ask(Topic::Threads)?;
+        let mut all = BTreeMap::from_iter(all.into_iter().map(|(Key(id), it)| (PoolId(id), it)));
         self.reveal_waits(all.values_mut().flatten())?;
         Ok(all)
     }
@@ -150,7 +152,7 @@ impl Process {
         let (index, _lock) = self.claim_mailbox(deadline)?;
         let mailbox = page.mailbox(index);
         let posted = Phase::Posted.with(RandomState::new().hash_one(deadline) as u32);
-        if !mailbox.request.write(posted, &serde_json::to_vec(request).unwrap_or_default()) {
+        if !mailbox.request.write(posted, &json::write(request)) {
             let key = crate::settings::excerpt(&request.key);
             return Err(ControlError::Invalid(format!(
                 "{key:?} cannot be set to a value of {} bytes",
@@ -162,14 +164,14 @@ impl Process {
             mailbox.answer.read().filter(|(stamp, _)| *stamp == posted)
         });
         mailbox.state.change(posted, Phase::Empty.with(0));
-        match serde_json::from_slice(&answer?.1) {
-            Ok(Answer::NoPool) => Err(ControlError::NoPool(pid)),
-            Ok(Answer::InAnnex) => {
+        match json::read(&answer?.1) {
+            Some(Answer::NoPool) => Err(ControlError::NoPool(pid)),
+            Some(Answer::InAnnex) => {
                 let annex = mailbox.annex.read().filter(|(stamp, _)| *stamp == posted);
                 Ok((Answer::InAnnex, annex.map(|(_, json)| json)))
             }
-            Ok(answer) => Ok((answer, None)),
-            Err(_) => Err(self.malformed()),
+            Some(answer) => Ok((answer, None)),
+            None => Err(self.malformed()),
         }
     }
 
@@ -231,7 +233,7 @@ impl Process {
         } else {
             "its snapshot is malformed"
         };
-        serde_json::from_slice(&json).map_err(|_| ControlError::BadPage(self.pid(), why))
+        json::read(&json).ok_or(ControlError::BadPage(self.pid(), why))
     }
 
     /// Rings, and waits on `signal` until `answer` gives one.

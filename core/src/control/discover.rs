@@ -1,8 +1,7 @@
 //! Finding a process's page through `/proc`.
 
 use super::mapping::{CLIENT_SPAN, PROC_NAME, memfd};
-use super::publisher::THREAD_NAME;
-use super::{ControlError, Process};
+use super::{ControlError, Pid};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat, readlinkat};
 use nix::sys::stat::Mode;
@@ -12,46 +11,6 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-
-/// A process id, in the caller's pid namespace.
-#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct Pid(pub u32);
-
-impl std::fmt::Display for Pid {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-/// Every process that publishes pools, in order of pid, or why it cannot be opened. Each one that
-/// is kept holds two file descriptors.
-pub fn scan() -> io::Result<impl Iterator<Item = (Pid, Result<Process, ControlError>)>> {
-    let entries = fs::read_dir("/proc")?.flatten();
-    let mut pids: Vec<Pid> =
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid)).collect();
-    pids.sort_unstable();
-    Ok(pids.into_iter().filter(|&pid| has_threads(pid)).filter_map(|pid| {
-        match Process::open(pid) {
-            Err(ControlError::NoProcess(_) | ControlError::NoPool(_)) => None,
-            Err(ControlError::PermissionDenied(_)) if !has_publisher(pid) => None,
-            opened => Some((pid, opened)),
-        }
-    }))
-}
-
-/// A publisher has at least two threads, and this is far cheaper than reading its maps.
-fn has_threads(pid: Pid) -> bool {
-    fs::metadata(format!("/proc/{pid}/task")).is_ok_and(|dir| dir.nlink() != 3)
-}
-
-/// Thread names are readable by anyone.
-fn has_publisher(pid: Pid) -> bool {
-    let mut tasks = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
-    tasks.any(|task| {
-        fs::read(task.path().join("comm"))
-            .is_ok_and(|name| name.trim_ascii_end() == THREAD_NAME.as_bytes())
-    })
-}
 
 /// An open `/proc/<pid>`. It names one process for good: after that one exits every lookup fails,
 /// even if the pid is used again.

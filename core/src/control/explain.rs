@@ -1,7 +1,7 @@
 //! Putting the policy's reasons into words.
 
-use super::span;
-use super::why::{KindWhy, PastChange, Reason, Why};
+use super::text::span;
+use super::{KindWhy, PastChange, Reason, Why};
 use crate::kinds::{KindId, Kinds};
 use crate::regulator::{Event, Inspect, Journal, ThreadView};
 use crate::settings::{Key, Mode, Settings};

@@ -1,11 +1,12 @@
 //! What only `pwqrctl` and the file tree need. It is no part of the API.
 
-use super::report::{Request, is_unprintable};
+use super::request::Request;
+use super::text::is_unprintable;
 use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, WaitKind, Why};
-use std::collections::HashSet;
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
+pub use super::text::{labelling_hint, span};
 pub use crate::settings::{CheckedSection, check_sections, limited_kind};
 
 #[doc(hidden)]
@@ -42,9 +43,9 @@ impl ThreadStatus {
 
 /// Shows JSON safely on a terminal, by escaping all that [`printable`](super::printable) does.
 #[derive(Debug)]
-pub struct Json(pub serde_json::Value);
+pub struct Json<T>(pub T);
 
-impl fmt::Display for Json {
+impl<T: fmt::Display> fmt::Display for Json<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text = if f.alternate() { format!("{:#}", self.0) } else { self.0.to_string() };
         // A newline here is layout, and the rest can only be inside a string.
@@ -52,34 +53,5 @@ impl fmt::Display for Json {
             true => write!(f, "\\u{:04x}", u32::from(c)),
             false => f.write_char(c),
         })
-    }
-}
-
-/// What to do about it, if one of the `shown` kinds has a name that `all` have again with a number.
-pub fn labelling_hint<'a>(
-    all: impl IntoIterator<Item = &'a str>,
-    shown: impl IntoIterator<Item = &'a str>,
-) -> Option<String> {
-    let site = |name: &'a str| {
-        let (site, number) = name.rsplit_once(" #")?;
-        (site.ends_with(')') && number.parse::<u32>().is_ok()).then_some(site)
-    };
-    let shared = HashSet::<_>::from_iter(all.into_iter().filter_map(site));
-    let mut sites = shown.into_iter().map(|name| site(name).unwrap_or(name));
-    Some(format!(
-        "\"{}\" stands for several closures that one line submits. To tell them apart, label them \
-         with Dispatch::label, or put #[track_caller] on the function with that line",
-        sites.find(|site| shared.contains(site))?
-    ))
-}
-
-/// A time, as precisely as anybody cares.
-pub fn span(millis: u64) -> String {
-    let seconds = millis / 1000;
-    match seconds {
-        0 => format!("{millis}ms"),
-        1..60 => format!("{seconds}.{}s", millis % 1000 / 100),
-        60..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
-        _ => format!("{}h{:02}m", seconds / 3600, seconds % 3600 / 60),
     }
 }

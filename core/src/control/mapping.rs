@@ -12,6 +12,9 @@ use std::sync::atomic::AtomicU32;
 /// How the memfd appears in `/proc/<pid>/maps` and `/proc/<pid>/fd`.
 pub(super) const PROC_NAME: &str = "/memfd:pwqr (deleted)";
 
+/// Clients find the processes that they may not read by the name of their publisher's thread.
+pub(super) const THREAD_NAME: &str = "pwqr-control";
+
 /// A client maps the memfd too, and must not be taken for its publisher. So a client's mapping has
 /// this length, past the end of the file if need be, and no publisher's ever does.
 pub(super) const CLIENT_SPAN: usize = 16 << 20;

@@ -22,12 +22,18 @@ mod discover;
 mod error;
 mod explain;
 mod internal;
+mod json;
 mod listing;
 mod mapping;
 mod page;
 mod publisher;
 mod questions;
+mod reason;
 mod report;
+mod request;
+mod scan;
+mod socket;
+mod text;
 mod waits;
 mod why;
 
@@ -35,15 +41,16 @@ pub use crate::settings::{Applies, TUNABLES, Tunable, check_file, find_value};
 pub use crate::stats::{GAUGES, Gauge, GaugeKind};
 pub use client::Process;
 pub use crowd::Crowd;
-pub use discover::{Pid, scan};
 pub use error::ControlError;
 #[doc(hidden)]
 pub use internal::{CheckedSection, Json, check_sections, labelling_hint, limited_kind, span};
 pub(crate) use listing::Listing;
 #[cfg(fuzzing)]
 pub use page::fuzz_page;
+pub use reason::Reason;
 pub use report::{
-    Change, Ignored, JobStatus, PoolId, PoolStatus, Setting, ThreadStatus, Wait, WaitKind,
-    printable,
+    Change, Ignored, JobStatus, Pid, PoolId, PoolStatus, Setting, ThreadStatus, Wait, WaitKind,
 };
-pub use why::{KindWhy, PastChange, Reason, Why};
+pub use scan::scan;
+pub use text::printable;
+pub use why::{KindWhy, PastChange, Why};

@@ -200,14 +200,16 @@ impl<'a> Page<'a> {
 #[cfg(any(test, fuzzing))]
 #[allow(missing_docs)]
 pub fn fuzz_page(bytes: &[u8]) {
-    use super::report::{Answer, PoolStatus, Request};
+    use super::request::{Answer, Request};
+    use super::{PoolStatus, ThreadStatus, Why, json};
     let raw = bytes.chunks_exact(4).map(|word| u32::from_ne_bytes(word.try_into().unwrap()));
     let words: Vec<_> = raw.chain([0; Frame::HEAD + 1]).map(AtomicU32::new).collect();
     let _ = (version(&words), Frame(&words).read());
     assert!(Frame(&words).write(7, bytes));
     assert_eq!(Frame(&words).read(), Some((7, bytes.to_vec())));
-    let _ = (serde_json::from_slice::<Request>(bytes), serde_json::from_slice::<Answer>(bytes));
-    for pool in serde_json::from_slice::<Vec<PoolStatus>>(bytes).unwrap_or_default() {
+    let _ = (json::read::<Request>(bytes), json::read::<Answer>(bytes), json::read::<Why>(bytes));
+    let _ = json::read::<std::collections::BTreeMap<json::Key<u64>, Vec<ThreadStatus>>>(bytes);
+    for pool in json::read::<Vec<PoolStatus>>(bytes).unwrap_or_default() {
         assert_eq!(pool.to_json(super::Pid(1))["pid"], 1);
     }
 }

@@ -2,12 +2,12 @@
 //!
 //! It is not the agent, so that nothing written to the page can delay or wedge regulation.
 
-use super::answers::answer;
+use super::answers::{Published, answer};
 use super::describe::{self, in_full};
-use super::mapping::Mapping;
+use super::json::{self, Key};
+use super::mapping::{Mapping, THREAD_NAME};
 use super::page::{self, Board, Frame, Page, Topic};
 use super::report::{PoolId, PoolStatus, ThreadStatus};
-use crate::regulator::Inspect;
 use pwqr_agent::held::Held;
 use pwqr_agent::parker::Parker;
 use pwqr_agent::sys::sched::Class;
@@ -19,17 +19,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-/// Clients find the processes that they may not read by this name.
-pub(super) const THREAD_NAME: &str = "pwqr-control";
 /// However hard clients ring, the thread works for one part in this many of the time, after a
 /// first `BURST` of work.
 const DUTY_DIVISOR: u32 = 10;
 const BURST: Duration = Duration::from_millis(20);
 /// Reading every thread is dear, so the others are posted only for this long after a client asks.
 const OTHERS_WANTED_FOR: Duration = Duration::from_secs(1);
-
-/// Gives the regulators to show, oldest first.
-pub(super) type Published = fn() -> BTreeMap<PoolId, Arc<dyn Inspect>>;
 
 struct Server {
     published: Published,
@@ -133,10 +128,10 @@ impl Server {
     fn write_threads(&self, frame: Frame<'_>, stamp: u32, with_others: bool) -> bool {
         let pools = (self.published)().into_iter();
         let mut all =
-            BTreeMap::from_iter(pools.map(|(id, pool)| (id, describe::threads(&*pool, None))));
+            BTreeMap::from_iter(pools.map(|(id, pool)| (Key(id), describe::threads(&*pool, None))));
         if with_others {
             let known = all.values().flatten().map(|thread| thread.tid).collect();
-            all.insert(PoolId::OTHERS, describe::other_threads(&known));
+            all.insert(Key(PoolId::OTHERS), describe::other_threads(&known));
         }
         let brief = |thread: &mut ThreadStatus| (thread.job, thread.waits_on) = (None, None);
         fit(frame, stamp, all, |all| all.values_mut().flatten().for_each(brief))
@@ -158,7 +153,7 @@ fn post(board: Board<'_>, unasked: bool, write: impl FnOnce(Frame<'_>, u32) -> b
 
 /// Writes a snapshot, shortened if need be. Returns false if even that is too long.
 fn fit<T: Serialize>(frame: Frame<'_>, stamp: u32, mut all: T, shorten: impl Fn(&mut T)) -> bool {
-    let write = |all: &T| frame.write(stamp, &serde_json::to_vec(all).unwrap_or_default());
+    let write = |all: &T| frame.write(stamp, &json::write(all));
     write(&all) || {
         shorten(&mut all);
         write(&all)

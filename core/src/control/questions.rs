@@ -1,8 +1,8 @@
 //! The client's questions about one pool, which cost the application far less than a snapshot of all.
 
-use super::report::{Answer, Question, Request};
+use super::request::{Answer, Question, Request};
 use super::waits::{self, Target};
-use super::{Change, ControlError, KindWhy, PoolId, PoolStatus, Process, ThreadStatus, Why};
+use super::{Change, ControlError, KindWhy, PoolId, PoolStatus, Process, ThreadStatus, Why, json};
 use pwqr_agent::status;
 use serde::de::DeserializeOwned;
 use std::collections::HashMap;
@@ -111,7 +111,7 @@ impl Process {
             match self.request(&request)? {
                 (Answer::InAnnex, None) => {}
                 (Answer::InAnnex, Some(json)) => {
-                    return serde_json::from_slice(&json).map(Some).map_err(|_| self.malformed());
+                    return json::read(&json).map(Some).ok_or(self.malformed());
                 }
                 (Answer::TooLong, _) => return Ok(None),
                 _ => return Err(self.malformed()),

@@ -1,9 +1,20 @@
 //! What travels in the page, as JSON. Gauges and tunables go by name, and a missing field takes its
 //! default, so adding either needs no new layout.
 
+use super::{Reason, json, printable};
 use crate::Histogram;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+
+/// A process id, in the caller's pid namespace.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Pid(pub u32);
+
+impl std::fmt::Display for Pid {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 /// Names a pool within its process. A later pool has a higher one, and none is used twice.
 #[derive(
@@ -41,8 +52,10 @@ pub struct PoolStatus {
     /// Each reason for which it works less well than it should.
     pub degraded: Vec<String>,
     /// The values of [`GAUGES`](super::GAUGES), by name.
+    #[serde(deserialize_with = "json::by_name")]
     pub gauges: BTreeMap<String, u64>,
     /// Those of [`TUNABLES`](super::TUNABLES) that it has, by name, and each named limit as `limit.KIND`.
+    #[serde(deserialize_with = "json::by_name")]
     pub tunables: BTreeMap<String, Setting>,
     /// How long sampled jobs waited in the queue.
     pub queue_wait: Histogram,
@@ -69,8 +82,10 @@ impl PoolStatus {
         self.gauges.get(name).map(u64::to_string).or_else(tunable)
     }
 
-    /// The status as the one flat JSON object that `pwqrctl` and the file tree show.
-    pub fn to_json(&self, pid: super::Pid) -> serde_json::Value {
+    /// The status as the one flat JSON object that `pwqrctl` and the file tree show. It needs the feature
+    /// `serde_json`.
+    #[cfg(feature = "serde_json")]
+    pub fn to_json(&self, pid: Pid) -> serde_json::Value {
         let mut json = serde_json::json!({
             "pid": pid.0,
             "name": self.name,
@@ -129,7 +144,7 @@ pub struct JobStatus {
     pub expiry_rate: f64,
     /// What keeps its jobs queued, if that is its limit or a shortage of descriptors or memory.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub held_by: Option<super::Reason>,
+    pub held_by: Option<Reason>,
 }
 
 impl JobStatus {
@@ -293,67 +308,4 @@ pub struct Change {
     pub old: String,
     /// Its value now.
     pub new: String,
-}
-
-#[derive(Debug, Default, Deserialize, Serialize)]
-pub(super) struct Request {
-    pub pool: PoolId,
-    pub key: String,
-    pub value: String,
-    /// A gauge or tunable to read, in place of an edit.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub read: Option<String>,
-    /// The edit takes back earlier ones.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub undo: bool,
-    /// What to answer, in place of an edit.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub question: Option<Question>,
-}
-
-/// A request about one pool, whose answer is in the mailbox's annex.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Question {
-    Status,
-    Why,
-    /// All its threads, or the one with this id.
-    Threads(Option<u32>),
-    /// The names of what these threads wait on.
-    Waits(Vec<(u32, super::waits::Owned)>),
-    /// Takes back the live edits of this key.
-    Reset(String),
-    /// A later release's, which is refused like an empty key.
-    #[serde(untagged)]
-    Unknown(serde_json::Value),
-}
-
-#[derive(Debug, Deserialize, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Answer {
-    Applied(Change),
-    Read(Option<String>),
-    Invalid(String),
-    Forbidden(String),
-    NoPool,
-    InAnnex,
-    TooLong,
-}
-
-/// Controls, line separators and the marks that set the direction of text.
-pub(super) fn is_unprintable(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// Text with everything escaped that could move a cursor, start a line or reorder what is shown.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for c in text.chars() {
-        match is_unprintable(c) {
-            true => shown.extend(c.escape_default()),
-            false => shown.push(c),
-        }
-    }
-    shown
 }

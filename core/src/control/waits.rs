@@ -5,9 +5,9 @@
 //! only root may read the call, so the client does, and asks the application to name its descriptors.
 
 use super::report::{Wait, WaitKind};
-use nix::sys::socket::{SockaddrStorage, getpeername, getsockname};
+use super::request::Owned;
+use super::socket;
 use pwqr_agent::probe::Probe;
-use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::fd::RawFd;
@@ -71,14 +71,6 @@ fn subject(call: libc::c_long) -> Option<Subject> {
 pub(super) enum Target {
     Known(Wait),
     Owned(Owned),
-}
-
-/// What only the process itself can name. A client may ask about these, which shows it no memory.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Owned {
-    Child(Option<i32>),
-    AnyOf(Vec<RawFd>),
 }
 
 /// A call with a timeout goes on under another number once its process has been stopped and continued.
@@ -181,24 +173,15 @@ fn descriptor(probe: &Probe, fd: RawFd) -> Option<Wait> {
     let link = fs::read_link(format!("/proc/self/fd/{fd}")).ok()?;
     let text = String::from_iter(link.to_string_lossy().chars().take(MAX_TEXT_BYTES));
     Some(match text.split_once(':') {
-        Some(("socket", inode)) => Wait::new(WaitKind::Socket, socket(fd).unwrap_or(inode.into())),
+        Some(("socket", inode)) => {
+            Wait::new(WaitKind::Socket, socket::describe(fd).unwrap_or(inode.into()))
+        }
         Some(("pipe", inode)) => match child_at(probe, &link) {
             None => Wait::new(WaitKind::Pipe, inode.into()),
             pid => child(pid),
         },
         _ => Wait::new(WaitKind::File, text),
     })
-}
-
-/// Neither call changes the socket.
-fn socket(fd: RawFd) -> Option<String> {
-    let named = |address: nix::Result<SockaddrStorage>| {
-        let address = address.ok()?;
-        let is_unnamed = address.as_unix_addr().is_some_and(|unix| unix.path_len() == 0);
-        (!is_unnamed).then(|| address.to_string())
-    };
-    let peer = named(getpeername(fd)).map(|peer| format!("to {peer}"));
-    peer.or_else(|| Some(format!("at {}", named(getsockname(fd))?)))
 }
 
 fn polled(thread: &Path, array: u64, count: u64) -> Option<Vec<RawFd>> {

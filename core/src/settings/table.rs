@@ -147,7 +147,7 @@ pub(crate) fn nearest(
         (edits > TYPO_EDITS, edits > 0 && !name.contains(&key), edits)
     };
     names
-        .map(|name| (name, strsim::osa_distance(name, &key)))
+        .map(|name| (name, crate::spelling::distance(name, &key)))
         .min_by_key(rank)
         .expect("there are names")
 }
