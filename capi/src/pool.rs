@@ -129,7 +129,7 @@ impl Job {
     }
 
     fn wait(&self, timeout: Option<Duration>) -> Result<()> {
-        if !self.with(|handle| handle.wait(timeout)) {
+        if !self.with(|handle| handle.wait_until_finished(timeout)) {
             return Err(Failure::new(Errno::ETIMEDOUT, "the job has not ended yet"));
         }
         let take = || {

@@ -67,7 +67,7 @@ pub fn create(flags: c_int) -> Result<c_int> {
     let builder = Regulator::builder();
     let regulator =
         Arc::new(if flags & FL_AUTO == 0 { builder.classic() } else { builder }.build()?);
-    regulator.report_to(outlet)?;
+    regulator.report_to_pipe(outlet)?;
     if flags & FL_CLOEXEC == 0 {
         fcntl(&reader, FcntlArg::F_SETFD(FdFlag::empty()))?;
     }

@@ -48,7 +48,7 @@ fn pool(overcommit: bool) -> Result<&'static Pool> {
             .min_threads(0),
         false => Pool::builder().name("workqueue"),
     };
-    let pool = builder.stack_size(crate::stack::default_size()).block_signals().build_into(
+    let pool = builder.stack_size(crate::stack::default_size()).block_signals().build_shared(
         move |pool| {
             let suspended = suspended;
             if suspended.as_deref() == Some(&true) {

@@ -2,9 +2,8 @@
 
 use crate::args::{Format, Target};
 use crate::failure::Outcome;
-use crate::table;
-use crate::threads::{or_dash, span};
-use pwqr_core::control::{JobStatus, Json, labelling_hint, printable};
+use crate::table::{self, or_dash};
+use pwqr_core::control::{JobStatus, Json, labelling_hint, printable, span};
 use std::cmp::Reverse;
 use std::io::Write;
 

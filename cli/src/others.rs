@@ -2,7 +2,7 @@
 
 use crate::plural::{agreeing, counted};
 use crate::scheduler::{Share, Worker};
-use crate::threads::or_dash;
+use crate::table::or_dash;
 use pwqr_core::control::Crowd;
 use serde_json::json;
 use std::collections::BTreeMap;

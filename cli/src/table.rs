@@ -3,6 +3,10 @@
 use pwqr_core::control::printable;
 use std::io::{self, Write};
 
+pub fn or_dash(cell: Option<impl ToString>) -> String {
+    cell.map_or("-".into(), |cell| cell.to_string())
+}
+
 /// Every cell is made printable here, so other processes' text cannot reach the terminal raw.
 pub fn write(
     out: &mut dyn Write,

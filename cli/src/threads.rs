@@ -4,9 +4,8 @@ use crate::args::{Format, Target};
 use crate::failure::{Failure, Outcome};
 use crate::others::{Group, OTHER_COLUMNS, groups};
 use crate::scheduler::{Tasks, Worker};
-use crate::table;
-pub use pwqr_core::control::span;
-use pwqr_core::control::{Crowd, Json, printable};
+use crate::table::{self, or_dash};
+use pwqr_core::control::{Crowd, Json, printable, span};
 use serde_json::Value;
 use std::cmp::Reverse;
 use std::io::{self, Write};
@@ -17,10 +16,6 @@ const WATCH: Duration = Duration::from_millis(250);
 
 pub const THREAD_COLUMNS: [&str; 9] =
     ["tid", "name", "state", "cpu", "in job", "%cpu", "%runq", "job", "waits on"];
-
-pub fn or_dash(cell: Option<impl ToString>) -> String {
-    cell.map_or("-".into(), |cell| cell.to_string())
-}
 
 pub fn thread_cells(Worker { status, tid, share }: &Worker) -> [String; 9] {
     let percent = |part: f64| format!("{:.0}", 100.0 * part);

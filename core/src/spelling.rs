@@ -25,8 +25,7 @@ pub(crate) fn distance(a: &str, b: &str) -> usize {
 /// The edits between two names, whatever their letter case, if those are at most `most`.
 fn edits(typed: &str, name: &str, most: usize) -> Option<usize> {
     let is_possible = typed.chars().count().abs_diff(name.chars().count()) <= most;
-    let edits =
-        is_possible.then(|| distance(&typed.to_lowercase(), &name.to_lowercase()));
+    let edits = is_possible.then(|| distance(&typed.to_lowercase(), &name.to_lowercase()));
     edits.filter(|&edits| edits <= most)
 }
 

@@ -22,15 +22,6 @@ fn coarse(time: Duration) -> Duration {
     Duration::from_millis(time.as_millis() as u64 / 4 * 4)
 }
 
-/// What samples have shown of a worker's job.
-#[derive(Clone, Copy, Default)]
-pub struct Sighting {
-    asleep: bool,
-    has_blocked: bool,
-    cpu_time: Option<Duration>,
-    is_long: bool,
-}
-
 #[derive(Default)]
 pub struct Agent {
     controller: Controller,

@@ -1,6 +1,5 @@
 //! A model of a pool's workers: the job loop, the searchers, and the regulator's lock.
 
-use super::agent::Sighting;
 use super::device::Device;
 use super::machine::{Machine, Tid};
 use super::{Action, Jobs};
@@ -28,6 +27,15 @@ pub enum State {
     Waiting,
     Running,
     Overtaken,
+}
+
+/// What samples have shown of a worker's job.
+#[derive(Clone, Copy, Default)]
+pub struct Sighting {
+    pub asleep: bool,
+    pub has_blocked: bool,
+    pub cpu_time: Option<Duration>,
+    pub is_long: bool,
 }
 
 #[derive(Default)]

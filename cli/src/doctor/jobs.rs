@@ -4,8 +4,8 @@ use super::finding::{Finding, Kind};
 use super::watch::{Case, Look};
 use crate::plural::{agreeing, counted};
 use crate::scheduler::Worker;
-use crate::threads::{span, stack_command};
-use pwqr_core::control::{Crowd, ThreadStatus, Wait, WaitKind};
+use crate::threads::stack_command;
+use pwqr_core::control::{Crowd, ThreadStatus, Wait, WaitKind, span};
 
 /// A job is stuck or a runaway after this many milliseconds.
 pub(super) const TOO_LONG: u64 = 10_000;

@@ -2,8 +2,7 @@
 
 use super::finding::{Finding, Kind};
 use super::kinds::waits;
-use super::pool::FULL;
-use super::watch::Case;
+use super::watch::{Case, FULL};
 use crate::plural::{agreeing, counted};
 use pwqr_core::control::JobStatus;
 use std::cmp::Reverse;

@@ -4,8 +4,7 @@ use super::finding::{Finding, Kind};
 use super::jobs::{TOO_LONG, stack};
 use crate::others::Group;
 use crate::scheduler::Worker;
-use crate::threads::span;
-use pwqr_core::control::Pid;
+use pwqr_core::control::{Pid, span};
 
 /// How the names of other pools' workers begin. Out of work, those sleep at a futex or an epoll. Any
 /// other thread may have good reason to sleep anywhere for days, as one that reads a socket does.

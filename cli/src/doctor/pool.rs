@@ -2,14 +2,11 @@
 
 use super::finding::{Finding, Kind};
 use super::jobs::{self, culprit};
-use super::watch::{Case, Cpus};
+use super::watch::{Case, Cpus, FULL};
 use super::{kinds, losses};
 use crate::plural::{agreeing, counted};
-use crate::threads::span;
-use pwqr_core::control::{Crowd, Reason, WaitKind, labelling_hint};
+use pwqr_core::control::{Crowd, Reason, WaitKind, labelling_hint, span};
 
-/// Of CPUs or threads, this much of what there is counts as all of it.
-pub(super) const FULL: f64 = 0.75;
 /// Less than this much of a CPU, or of a quota's periods, is noise.
 const NOTABLE: f64 = 0.25;
 

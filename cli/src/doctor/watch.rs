@@ -10,6 +10,8 @@ use pwqr_core::control::{
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+/// Of CPUs or threads, this much of what there is counts as all of it.
+pub(super) const FULL: f64 = 0.75;
 const LOOKS: usize = 6;
 const PAUSE: Duration = Duration::from_millis(200);
 

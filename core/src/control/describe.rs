@@ -62,7 +62,10 @@ pub(super) fn threads(regulator: &dyn Inspect, only: Option<u32>) -> Vec<ThreadS
             ..sleep(probe, is_blocked, kinds.is_some())
         };
         // Another pool's worker may be registered here, but wait for its work elsewhere.
-        if regulator.kinds().is_none() && !thread.has_waited() && status.may_be_idle() {
+        if regulator.kinds().is_none()
+            && !thread.has_waited()
+            && status.wait().is_some_and(|wait| wait.may_be_for_work())
+        {
             (status.job_ms, status.job_cpu_ms) = (None, None);
         }
         Some(status)

@@ -2,7 +2,7 @@
 
 use super::request::Request;
 use super::text::is_unprintable;
-use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, WaitKind, Why};
+use super::{Change, ControlError, PoolId, PoolStatus, Process, ThreadStatus, Why};
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
@@ -31,13 +31,9 @@ impl Process {
 
 #[doc(hidden)]
 impl ThreadStatus {
-    /// Whether it sleeps as other pools' idle workers do: at a futex, or for events on an epoll or the like.
+    /// Whether it sleeps as other pools' idle workers do.
     pub fn may_be_idle(&self) -> bool {
-        self.wait().is_some_and(|wait| match wait.kind {
-            WaitKind::Lock => true,
-            WaitKind::Other => wait.what.contains("poll"),
-            _ => wait.is_anonymous(),
-        })
+        self.wait().is_some_and(|wait| wait.may_be_for_work())
     }
 }
 

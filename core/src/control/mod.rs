@@ -21,6 +21,7 @@ mod describe;
 mod discover;
 mod error;
 mod explain;
+#[cfg(feature = "internal")]
 mod internal;
 mod json;
 mod listing;
@@ -42,6 +43,7 @@ pub use crate::stats::{GAUGES, Gauge, GaugeKind};
 pub use client::Process;
 pub use crowd::Crowd;
 pub use error::ControlError;
+#[cfg(feature = "internal")]
 #[doc(hidden)]
 pub use internal::{CheckedSection, Json, check_sections, labelling_hint, limited_kind, span};
 pub(crate) use listing::Listing;

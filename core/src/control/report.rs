@@ -262,6 +262,15 @@ impl Wait {
         Self { kind, what }
     }
 
+    /// Whether it is how idle workers wait: at a futex, or for events on an epoll or the like.
+    pub(super) fn may_be_for_work(&self) -> bool {
+        match self.kind {
+            WaitKind::Lock => true,
+            WaitKind::Other => self.what.contains("poll"),
+            _ => self.is_anonymous(),
+        }
+    }
+
     /// Whether it is an epoll, an eventfd or the like.
     pub(super) fn is_anonymous(&self) -> bool {
         self.kind == WaitKind::File && self.what.starts_with("anon_inode:")

@@ -165,9 +165,8 @@ impl Regulator {
         Ok(reader)
     }
 
-    /// [`Regulator::overcommit_fd`] on the caller's own pipe, for the C API.
-    #[doc(hidden)]
-    pub fn report_to(&self, write_end: OwnedFd) -> io::Result<()> {
+    /// [`Regulator::overcommit_fd`] on a given pipe.
+    pub(crate) fn report_to(&self, write_end: OwnedFd) -> io::Result<()> {
         let inherited = || io::Error::other("the regulator was inherited through fork");
         self.live().ok_or_else(inherited)?.report_to(write_end)
     }

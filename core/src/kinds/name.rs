@@ -20,6 +20,7 @@ pub(crate) enum Name {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Code {
     Site(Site),
+    #[cfg_attr(not(feature = "internal"), allow(dead_code, reason = "only C has them"))]
     Function(Function),
 }
 

@@ -14,6 +14,7 @@ pub struct CheckedSection {
     /// The name that it is for.
     pub pool: String,
     /// The modes that can be built with it, such as `regulated`. There is at least one.
+    #[cfg_attr(not(feature = "internal"), allow(dead_code, reason = "only pwqrctl shows them"))]
     pub modes: Vec<&'static str>,
 }
 

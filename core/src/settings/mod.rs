@@ -10,7 +10,9 @@ mod table;
 mod tests;
 mod value;
 
-pub use check::{CheckedSection, check_file, check_sections};
+pub use check::check_file;
+#[cfg(feature = "internal")]
+pub use check::{CheckedSection, check_sections};
 pub(crate) use knob::Knob;
 pub use knob::limited_kind;
 pub(crate) use notices::{Notice, SHOWN, ignored, log_notices};

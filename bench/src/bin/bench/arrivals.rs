@@ -84,7 +84,7 @@ fn submit(pool: &str, load: Load, rate: f64) -> Arrivals {
 
 /// Times the jobs that sleep, which in a mix of sizes are the short ones.
 pub fn requests(pool: &str, load: Load, rate_per_cpu: f64) -> Figures {
-    let rate = rate_per_cpu * crate::pools::cpus() as f64;
+    let rate = rate_per_cpu * crate::setup::cpus() as f64;
     submit(pool, load, rate).report(|job| (load.steps)(job).len() > 1, Until::Ended)
 }
 

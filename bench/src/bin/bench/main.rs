@@ -18,6 +18,7 @@ mod reflexes;
 mod report;
 mod saturation;
 mod scarcity;
+mod setup;
 mod shared;
 mod sharing;
 mod traffic;
@@ -279,7 +280,7 @@ fn run(&(scenario, pools, _): &Scenario, args: &Args) -> Results {
 
 fn main() {
     let args = Args::parse();
-    saturation::LENGTH.get_or_init(|| std::time::Duration::from_secs(args.seconds));
+    setup::LENGTH.get_or_init(|| std::time::Duration::from_secs(args.seconds));
     let mut chosen = SCENARIOS.iter().filter(|scenario| {
         args.scenarios.is_empty() || args.scenarios.iter().any(|name| name == scenario.0)
     });
@@ -288,7 +289,7 @@ fn main() {
     } else if let Some(pool) = &args.trial {
         println!("{}", serde_json::json!(chosen.next().unwrap().2(pool)));
     } else {
-        println!("{} CPUs; median (lowest–highest) of {} rounds\n", pools::cpus(), args.rounds);
+        println!("{} CPUs; median (lowest–highest) of {} rounds\n", setup::cpus(), args.rounds);
         let results: Vec<_> = chosen
             .map(|scenario| run(scenario, &args))
             .inspect(|results| println!("{}", results.table()))

@@ -69,7 +69,7 @@ pub fn idle_pool() {
 /// The publishing thread's CPU time while a reader polls a loaded pool at 100 Hz.
 pub fn polled() -> Figures {
     let pool = Box::leak(Box::new(Pool::new().unwrap()));
-    (0..5000 * crate::pools::cpus() as u64).for_each(|n| pool.execute(move || IO.run(n)).unwrap());
+    (0..5000 * crate::setup::cpus() as u64).for_each(|n| pool.execute(move || IO.run(n)).unwrap());
     let process = Process::open(Pid(std::process::id())).unwrap();
     let (before, began) = (tasks::cpu_time("pwqr-control"), Instant::now());
     for n in 1..=200 {

@@ -2,7 +2,7 @@
 
 use crate::Figures;
 use crate::arrivals::Arrivals;
-use crate::pools::cpus;
+use crate::setup::cpus;
 use pwqr_core::{Dispatch, Pool};
 use pwqr_tests::load::{Slots, compute, jittered};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};

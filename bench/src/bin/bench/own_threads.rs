@@ -2,8 +2,7 @@
 
 use crate::Figures;
 use crate::c_pool::symbol;
-use crate::pools::cpus;
-use crate::saturation::LENGTH;
+use crate::setup::{LENGTH, cpus};
 use libc::{c_int, c_void};
 use pwqr_core::{Gate, Regulator, Wakeup};
 use pwqr_tests::load::{Load, Trial};

@@ -2,12 +2,8 @@
 
 use crate::c_pool::CPool;
 use crate::own_threads::OwnThreads;
+use crate::setup::cpus;
 use std::sync::mpsc;
-
-/// The CPUs in the affinity mask, whatever the quota.
-pub fn cpus() -> usize {
-    pwqr_agent::capacity::Capacity::current().cpus
-}
 
 /// The size of `xN`, which is `threadpool` with N threads for each CPU.
 pub fn threads(name: &str) -> Option<usize> {

@@ -2,7 +2,8 @@
 
 use crate::Figures;
 use crate::arrivals::Arrivals;
-use crate::pools::{Executor, cpus};
+use crate::pools::Executor;
+use crate::setup::cpus;
 use crate::shared::{LENGTH, backlog, less_failures};
 use nix::unistd::{User, geteuid};
 use pwqr_core::Dispatch;

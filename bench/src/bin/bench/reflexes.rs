@@ -1,7 +1,8 @@
 //! How quickly pwqr reacts, and what it costs when there is little to do.
 
 use crate::Figures;
-use crate::pools::{Executor, cpus};
+use crate::pools::Executor;
+use crate::setup::cpus;
 use pwqr_core::{Dispatch, Pool, Priority};
 use pwqr_tests::load::{compute, quantile, uniform};
 use pwqr_tests::tasks;

@@ -1,7 +1,8 @@
 //! Throughput, and the time from a job's start to its end, over a queue that never runs dry.
 
 use crate::Figures;
-use crate::pools::{Executor, cpus, threads};
+use crate::pools::{Executor, threads};
+use crate::setup::{LENGTH, cpus};
 use pwqr_bench::files::Files;
 use pwqr_bench::sim::{self, Scenario};
 use pwqr_tests::load::{FINE, IO, Load, Step, Trial, compute};
@@ -10,12 +11,9 @@ use std::cell::RefCell;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::FileExt;
-use std::sync::OnceLock;
 use std::thread::{self, sleep};
 use std::time::Duration;
 
-/// From the command line.
-pub static LENGTH: OnceLock<Duration> = OnceLock::new();
 const MS: Duration = Duration::from_millis(1);
 
 /// Queues more jobs of at least `cpu` each than the trial has time for.

@@ -1,7 +1,8 @@
 //! A backlog of jobs that all call one back end, which can serve only so many.
 
 use crate::Figures;
-use crate::pools::{Executor, cpus};
+use crate::pools::Executor;
+use crate::setup::cpus;
 use pwqr_tests::load::{Slots, Trial, compute, is_among, jittered};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};

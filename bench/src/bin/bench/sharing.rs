@@ -1,7 +1,8 @@
 //! Sharing the CPUs: with a quota, with another process, and with other pools.
 
-use crate::pools::{Executor, cpus};
-use crate::saturation::{LENGTH, synthetic};
+use crate::pools::Executor;
+use crate::saturation::synthetic;
+use crate::setup::{LENGTH, cpus};
 use crate::{Figures, Role};
 use pwqr_tests::cgroup::Cgroup;
 use pwqr_tests::load::{CPU, IO, Load, Trial, compute, quantile};

@@ -126,8 +126,7 @@ impl<T> JoinHandle<T> {
     }
 
     /// Waits as joining does, but leaves the result. Returns whether the job has finished.
-    #[doc(hidden)]
-    pub fn wait(&self, timeout: Option<Duration>) -> bool {
+    pub(super) fn wait(&self, timeout: Option<Duration>) -> bool {
         if !self.is_finished() {
             self.pool.wait(&*self.promise, timeout);
         }

@@ -6,6 +6,7 @@ mod spawning;
 
 mod abandoned;
 mod handle;
+#[cfg(feature = "internal")]
 mod internal;
 mod join_handle;
 mod map;

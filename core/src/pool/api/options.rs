@@ -181,8 +181,7 @@ impl Builder<Pool> {
 
     /// For a shared pool that is built under a lock: warnings are logged only after `keep` has
     /// stored the pool and been dropped with the lock, since the logger may want the pool.
-    #[doc(hidden)]
-    pub fn build_into<R>(mut self, keep: impl FnOnce(Pool) -> R) -> Result<R, BuildError> {
+    pub(super) fn build_into<R>(mut self, keep: impl FnOnce(Pool) -> R) -> Result<R, BuildError> {
         if let Some(conflict) = self.pool.conflict {
             return Err(BuildError::Invalid(conflict));
         }

@@ -158,6 +158,7 @@ impl OsThreads {
     }
 
     /// Whether a [`join`](Self::join) has returned. The load pairs with the store there.
+    #[cfg(feature = "internal")]
     pub fn are_joined(&self) -> bool {
         self.are_joined.load(Ordering::Acquire)
     }

@@ -1,6 +1,6 @@
 //! Options for submitting one job.
 
-use crate::kinds::{Code, Function, Label, Name};
+use crate::kinds::{Label, Name};
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -176,8 +176,10 @@ impl Dispatch {
 
     /// For the C API: the job's name is `symbol(address)`, which is called when a limit or an operator
     /// needs it, and again later if it gives `None`.
+    #[cfg(feature = "internal")]
     #[doc(hidden)]
     pub const fn function(self, address: usize, symbol: fn(usize) -> Option<String>) -> Self {
+        use crate::kinds::{Code, Function};
         Self { name: Some(Name::Code(Code::Function(Function { address, symbol }))), ..self }
     }
 
