@@ -127,9 +127,12 @@ fn functions_of_one_name_have_a_limit_each_although_no_descriptor_was_free_at_fi
     let app = App::spawn(&mut Command::new(program));
     let shown = || {
         let jobs = app.ctl("jobs --json").json();
-        Vec::from_iter(
-            jobs.as_array().unwrap().iter().map(|it| format!("{} {}", it["name"], it["in-flight"])),
-        )
+        let jobs = jobs.as_array().unwrap().iter();
+        let mut shown =
+            Vec::from_iter(jobs.map(|it| format!("{} {}", it["name"], it["in-flight"])));
+        // They are listed by the time that they have taken, which changes.
+        shown.sort_by_key(String::len);
+        shown
     };
     eventually(|| shown() == [r#""work" 2"#, r#""work #2" 3"#]);
     steadily(|| shown() == [r#""work" 2"#, r#""work #2" 3"#]);
