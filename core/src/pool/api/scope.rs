@@ -21,6 +21,8 @@ pub struct Scope<'scope, 'env: 'scope> {
     pool: &'scope PoolHandle,
     /// Every promise that may still hold something borrowed.
     promises: Mutex<Promises>,
+    /// Those that have been taken from there to be waited for. It is locked second.
+    awaited: Mutex<Vec<Arc<dyn Runnable>>>,
     /// The first failure that no handle reported.
     failure: Mutex<Option<JoinError>>,
     /// It is set and read under the lock of `promises`, so each job is cancelled by one side or the other.
@@ -56,6 +58,7 @@ for_pool_and_handle! {
         let scope = Scope {
             pool: self.as_handle(),
             promises: Mutex::default(),
+            awaited: Mutex::default(),
             failure: Mutex::default(),
             is_cancelled: AtomicBool::new(false),
             lifetimes: PhantomData,
@@ -136,8 +139,9 @@ impl<'scope> Scope<'scope, '_> {
     pub fn cancel(&self) {
         let promises = lock(&self.promises);
         self.is_cancelled.store(true, Relaxed);
-        let (all, pool) = (promises.0.clone(), self.pool.engine.pool_ref());
+        let all = [&lock(&self.awaited)[..], &promises.0].concat();
         drop(promises);
+        let pool = self.pool.engine.pool_ref();
         all.iter().for_each(|promise| _ = pool.cancel(&**promise));
     }
 
@@ -272,8 +276,10 @@ impl<'scope> Scope<'scope, '_> {
         let (pool, mut done) = (self.pool.engine.pool_ref(), Promises::default());
         // In a forked child no worker exists that could run them.
         while !pool.is_inherited() {
-            // They stay in the list meanwhile, where `cancel` finds them, and these copies keep them first in it.
-            let batch = lock(&self.promises).0.clone();
+            let mut promises = lock(&self.promises);
+            let Promises(batch) = mem::take(&mut *promises);
+            lock(&self.awaited).clone_from(&batch);
+            drop(promises);
             if batch.is_empty() && done.0.is_empty() {
                 return lock(&self.failure).take();
             }
@@ -290,7 +296,7 @@ impl<'scope> Scope<'scope, '_> {
                 Some(Help::GaveWay) => crate::blocking(wait_for_all),
                 _ => wait_for_all(),
             }
-            lock(&self.promises).0.drain(..batch.len());
+            lock(&self.awaited).clear();
             batch.into_iter().for_each(|promise| self.discard(done.push(promise)));
         }
         Some(JoinError::Inherited)
