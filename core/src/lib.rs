@@ -23,8 +23,8 @@
 //! | real-time threads that share data | [`sync`] |
 //! | another process to watch or retune | [`control`], or the `pwqrctl` command |
 //!
-//! Two features are off by default. `tokio` adds `tokio::spawn_blocking`, and with `tracing` a job
-//! runs in the span that submitted it.
+//! Three features are off by default. `tokio` adds `tokio::spawn_blocking`, and `serde_json` adds
+//! `PoolStatus::to_json`. With `tracing`, a job runs in the span that submitted it.
 #![cfg_attr(not(native), allow(unused, reason = "only operators, job loops and signals need it"))]
 
 mod backoff;

@@ -32,7 +32,7 @@ fn labels(found: &Found) -> String {
 /// The kinds that have series: those that have had the most jobs, so that the set seldom changes.
 fn busiest(pool: &PoolStatus) -> impl Iterator<Item = &JobStatus> {
     let mut kinds = Vec::from_iter(&pool.jobs);
-    kinds.sort_by_key(|kind| Reverse(kind.count + kind.queued));
+    kinds.sort_by_key(|kind| Reverse(kind.count + kind.expired + kind.queued));
     kinds.into_iter().take(MOST_KINDS)
 }
 
