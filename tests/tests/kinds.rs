@@ -193,6 +193,8 @@ fn a_short_queue_that_stays_full_is_a_backlog_too() {
     feeder.join().unwrap();
 }
 
+// Without `/proc`, a job that waits for a CPU behind the other tests looks like one that is blocked.
+#[cfg(feature = "linux")]
 #[test]
 fn a_new_pool_starts_no_crowd_of_jobs_that_compute() {
     let peak = |_| {
