@@ -69,6 +69,8 @@ pub(crate) struct Counts {
     pub limit: Option<Limit>,
     pub queued: usize,
     pub in_flight: usize,
+    /// Permits among those in flight for which no job is left, and which will be given back.
+    pub in_vain: usize,
     /// Those that have had a permit and ended, and those that ran inside another job.
     pub left: u64,
     pub nested: u64,
@@ -256,11 +258,12 @@ impl Permits {
         let nested = self.sum(kind, |tally| &tally.nested);
         let gone = entered + nested + self.sum(kind, |tally| &tally.cancelled);
         // A job counts twice while a worker holds a permit for it in vain.
-        let queued = self.sum(kind, |tally| &tally.accepted).saturating_sub(gone) as usize;
+        let accepted = self.sum(kind, |tally| &tally.accepted);
         Counts {
             limit: self.limit(kind),
-            queued,
+            queued: accepted.saturating_sub(gone) as usize,
             in_flight: (entered - left) as usize,
+            in_vain: gone.saturating_sub(accepted) as usize,
             left,
             nested,
         }
