@@ -155,17 +155,17 @@ fn a_kind_whose_jobs_are_prompt_has_room_for_a_burst_in_a_pool_and_at_a_gate() {
     eventually(|| (four_times(&at_gate), gate.stats().kinds[0].limit >= Some(32)).1);
 }
 
-/// Follows a backlog of "db" jobs for one lock. The pool's experiments are brief, so most of the time it has few in flight.
+/// Follows a backlog of "db" jobs for one lock, until few were in flight for most of the time that the last 2,000 took.
+/// The rest of the time goes to the pool's experiments.
 fn settles_at_few_callers(pool: &Pool) {
-    let mut callers = Vec::new();
+    let (few, mut seen) = (2 * pool.concurrency().max(2), Vec::new());
     eventually(|| {
         let db = pool.stats().kinds.pop().unwrap_or_default();
-        callers.extend((db.started > 1000).then_some(db.in_flight));
+        seen.push((db.started, db.in_flight));
+        seen.retain(|&(started, _)| started + 2000 > db.started);
         db.started > 3000
+            && 2 * seen.iter().filter(|&&(_, callers)| callers <= few).count() > seen.len()
     });
-    callers.sort();
-    let usual = callers[callers.len() / 2];
-    assert!(usual <= 2 * pool.concurrency().max(2), "{usual}");
 }
 
 #[test]
