@@ -7,7 +7,7 @@ use pwqr_tests::load::Slots;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, sleep};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const API: Dispatch = Dispatch::new().label("api");
 
@@ -103,4 +103,25 @@ fn a_named_limit_and_a_fixed_size_stay_as_they_are() {
         eventually(|| gate.arrived() == 10);
         gate.open();
     }
+}
+
+/// Had it gone on as it does for jobs that only sleep, the pool would have started 300 by then.
+#[test]
+fn a_new_pool_waits_a_moment_for_downloads_that_are_under_way_and_then_starts_the_rest() {
+    isolated(|| {
+        let (pool, began) = (Pool::new().unwrap(), Instant::now());
+        let (early, all) = (Count::default(), Count::default());
+        for (early, all) in std::iter::repeat_n((early.clone(), all.clone()), 400) {
+            let download = move || {
+                (began.elapsed() < 600 * MS).then(|| early.add());
+                all.add();
+                while all.get() < 400 {
+                    sleep(10 * MS);
+                }
+            };
+            pool.execute(download).unwrap();
+        }
+        eventually(|| all.get() == 400);
+        assert!(early.get() <= 150, "{}", early.get());
+    });
 }

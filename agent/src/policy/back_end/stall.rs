@@ -9,8 +9,11 @@ use super::flow::Flow;
 const TIMEOUT: f64 = 4.0;
 const LEAST_TIMEOUT: f64 = 0.01;
 const MOST_TIMEOUT: f64 = 30.0;
-/// The least timeout for a back end that is known to be full.
+/// The least timeout for a back end that may be full.
 pub(super) const LONG_STALL: f64 = 0.75;
+/// So many jobs that are under way are enough for a first measurement. The climb that follows may reach
+/// four times as many.
+const FIRST_CALLERS: f64 = 16.0;
 
 fn timeout(usual_time: f64) -> f64 {
     (TIMEOUT * usual_time).clamp(LEAST_TIMEOUT, MOST_TIMEOUT)
@@ -44,6 +47,8 @@ pub(super) struct Stall {
     /// How long its jobs took before that, and whether it had no backlog then.
     pub usual_time: f64,
     pub was_keeping_up: bool,
+    /// The greatest age at which one of its jobs has woken meanwhile.
+    woken_age: f64,
     /// The children's runnable threads and the jobs in flight, when it first looked like a deadlock.
     first_seen: Option<(usize, usize)>,
 }
@@ -52,12 +57,13 @@ impl Stall {
     /// `median` is the time of the kind's last cohort.
     pub fn observe(&mut self, flow: &Flow, median: Option<f64>) {
         self.length += flow.new.time;
+        self.woken_age = self.woken_age.max(flow.sample.woken_age.as_secs_f64());
         if flow.sample.completed > 0 {
             let so_far = flow.sample.cohort.median.as_secs_f64();
             let usual_time = median.map_or(flow.recent.wait(), |median| median.max(so_far));
             let was_keeping_up =
                 flow.sample.waiting() <= flow.sample.in_flight && !flow.sample.has_expired;
-            *self = Self { length: 0.0, usual_time, was_keeping_up, first_seen: None };
+            *self = Self { usual_time, was_keeping_up, ..Self::default() };
         }
     }
 
@@ -76,6 +82,14 @@ impl Stall {
         in_flight > jobs_before && 2 * children.saturating_sub(before) >= in_flight - jobs_before
     }
 
+    /// Whether a backlog's first jobs keep waking, as downloads do. They may be sharing a link, and then
+    /// more callers would put off their ends, and so the first measurement, until all of them time out.
+    fn is_under_way(&self, flow: &Flow) -> bool {
+        flow.ended_at.is_none()
+            && flow.sample.waiting() > flow.sample.in_flight
+            && 2.0 * self.woken_age > self.length
+    }
+
     /// The size that it calls for, if jobs that take `usual_time` should have ended by now.
     /// `is_full` is of the kind's back end, and `sharers` is how many kinds share the pace.
     pub fn size(
@@ -90,11 +104,13 @@ impl Stall {
         if self.length <= timeout || flow.sample.queued == 0 || size >= most {
             return None;
         }
-        // A queue that has only built up during the stall is let in whole.
-        if self.was_keeping_up && load == OwnLoad::Light {
+        let is_under_way = self.is_under_way(flow) && size >= FIRST_CALLERS / sharers;
+        let is_young = self.length <= LONG_STALL;
+        // A queue that has only built up during the stall is let in whole, as is one that was held in vain.
+        if (self.was_keeping_up || (is_under_way && !is_young)) && load == OwnLoad::Light {
             return Some(most);
         }
-        if is_full && self.length <= LONG_STALL {
+        if (is_full || is_under_way) && is_young {
             return None;
         }
         let pace = (load.pace() / sharers).min(size / timeout);

@@ -187,3 +187,17 @@ fn the_trace_in_the_readme_is_what_happens() {
     let in_flight = [0, 20, 70, 140, 200, 400, 3500].map(|ms| history.most(ms..ms + 5));
     assert_eq!(in_flight, [8, 16, 32, 16, 8, 18, 9]);
 }
+
+#[test]
+fn downloads_that_share_a_link_end_before_a_crowd_has_joined_them() {
+    let link = |call: &Call| call.sharing(8.0) / 20.0;
+    let most = |wakes_until| Load { wakes_until, ..ONE }.run(link).most(ALL);
+    assert!(most(usize::MAX) <= 70 && most(0) > 200, "{}, {}", most(usize::MAX), most(0));
+}
+
+#[test]
+fn a_handshake_hardly_delays_a_backlog_and_polling_does_so_for_under_a_second() {
+    let most = |wakes_until, millis| Load { wakes_until, ..ONE }.run(|_| 0.0).most(0..millis);
+    assert!(most(50, 600) + 50 >= most(0, 600));
+    assert!(most(usize::MAX, 800) >= most(0, 800));
+}

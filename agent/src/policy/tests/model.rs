@@ -47,6 +47,8 @@ pub struct Load {
     pub arrivals: fn(usize, usize) -> usize,
     /// For how many more milliseconds the job of this number stays, whatever its back end does.
     pub stays: fn(usize) -> usize,
+    /// Up to what age in milliseconds a job keeps waking.
+    pub wakes_until: usize,
     /// What the process computes while so many jobs are in flight.
     pub computing: fn(usize) -> Computing,
     /// The time that each job's deadline allows. A job that has waited for half of it expires.
@@ -61,6 +63,7 @@ pub const ONE: Load = Load {
     max_threads: AUTO.max_threads,
     arrivals: |ms, _| if ms == 0 { BACKLOG } else { 0 },
     stays: |_| 0,
+    wakes_until: 0,
     computing: |_| Computing { cpus: Some(0.0), in_children: 0 },
     allowed: None,
     memory: None,
@@ -123,10 +126,12 @@ impl Kind {
             allowed: load.allowed,
         };
         let is_late = |time: &&Duration| load.allowed.is_some_and(|allowed| **time > allowed);
+        let ages = self.jobs.iter().map(|job| ms - job.started);
         KindSample {
             in_flight: self.jobs.len(),
             blocked: self.jobs.len() as f64,
-            ages: self.jobs.iter().map(|job| millis(ms - job.started)).sum(),
+            ages: ages.clone().map(millis).sum(),
+            woken_age: millis(ages.filter(|&age| age <= load.wakes_until).max().unwrap_or(0)),
             queued: self.queue.iter().map(|&(_, jobs)| jobs).sum(),
             completed: took.len() as u64,
             cohort: Cohort::of(self.cohort.iter().map(lap)),

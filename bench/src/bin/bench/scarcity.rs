@@ -5,9 +5,9 @@ use crate::pools::Executor;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pwqr_core::report_overload;
 use pwqr_tests::cgroup::Cgroup;
-use pwqr_tests::load::jittered;
+use pwqr_tests::load::{Slots, jittered};
 use std::fs::File;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -16,22 +16,33 @@ const MS: Duration = Duration::from_millis(1);
 
 static IN_FLIGHT: AtomicUsize = AtomicUsize::new(0);
 
+struct Outcome {
+    /// Whether another job had failed before this one began.
+    is_forewarned: bool,
+    has_failed: bool,
+}
+
 /// Submits so many jobs at once. Each says whether it succeeded.
 fn batch(pool: &str, jobs: u64, job: fn(u64) -> bool) -> Figures {
     static PEAK: AtomicUsize = AtomicUsize::new(0);
+    static HAS_FAILED: AtomicBool = AtomicBool::new(false);
     let (pool, (done, outcomes), began) = (Executor::new(pool), mpsc::channel(), Instant::now());
     for (number, done) in (0..jobs).zip(std::iter::repeat(done)) {
         pool.execute(move || {
             PEAK.fetch_max(IN_FLIGHT.fetch_add(1, SeqCst) + 1, SeqCst);
-            let has_succeeded = job(number);
+            let (is_forewarned, has_failed) = (HAS_FAILED.load(SeqCst), !job(number));
+            HAS_FAILED.fetch_or(has_failed, SeqCst);
             IN_FLIGHT.fetch_sub(1, SeqCst);
-            done.send(has_succeeded).unwrap();
+            done.send(Outcome { is_forewarned, has_failed }).unwrap();
         });
     }
-    let good = outcomes.iter().filter(|&has_succeeded| has_succeeded).count() as f64;
+    let outcomes = Vec::from_iter(outcomes);
+    let count = |is: fn(&&Outcome) -> bool| outcomes.iter().filter(is).count() as f64;
+    let forewarned = count(|it| it.is_forewarned).max(1.0);
     vec![
-        ("good jobs/s", good / began.elapsed().as_secs_f64()),
-        ("% failed", 100.0 - 100.0 * good / jobs as f64),
+        ("good jobs/s", count(|it| !it.has_failed) / began.elapsed().as_secs_f64()),
+        ("% failed", 100.0 * count(|it| it.has_failed) / jobs as f64),
+        ("% of later", 100.0 * count(|it| it.has_failed && it.is_forewarned) / forewarned),
         ("most in flight", PEAK.load(SeqCst) as f64),
     ]
 }
@@ -52,16 +63,28 @@ pub fn refusals<const MOST: usize>(pool: &str) -> Figures {
     })
 }
 
-/// 1,000 pages of ten 10 ms chunks, over a link that 8 fill. A client gives up after a second.
+/// A page of ten chunks, which its client gives up after a second.
+fn download(chunk: impl Fn()) -> bool {
+    let gives_up = Instant::now() + 1000 * MS;
+    let is_in_time = (0..10).all(|_| (chunk(), Instant::now() < gives_up).1);
+    if !is_in_time {
+        report_overload();
+    }
+    is_in_time
+}
+
+/// 1,000 pages in chunks of 10 ms, over a link that 8 fill.
 pub fn timeouts(pool: &str) -> Figures {
-    batch(pool, 1000, |_| {
-        let gives_up = Instant::now() + 1000 * MS;
-        let chunk = |_| {
-            sleep((10 * MS).mul_f64((IN_FLIGHT.load(SeqCst) as f64 / 8.0).max(1.0)));
-            Instant::now() < gives_up
-        };
-        (0..10).all(chunk) || (report_overload(), false).1
-    })
+    fn chunk() {
+        sleep((10 * MS).mul_f64((IN_FLIGHT.load(SeqCst) as f64 / 8.0).max(1.0)));
+    }
+    batch(pool, 1000, |_| download(chunk))
+}
+
+/// The same, if the chunks queue for the link.
+pub fn queued_timeouts(pool: &str) -> Figures {
+    static LINK: Slots = Slots::new(8);
+    batch(pool, 1000, |_| download(|| LINK.with(|| sleep(10 * MS))))
 }
 
 /// 10,000 jobs that each hold three of 1,024 descriptors for 100 ms.

@@ -134,6 +134,12 @@ pub fn batch(pool: &str, jobs: u64, millis: u32) -> Figures {
     burst(Service::new(pool), jobs, millis * MS)
 }
 
+/// The same, if each job makes ten calls in a row.
+pub fn batch_of_steps(pool: &str, jobs: u64, millis: u32) -> Figures {
+    let work = move |job| (0..10).for_each(|_| sleep(jittered(job, millis * MS / 10)));
+    vec![("ms to the last", Service::new(pool).batch(jobs, work).as_secs_f64() * 1e3)]
+}
+
 /// 20 calls a second of 100 ms, and after three seconds 200 at once.
 pub fn warm_burst(pool: &str) -> Figures {
     let service = Service::new(pool);

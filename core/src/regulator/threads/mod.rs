@@ -13,7 +13,7 @@ use crate::Stats;
 use lists::Lists;
 use pwqr_agent::policy::{Census, KindId};
 use pwqr_agent::probe::Blindness;
-use sampler::Sighting;
+use sampler::{KindNews, Sighting};
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -47,8 +47,7 @@ pub(super) struct Threads {
     excuse_after: Duration,
     sampled_at: Duration,
     news: Census,
-    /// For each kind, the jobs that have been seen to be long since the controller last asked.
-    new_long: BTreeMap<KindId, usize>,
+    kind_news: BTreeMap<KindId, KindNews>,
     blindness: Option<Blindness>,
 }
 

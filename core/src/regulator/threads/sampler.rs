@@ -20,14 +20,25 @@ use std::time::Duration;
 const OLD: Duration = Duration::from_millis(50);
 
 /// What samples have shown of a thread's latest job.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Sighting {
     job: JobId,
     pub asleep: bool,
     has_blocked: bool,
     /// The thread's CPU clock when the job was first seen running.
     cpu_time: Option<Duration>,
+    /// The same when it was last seen, if it was asleep.
+    slept_at: Option<Duration>,
     is_long: bool,
+}
+
+/// What has been seen of one kind's jobs since the policy last heard.
+#[derive(Default)]
+pub(super) struct KindNews {
+    /// How many have turned out long.
+    long: usize,
+    /// The age of the oldest that has woken.
+    woken_age: Duration,
 }
 
 struct Reading {
@@ -43,7 +54,7 @@ impl Reading {
         let mut seen = probe.observe()?;
         let ask = |test| catch_unwind(AssertUnwindSafe(test)).unwrap_or(false);
         seen.blocked = seen.blocked && !thread.awaits_turn.get().is_some_and(ask);
-        let cpu_time = if seen.blocked { None } else { probe.cpu_time() };
+        let cpu_time = probe.cpu_time();
         (thread.job() == Some(job)).then_some(Self { job, seen, cpu_time })
     }
 }
@@ -195,7 +206,9 @@ impl Threads {
 
     /// Adds what any sample, a reader's included, has seen for the first time since the last call.
     pub fn with_news(&mut self, census: Census, kinds: &mut Sampled) -> Census {
-        kinds.take_from(&mut self.new_long, |kind, new| kind.new_long = new);
+        kinds.take_from(&mut self.kind_news, |kind, news| {
+            (kind.new_long, kind.woken_age) = (news.long, news.woken_age);
+        });
         let Census { new_blocks, new_hints, .. } = std::mem::take(&mut self.news);
         Census { new_blocks, new_hints, ..census }
     }
@@ -207,21 +220,26 @@ impl Threads {
     fn note(&mut self, thread: &Thread, reading: &Reading, findings: &mut Findings) {
         let (slot, job, asleep) = (thread.slot, reading.job, reading.seen.blocked);
         self.blindness = reading.seen.cpu.map(|cpu| thread.set_cpu(cpu)).err();
-        let first = Sighting { job, asleep, has_blocked: false, cpu_time: None, is_long: false };
-        let before = self.sighting(slot).unwrap_or(first);
-        let used =
-            reading.cpu_time.zip(before.cpu_time).map(|(now, then)| now.saturating_sub(then));
+        let before = self.sighting(slot).unwrap_or_default();
+        let (running_at, slept_at) =
+            if asleep { (None, reading.cpu_time) } else { (reading.cpu_time, None) };
+        let used = running_at.zip(before.cpu_time).map(|(now, then)| now.saturating_sub(then));
         let seen = Sighting {
+            job,
             asleep,
             has_blocked: before.has_blocked || asleep,
-            cpu_time: before.cpu_time.or(reading.cpu_time),
+            cpu_time: before.cpu_time.or(running_at),
+            slept_at,
             is_long: before.is_long || used >= Some(LONG_JOB),
-            job,
         };
         self.lists[slot].seen = Some(seen);
         self.news.new_blocks += usize::from(seen.has_blocked && !before.has_blocked);
         if seen.is_long && !before.is_long {
-            *self.new_long.entry(thread.kind()).or_default() += 1;
+            self.kind_news.entry(thread.kind()).or_default().long += 1;
+        }
+        if before.slept_at.is_some_and(|then| slept_at != Some(then)) {
+            let news = self.kind_news.entry(thread.kind()).or_default();
+            news.woken_age = news.woken_age.max(thread.job_age());
         }
 
         match (self.state(slot), asleep) {

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 /// Tells one job on a thread from the next. For one of the application's own threads, a job is
 /// whatever it does between two calls to its regulator.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(super) struct JobId(u64);
 
 /// The atomics are advice. A stale one can cost throughput until the next look, never a job, so
