@@ -12,7 +12,6 @@ mod refusals;
 #[cfg(native)]
 mod registered;
 mod role;
-mod routine;
 mod signals;
 mod steering;
 mod stops;
@@ -32,6 +31,6 @@ pub(crate) use passes::{Admission, Borrow, Held, Passes, Timeout};
 pub(crate) use registered::Registered;
 #[cfg(native)]
 pub use registered::{RegisterError, Wakeup};
-pub(crate) use routine::Supervised;
+pub(crate) use supervisor::Supervised;
 pub(crate) use threads::Thread;
 pub(crate) use workers::{Departure, JobSource, Searching, Workers};

@@ -10,9 +10,7 @@ mod turnstile;
 
 use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
-use super::routine::Supervised;
-use super::steering::Steering;
-use super::supervisor::Supervisor;
+use super::supervisor::{Supervised, Supervisor};
 use super::threads::{State, Thread};
 use crate::backoff::Backoff;
 use crate::kinds::{KindId, Kinds};
@@ -217,7 +215,7 @@ impl Supervised for Passes {
 
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
         // A pool's jobs may use the gate, so the two must not divide the CPUs between them.
-        let supervisor = Supervisor::new(self.monitor.clone(), Some(Steering::new(None)));
+        let supervisor = Supervisor::new(self.monitor.clone(), None);
         (Box::new(supervisor), self.monitor.agent.clone())
     }
 
@@ -229,7 +227,7 @@ impl Supervised for Passes {
 #[cfg(all(test, not(pwqr_loom)))]
 #[test]
 fn a_tick_that_panics_does_not_leave_the_window_closed() {
-    use super::steering::Steered;
+    use super::role::Role;
     use crate::settings::{Key, Mode, Source, Value};
 
     let passes = Passes::new(Setup::for_test(Mode::Gate, 1));

@@ -8,8 +8,7 @@ use crate::Stats;
 use crate::kinds::{Bypass, KindId, Kinds, Started};
 use crate::regulator::config::Config;
 use crate::regulator::kind_sampler::KindSampler;
-use crate::regulator::role::{Needs, Role};
-use crate::regulator::steering::{Steered, Work};
+use crate::regulator::role::{Needs, Role, Work};
 use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::window::Window;
 use crate::settings::Key;
@@ -246,9 +245,11 @@ impl Role for Turnstile {
         stats.window = self.window.size();
         stats.ceiling = self.kinds.ceiling().min(config.max_threads()).min(self.window.ceiling());
     }
-}
 
-impl Steered for Turnstile {
+    fn is_steered(&self) -> bool {
+        true
+    }
+
     fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
         let mut kinds = self.sampler.sample(config, &self.kinds, findings);
         let mut startable = 0;

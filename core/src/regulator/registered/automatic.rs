@@ -5,7 +5,7 @@
 
 use crate::regulator::config::Config;
 use crate::regulator::kind_sampler::Sampled;
-use crate::regulator::steering::Work;
+use crate::regulator::role::Work;
 use crate::regulator::threads::{Findings, State, Threads};
 use crate::regulator::window::Window;
 use pwqr_agent::policy::{Cohort, Decision, KindId, KindSample};

@@ -6,7 +6,6 @@ mod models;
 mod pipe;
 #[cfg(all(test, not(pwqr_loom)))]
 mod properties;
-mod supervisor;
 mod waiters;
 
 pub use waiters::Wakeup;
@@ -14,11 +13,12 @@ pub use waiters::Wakeup;
 use super::current::Current;
 use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
-use super::routine::Supervised;
+use super::role::Role;
+use super::supervisor::Supervised;
 use super::threads::{State, Thread};
 use crate::kinds::Stopwatches;
 use crate::lock::Lock;
-use pipe::ExcessPipe;
+use pipe::{ExcessPipe, Reporter};
 use pwqr_agent::sys::clock;
 use pwqr_agent::sys::futex::Wait;
 use pwqr_agent::thread::{Alert, Subject};
@@ -27,7 +27,6 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use supervisor::Supervisor;
 use waiters::{Habit, Waiters};
 
 /// A thread could not be registered.
@@ -212,8 +211,8 @@ impl Supervised for Registered {
     }
 
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
-        let supervisor = Supervisor::new(self.monitor.clone(), self.pipes.clone());
-        (Box::new(supervisor), self.monitor.agent.clone())
+        let reporter = Reporter::new(self.monitor.clone(), self.pipes.clone());
+        (Box::new(reporter), self.monitor.agent.clone())
     }
 
     fn close(&self) {

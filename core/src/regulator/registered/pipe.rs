@@ -3,14 +3,52 @@
 //! Only the write end is kept, so that the kernel tells it when the reader closes. Taking a stale
 //! value back needs a reader, which is opened through `/proc` for that moment.
 
+use super::waiters::Waiters;
+use crate::lock::Lock;
+use crate::regulator::monitor::Monitor;
+use crate::regulator::role::Role;
+use crate::regulator::supervisor::{SIGNAL_SPACING, Supervisor};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pwqr_agent::held::Held;
+use pwqr_agent::sys::clock;
+use pwqr_agent::thread::{Cause, Subject};
 use std::fs::{File, Permissions};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::sync::Arc;
 use std::time::Duration;
+
+/// Brings a job loop's pipes up to date after each tick.
+pub(super) struct Reporter {
+    supervisor: Supervisor<Waiters>,
+    monitor: Arc<Monitor<Waiters>>,
+    pipes: Arc<Lock<Vec<ExcessPipe>>>,
+}
+
+impl Reporter {
+    pub fn new(monitor: Arc<Monitor<Waiters>>, pipes: Arc<Lock<Vec<ExcessPipe>>>) -> Self {
+        Self { supervisor: Supervisor::new(monitor.clone(), None), monitor, pipes }
+    }
+}
+
+impl Subject for Reporter {
+    fn tick(&mut self, cause: Cause) -> Option<Duration> {
+        let (next, mut pipes) = (self.supervisor.tick(cause), self.pipes.lock());
+        pipes.retain_mut(|pipe| {
+            let (excess, delay) =
+                self.monitor.read(|it| (it.excess(), it.role.report_delay(&it.config)));
+            pipe.update(excess, clock::now(), delay)
+        });
+        let unread = pipes.iter().any(|pipe| pipe.posted.is_some()).then_some(SIGNAL_SPACING);
+        next.into_iter().chain(unread).min()
+    }
+
+    fn recover(&mut self) {
+        self.supervisor.recover();
+    }
+}
 
 pub(super) struct ExcessPipe {
     pipe: Held,
@@ -34,7 +72,7 @@ impl ExcessPipe {
     /// Makes the pipe say `excess`, or nothing for 0. Returns false once either end is gone.
     ///
     /// For the agent's thread alone, which blocks `SIGPIPE`.
-    pub fn update(&mut self, excess: usize, now: Duration, delay: Duration) -> bool {
+    fn update(&mut self, excess: usize, now: Duration, delay: Duration) -> bool {
         let Some(mut pipe) = self.pipe.get() else { return false };
         let mut fds = [PollFd::new(pipe.as_fd(), PollFlags::POLLOUT)];
         let _ = poll(&mut fds, PollTimeout::ZERO);
@@ -58,11 +96,6 @@ impl ExcessPipe {
             self.posted = pipe.write(&value.to_ne_bytes()).ok().map(|_| excess);
         }
         true
-    }
-
-    /// Whether a value may be waiting in the pipe.
-    pub fn is_posted(&self) -> bool {
-        self.posted.is_some()
     }
 }
 

@@ -4,13 +4,14 @@ use super::automatic::Automatic;
 use crate::Stats;
 use crate::kinds::{KindId, Started, Stopwatches};
 use crate::regulator::config::Config;
-use crate::regulator::role::{Needs, Role};
-use crate::regulator::steering::{Steered, Work};
+use crate::regulator::role::{Needs, Role, Work};
 use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::watch::Attention;
 use crate::settings::{Key, Source, Value};
-use pwqr_agent::policy::{Decision, Delays, Firmness};
+use pwqr_agent::policy::{Decision, Delays, Firmness, Imbalance};
+use pwqr_agent::thread::Cause;
 use std::collections::HashMap;
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,6 +53,7 @@ pub(super) struct Waiters {
     pub cohort: Arc<Stopwatches>,
     habit: Habit,
     delays: Delays,
+    imbalance: Imbalance,
     /// Why each thread that has yet to notice was let go.
     verdicts: HashMap<Slot, Wakeup>,
     /// Waiters that were quarantined although their ticket had changed.
@@ -95,16 +97,8 @@ impl Waiters {
         self.habit = self.habit.max(habit);
     }
 
-    pub fn is_steered(&self) -> bool {
-        self.automatic.is_some()
-    }
-
-    pub fn delays(&self) -> Delays {
-        self.delays
-    }
-
     /// How many more threads may run.
-    pub fn room(&self, threads: &Threads, target: usize) -> usize {
+    fn room(&self, threads: &Threads, target: usize) -> usize {
         self.automatic.as_ref().map_or(threads.room(target), |it| it.room(threads))
     }
 
@@ -144,7 +138,7 @@ impl Waiters {
     }
 
     /// Wakes the threads that went idle last, whose caches are warmest.
-    pub fn wake_from(
+    fn wake_from(
         &mut self,
         threads: &mut Threads,
         target: usize,
@@ -171,14 +165,6 @@ impl Waiters {
     pub fn take_verdict(&mut self, slot: Slot) -> Option<Wakeup> {
         self.verdicts.remove(&slot)
     }
-
-    pub fn set_overcommitted(&mut self, overcommitted: bool) {
-        self.overcommitted = overcommitted;
-    }
-
-    pub fn take_saw_waiting(&mut self) -> bool {
-        std::mem::take(&mut self.saw_waiting)
-    }
 }
 
 impl Role for Waiters {
@@ -190,6 +176,10 @@ impl Role for Waiters {
 
     fn tolerates_excess(&self) -> bool {
         !(self.overcommitted || (self.is_steered() && self.delays.over.is_zero()))
+    }
+
+    fn report_delay(&self, config: &Config) -> Duration {
+        config.settings().time(Key::OvercommitDelay)
     }
 
     fn settle(&mut self, config: &Config, threads: &mut Threads) -> Needs {
@@ -255,9 +245,11 @@ impl Role for Waiters {
         stats.window = automatic.map_or(config.target(), |it| it.window.size());
         stats.ceiling = automatic.and_then(|it| it.limit).unwrap_or(config.max_threads());
     }
-}
 
-impl Steered for Waiters {
+    fn is_steered(&self) -> bool {
+        self.automatic.is_some()
+    }
+
     fn work(&mut self, config: &Config, threads: &Threads, findings: &Findings) -> Work {
         let work = |it: &mut Automatic| it.work(config, threads, findings, self.cohort.read());
         self.automatic.as_mut().map(work).unwrap_or_default()
@@ -268,5 +260,26 @@ impl Steered for Waiters {
         if decision.next_cohorts.first() == Some(&true) {
             self.cohort.renew();
         }
+    }
+
+    /// Unparks threads when too few have run for long enough, and notes an excess that has lasted.
+    fn tick(
+        &mut self,
+        config: &Config,
+        threads: &mut Threads,
+        cause: Cause,
+        now: Duration,
+    ) -> bool {
+        let (target, is_steered) = (config.target(), self.is_steered());
+        let (over, room) = (self.excess(threads, target) > 0, self.room(threads, target));
+        let under = !take(&mut self.saw_waiting) && room > 0 && threads.count(State::Parked) > 0;
+        let (lasted, unpark) = self.imbalance.update(now, over, under, self.delays);
+        // A check from outside waives the delay, for as long as this excess lasts.
+        self.overcommitted =
+            lasted || (over && (cause == Cause::Signal || !self.tolerates_excess()));
+        if unpark && threads.count(State::Stopped) == 0 {
+            self.wake_from(threads, target, State::Parked, if is_steered { room } else { 1 });
+        }
+        (under && !(is_steered && unpark)) || (over && !self.overcommitted)
     }
 }

@@ -12,9 +12,8 @@ use super::current::Current;
 use super::inspect::Inspect;
 use super::monitor::{Locked, Monitor, Parts, Setup};
 use super::role::Role;
-use super::routine::Supervised;
-use super::steering::{Sharing, Steering};
-use super::supervisor::Supervisor;
+use super::steering::Sharing;
+use super::supervisor::{Supervised, Supervisor};
 use super::threads::{State, Thread};
 use crate::settings::{Key, Source, Value};
 use pwqr_agent::awaiters::{Awaiters, Lookout};
@@ -290,11 +289,9 @@ impl Supervised for Workers {
 
     fn supervisor(&self) -> (Box<dyn Subject>, Alert) {
         let (monitor, alert) = (self.monitor.clone(), self.monitor.agent.clone());
-        let is_controlled = monitor.read(|parts| parts.role.is_controlled());
         let sharing =
             || Sharing { alert: alert.clone(), awaiters: Lookout::new(self.awaiters.clone()) };
-        let steering = is_controlled.then(|| Steering::new(self.shares_cpus.then(sharing)));
-        (Box::new(Supervisor::new(monitor, steering)), alert)
+        (Box::new(Supervisor::new(monitor, self.shares_cpus.then(sharing))), alert)
     }
 
     fn close(&self) {

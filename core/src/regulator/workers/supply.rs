@@ -6,8 +6,7 @@ use crate::kinds::{KindId, Kinds, Started};
 use crate::regulator::config::Config;
 use crate::regulator::kind_sampler::KindSampler;
 use crate::regulator::monitor::Setup;
-use crate::regulator::role::{Needs, Role};
-use crate::regulator::steering::{Steered, Work};
+use crate::regulator::role::{Needs, Role, Work};
 use crate::regulator::threads::{Findings, Slot, State, Thread, Threads};
 use crate::regulator::window::Window;
 use crate::settings::{Key, Mode, Settings};
@@ -42,8 +41,8 @@ pub(super) struct Supply {
     searchers: Arc<Searchers>,
     jobs: Arc<dyn JobSource>,
     kinds: Option<Arc<Kinds>>,
-    /// Fixed and dynamic pools have no controller: their window is their target.
-    controlled: bool,
+    /// Fixed and dynamic pools are not: their window is their target.
+    is_steered: bool,
     window: Window,
     /// One worker may start beyond the window, for an urgent job. No other job inherits its place.
     admit_urgent: bool,
@@ -71,7 +70,7 @@ impl Supply {
             searchers,
             jobs,
             kinds: setup.kinds.clone(),
-            controlled: setup.settings.mode == Mode::Regulated,
+            is_steered: setup.settings.mode == Mode::Regulated,
             window: Window::default(),
             admit_urgent: false,
             backlog: false,
@@ -84,10 +83,6 @@ impl Supply {
             leaving: 0,
             priority_error: None,
         }
-    }
-
-    pub fn is_controlled(&self) -> bool {
-        self.controlled
     }
 
     pub fn cannot_spawn(&self) -> bool {
@@ -201,7 +196,7 @@ impl Role for Supply {
         self.spawn_requested |= spawn;
 
         let has_backlog =
-            self.controlled && (self.backlog || self.jobs.any_held()) && !config.is_suspended();
+            self.is_steered && (self.backlog || self.jobs.any_held()) && !config.is_suspended();
         Needs {
             park: self.window.excess(threads) > 0,
             hold: config.is_suspended() || threads.len() > config.max_threads(),
@@ -220,7 +215,7 @@ impl Role for Supply {
     }
 
     fn withdraw_permit(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
-        self.kinds.iter().filter(|_| self.controlled).for_each(|kinds| kinds.withdraw_permit(kind));
+        self.kinds.iter().filter(|_| self.is_steered).for_each(|kinds| kinds.withdraw_permit(kind));
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {
@@ -248,9 +243,11 @@ impl Role for Supply {
         stats.degraded.extend(self.spawn_error.map(failing));
         stats.degraded.extend(self.priority_error.map(refused));
     }
-}
 
-impl Steered for Supply {
+    fn is_steered(&self) -> bool {
+        self.is_steered
+    }
+
     fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
         let (backlog, completed) =
             (!config.is_suspended() && self.jobs.any(), self.jobs.completed());
