@@ -46,15 +46,19 @@ mutant agent/src/flag.rs 's/fetch_and(!PARK, Ordering::Relaxed) & PARK != 0/fetc
 mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_thread
 mutant agent/src/region.rs 's/while !self.step(INSIDE, OUTSIDE) {/while self.0.word.swap(OUTSIDE, Ordering::AcqRel) == 9 {/' a_resumed_thread
 
-counters=core/src/pool/accounting/counters.rs
-mutant $counters '/fn announce/,/^    }/{/seq_cst_order/d}' a_submitter_at_the_bound
-mutant $counters '/fn listen/,/^    }/{/seq_cst_order/d}' wait_idle
-mutant $counters 's/if done(&waits) {/if false \&\& done(\&waits) {/' wait_idle
-mutant $counters 's/^            self.call_next(waits);/drop(waits);/' a_submitter_that_gets_in
-mutant $counters 's/waits.idle_sightings += 1;//' an_idle_moment
-mutant $counters '/fn is_drained/,/^    }/{/seq_cst_order/d}' the_closer
-mutant $counters 's/word & CLOSED == 0 && //' a_job_racing
-mutant $counters 's/flush.later -= 1/flush.later += 0/' a_flush
+admission=core/src/pool/accounting/admission.rs
+mutant $admission '/^        seq_cst_order();/d' a_submitter_at_the_bound
+mutant $admission '/^        look_for_room();/d' a_submitter_at_the_bound
+mutant $admission '/^        answered.iter()/d' room_for_two
+mutant $admission '/^                sleeper.parker.unpark();/d' closing_refuses
+waits=core/src/pool/accounting/waits.rs
+mutant $waits "/The worker's fence/d" a_flush
+mutant $waits "/The waiter's fence/d" wait_idle
+mutant $waits 's/if done(&state) {/if false \&\& done(\&state) {/' wait_idle
+mutant $waits 's/state.idle_sightings += 1;//' an_idle_moment
+mutant $waits 's/flush.later -= 1/flush.later += 0/' a_flush
+mutant core/src/ledger.rs '/fn is_drained/,/^    }/{/seq_cst_order/d}' the_closer
+mutant core/src/ledger.rs 's/word & CLOSED == 0 && //' a_job_racing
 mutant core/src/pool/job/header.rs 's/swap(DONE, Ordering::Release)/swap(DONE, Ordering::Relaxed)/' a_promise_runs
 mutant core/src/pool/job/header.rs 's/== AWAITED {/== PENDING {/' a_promise_runs
 mutant core/src/pool/order/roster.rs "/The adder's fence/d" a_kind_with_a_job

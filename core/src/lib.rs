@@ -37,6 +37,7 @@ mod histogram;
 #[cfg(native)]
 mod job_loop;
 mod kinds;
+mod ledger;
 mod lending;
 mod lock;
 mod names;

@@ -128,7 +128,7 @@ impl Gate {
 
     /// If no id is free, the thread waits for one as it would for its turn.
     fn claim(&self, name: &Name, timeout: Timeout) -> Option<KindId> {
-        let kinds = &self.service.regulator.kinds;
+        let kinds = self.service.regulator.kinds();
         let mut kind = kinds.claim(name, Cpu(0));
         if kind.is_none() {
             poll_for(timeout.left(), || {

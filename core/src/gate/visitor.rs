@@ -1,8 +1,9 @@
 //! One thread's dealings with one gate, from its first pass until it exits.
 
 use crate::kinds::{Bypass, KindId, Meter};
+use crate::ledger::Taken;
 use crate::lending::{self, Holder, Kind, Loan, Sleep};
-use crate::regulator::{Admission, Borrow, Held, Passes, Thread, Timeout};
+use crate::regulator::{Borrow, Held, Passes, Thread, Timeout};
 use pwqr_agent::sys::sched::Cpu;
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
@@ -20,7 +21,7 @@ pub(super) struct Visitor {
 /// It lasts for as long as the thread holds any pass. Passes may be dropped in any order.
 #[derive(Default)]
 struct Job {
-    admission: Option<Admission>,
+    taken: Option<Taken>,
     /// The kind of each pass. A permit is held until the last pass of its kind is dropped.
     passes: Vec<KindId>,
     permits: Vec<(Held, Option<Loan>)>,
@@ -37,7 +38,7 @@ thread_local! {
 /// Tells each gate whose pass the calling thread holds. Returns whether there is any.
 pub(crate) fn report_overload() -> bool {
     let visitors = LIVE.with(|live| Vec::from_iter(live.borrow().iter().filter_map(Weak::upgrade)));
-    let inside = visitors.iter().filter(|it| it.job.borrow().admission.is_some());
+    let inside = visitors.iter().filter(|it| it.job.borrow().taken.is_some());
     let report = |visitor: &Rc<Visitor>| {
         visitor.meter.leave_cohort();
         visitor.gate.report_overload(&visitor.thread);
@@ -48,15 +49,15 @@ pub(crate) fn report_overload() -> bool {
 impl Visitor {
     /// The calling thread's.
     pub fn at(gate: &Passes) -> Rc<Self> {
-        let is_ours = |it: &Rc<Self>| Arc::ptr_eq(&it.gate.kinds, &gate.kinds);
+        let is_ours = |it: &Rc<Self>| Arc::ptr_eq(it.gate.kinds(), gate.kinds());
         let known = LIVE.with(|live| live.borrow().iter().filter_map(Weak::upgrade).find(is_ours));
         known.unwrap_or_else(|| Self::new(gate))
     }
 
     #[cold]
     fn new(gate: &Passes) -> Rc<Self> {
-        let (thread, meter) = (gate.add_thread(), Meter::new(gate.kinds.clone()));
-        let holder = Holder::new(gate.kinds.clone());
+        let (thread, meter) = (gate.add_thread(), Meter::new(gate.kinds().clone()));
+        let holder = Holder::new(gate.kinds().clone());
         let new =
             Rc::new(Self { gate: gate.clone(), thread, meter, holder, job: RefCell::default() });
         LIVE.with(|live| live.borrow_mut().push(Rc::downgrade(&new)));
@@ -69,11 +70,11 @@ impl Visitor {
 
     /// Returns whether the thread has got a pass. Its claim on the kind is settled by a refusal, or else when it leaves.
     pub fn enter(&self, kind: KindId, timeout: Timeout) -> bool {
-        let (job, permits) = (&mut *self.job.borrow_mut(), &self.gate.kinds.permits);
-        if job.admission.is_none() {
+        let (job, permits) = (&mut *self.job.borrow_mut(), &self.gate.kinds().permits);
+        if job.taken.is_none() {
             let enter = |borrow: Borrow<'_>| {
-                job.admission = self.gate.enter(&self.thread, kind, timeout, borrow);
-                job.admission.is_some()
+                job.taken = self.gate.enter(&self.thread, kind, timeout, borrow);
+                job.taken.is_some()
             };
             let Some(loan) = self.take_permit(kind, enter) else { return false };
             job.permits.push((Held::Outer(kind), loan));
@@ -101,8 +102,8 @@ impl Visitor {
     ) -> Option<Option<Loan>> {
         let (mut sleep, mut loan) = (None, None);
         let mut borrow = || {
-            let begin = || Sleep::begin(None, Some(Kind(self.gate.kinds.clone(), kind)));
-            if self.gate.kinds.permits.has_named_limit(kind) {
+            let begin = || Sleep::begin(None, Some(Kind(self.gate.kinds().clone(), kind)));
+            if self.gate.kinds().permits.has_named_limit(kind) {
                 loan = sleep.get_or_insert_with(begin).as_ref().and_then(Sleep::borrow);
             }
             loan.is_some()
@@ -114,7 +115,7 @@ impl Visitor {
     }
 
     pub fn leave(&self, kind: KindId) {
-        let Job { admission, passes, permits } = &mut *self.job.borrow_mut();
+        let Job { taken, passes, permits } = &mut *self.job.borrow_mut();
         passes.remove(passes.iter().rposition(|&it| it == kind).expect("it has such a pass"));
         let permit =
             permits.iter().position(|(held, _)| held.kind() == kind && !passes.contains(&kind));
@@ -122,9 +123,9 @@ impl Visitor {
         if permit.is_some() {
             self.holder.leave(kind);
         } else {
-            self.gate.kinds.permits.release(kind);
+            self.gate.kinds().permits.release(kind);
         }
-        let ended = admission.take_if(|_| passes.is_empty());
+        let ended = taken.take_if(|_| passes.is_empty());
         if ended.is_some() {
             self.meter.stop();
         }

@@ -69,8 +69,6 @@ pub(crate) struct Counts {
     pub limit: Option<Limit>,
     pub queued: usize,
     pub in_flight: usize,
-    /// Permits among those in flight for which no job is left, and which will be given back.
-    pub in_vain: usize,
     /// Those that have had a permit and ended, and those that ran inside another job.
     pub left: u64,
     pub nested: u64,
@@ -256,14 +254,14 @@ impl Permits {
         let left = self.left(kind);
         let entered = self.sum(kind, |tally| &tally.entered);
         let nested = self.sum(kind, |tally| &tally.nested);
-        let gone = entered + nested + self.sum(kind, |tally| &tally.cancelled);
-        // A job counts twice while a worker holds a permit for it in vain.
-        let accepted = self.sum(kind, |tally| &tally.accepted);
+        let bypassed = nested + self.sum(kind, |tally| &tally.cancelled);
+        let for_permits = self.sum(kind, |tally| &tally.accepted) - bypassed;
+        // A worker may hold a permit for a moment, and then find that no job is left for it.
+        let started = entered.min(for_permits);
         Counts {
             limit: self.limit(kind),
-            queued: accepted.saturating_sub(gone) as usize,
-            in_flight: (entered - left) as usize,
-            in_vain: gone.saturating_sub(accepted) as usize,
+            queued: (for_permits - started) as usize,
+            in_flight: (started - left) as usize,
             left,
             nested,
         }

@@ -386,14 +386,14 @@ impl Kinds {
             let (counts, reading) = (self.permits.counts(id), self.reading(id, now));
             record.rates.refresh(reading);
             let [rate, expiry_rate] = record.rates.until(reading);
-            let in_flight = counts.in_flight.saturating_sub(counts.in_vain);
             let stats = KindStats {
                 name: self.text_of(record),
                 limit: counts.limit.map(Limit::jobs),
                 is_named: self.permits.has_named_limit(id),
-                in_flight,
+                in_flight: counts.in_flight,
                 queued: counts.queued,
-                started: counts.left + counts.nested + in_flight as u64 - record.ended_before,
+                started: counts.left + counts.nested + counts.in_flight as u64
+                    - record.ended_before,
                 expired: reading.expired,
                 rate,
                 expiry_rate,

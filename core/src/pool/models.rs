@@ -1,9 +1,10 @@
-//! Loom models of the counters' waits, a kind's permits, the roster and a promise's hand-over. No timer ever fires, so a lost
-//! wake-up is a deadlock.
+//! Loom models of the waits for room and for jobs' ends, a kind's permits, the roster and a promise's hand-over. No timer
+//! ever fires, so a lost wake-up is a deadlock.
 
-use crate::kinds::{KindId, Kinds, Limit, Permit, Permits};
+use crate::kinds::{KindId, Limit, Permit, Permits};
+use crate::ledger::{Ledger, Outcome, Taken};
 use crate::lock::Locking;
-use crate::pool::accounting::{Counters, Need, Ticket};
+use crate::pool::accounting::{AdmissionQueue, Bound, Need, Submitter, Ticket, Waits};
 use crate::pool::job::{Dismissal, Joinable, Promise, Runnable};
 use crate::pool::order::Roster;
 use crate::{JoinError, SubmitError};
@@ -12,68 +13,102 @@ use pwqr_agent::shim::{AtomicU32, Ordering::Relaxed};
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 
-fn counters(max_queued: u64) -> Arc<Counters> {
-    let counters = Counters::new(1, Kinds::new(1, Locking::Plain).into(), Locking::Plain);
-    counters.set_limits(max_queued, 1);
-    Arc::new(counters)
+/// A pool's accounting, without its queue.
+struct Jobs {
+    ledger: Arc<Ledger>,
+    bound: Bound,
+    waits: Waits,
+    admission: AdmissionQueue,
 }
 
-fn accept(counters: &Counters) -> Result<Ticket, SubmitError> {
-    match counters.accept(Need::Turn(KindId(0)), None) {
-        Err(SubmitError::Full) => counters.await_room(KindId(0), None),
-        answer => answer,
+impl Jobs {
+    fn new(max_queued: usize) -> Arc<Self> {
+        let (ledger, plain) = (Arc::new(Ledger::new(1, Locking::Plain)), Locking::Plain);
+        let (bound, waits) = (Bound::new(ledger.clone(), plain), Waits::new(ledger.clone(), plain));
+        bound.set(max_queued, 1);
+        Arc::new(Self { ledger, bound, waits, admission: AdmissionQueue::new(plain) })
+    }
+
+    fn try_accept(&self, kind: KindId) -> Result<Ticket, SubmitError> {
+        self.waits.accept(|| self.bound.accept(kind, Need::Room, Submitter::Outsider, Cpu(0)))
+    }
+
+    fn accept(&self) -> Result<Ticket, SubmitError> {
+        match self.try_accept(KindId::OTHER) {
+            Err(SubmitError::Full) => self.admission.wait(KindId::OTHER, None, || self.let_in()),
+            answer => answer,
+        }
+    }
+
+    fn let_in(&self) {
+        if self.admission.is_occupied() {
+            self.admission.let_in(&self.bound, |kind| self.try_accept(kind), |_, _| unreachable!());
+        }
+    }
+
+    fn start(&self, ticket: Ticket) -> Taken {
+        let job = self.ledger.start(ticket.receipt.accepted(), Cpu(0));
+        self.let_in();
+        job
+    }
+
+    fn run(&self, ticket: Ticket) {
+        self.waits.finish(self.start(ticket), Outcome::Returned, ticket.receipt.after());
     }
 }
 
-fn run(counters: &Counters, ticket: Ticket) {
-    counters.take(counters.shard(Cpu(0)));
-    counters.finish(counters.shard(Cpu(0)), ticket.after);
-}
-
-fn beside<T: 'static>(
-    counters: &Arc<Counters>,
-    body: impl FnOnce(&Counters) -> T + 'static,
-) -> JoinHandle<T> {
-    let counters = counters.clone();
-    thread::spawn(move || body(&counters))
+fn beside<T: 'static>(jobs: &Arc<Jobs>, body: impl FnOnce(&Jobs) -> T + 'static) -> JoinHandle<T> {
+    let jobs = jobs.clone();
+    thread::spawn(move || body(&jobs))
 }
 
 #[test]
 fn a_submitter_at_the_bound_sees_room_appear() {
     loom::model(|| {
-        let counters = counters(1);
-        accept(&counters).unwrap();
-        let worker = beside(&counters, |counters| counters.take(counters.shard(Cpu(0))));
-        accept(&counters).unwrap();
-        assert_eq!(counters.queued(), 1);
+        let jobs = Jobs::new(1);
+        let ticket = jobs.accept().unwrap();
+        let worker = beside(&jobs, move |jobs| drop(jobs.start(ticket)));
+        jobs.accept().unwrap();
+        assert_eq!(jobs.ledger.queued(), 1);
         worker.join().unwrap();
     });
 }
 
 #[test]
-fn a_submitter_that_gets_in_wakes_the_next() {
+fn room_for_two_reaches_both_submitters() {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(3);
     builder.check(|| {
-        let counters = counters(2);
-        (0..2).for_each(|_| drop(accept(&counters)));
-        let submitters = [(); 2].map(|()| beside(&counters, |counters| accept(counters).is_ok()));
-        (0..2).for_each(|_| counters.take(counters.shard(Cpu(0))));
+        let jobs = Jobs::new(2);
+        let tickets = [(); 2].map(|()| jobs.accept().unwrap());
+        let submitters = [(); 2].map(|()| beside(&jobs, |jobs| jobs.accept().is_ok()));
+        tickets.into_iter().for_each(|ticket| drop(jobs.start(ticket)));
         assert_eq!(submitters.map(|it| it.join().unwrap()), [true; 2]);
+    });
+}
+
+#[test]
+fn closing_refuses_a_submitter_that_waits_for_room() {
+    loom::model(|| {
+        let jobs = Jobs::new(1);
+        jobs.accept().unwrap();
+        let submitter = beside(&jobs, |jobs| jobs.accept().err());
+        jobs.admission.close();
+        assert_eq!(submitter.join().unwrap(), Some(SubmitError::ShutDown));
     });
 }
 
 #[test]
 fn wait_idle_sees_the_last_job_end() {
     loom::model(|| {
-        let counters = counters(1);
-        let ticket = accept(&counters).unwrap();
-        let worker = beside(&counters, |counters| {
-            run(counters, ticket);
-            counters.ran_dry();
+        let jobs = Jobs::new(1);
+        let ticket = jobs.accept().unwrap();
+        let worker = beside(&jobs, move |jobs| {
+            jobs.run(ticket);
+            jobs.waits.ran_dry();
         });
-        counters.wait_idle();
-        assert_eq!(counters.finished(), 1);
+        jobs.waits.wait_idle();
+        assert_eq!(jobs.ledger.finished(), 1);
         worker.join().unwrap();
     });
 }
@@ -81,15 +116,15 @@ fn wait_idle_sees_the_last_job_end() {
 #[test]
 fn an_idle_moment_releases_every_waiter() {
     loom::model(|| {
-        let counters = counters(1);
-        let ticket = accept(&counters).unwrap();
-        let other = beside(&counters, Counters::wait_idle);
-        while !counters.is_awaited() {
+        let jobs = Jobs::new(1);
+        let ticket = jobs.accept().unwrap();
+        let other = beside(&jobs, |jobs| jobs.waits.wait_idle());
+        while !jobs.waits.is_awaited() {
             thread::yield_now();
         }
-        run(&counters, ticket);
-        counters.wait_idle();
-        accept(&counters).unwrap();
+        jobs.run(ticket);
+        jobs.waits.wait_idle();
+        jobs.accept().unwrap();
         other.join().unwrap();
     });
 }
@@ -97,14 +132,14 @@ fn an_idle_moment_releases_every_waiter() {
 #[test]
 fn a_flush_is_not_satisfied_by_a_later_job() {
     loom::model(|| {
-        let (counters, ended) = (counters(9), Arc::new(AtomicU32::new(0)));
-        let (earlier, theirs) = (accept(&counters).unwrap(), ended.clone());
-        let worker = beside(&counters, move |counters| {
-            run(counters, accept(counters).unwrap());
+        let (jobs, ended) = (Jobs::new(9), Arc::new(AtomicU32::new(0)));
+        let (earlier, theirs) = (jobs.accept().unwrap(), ended.clone());
+        let worker = beside(&jobs, move |jobs| {
+            jobs.run(jobs.accept().unwrap());
             theirs.store(1, Relaxed);
-            run(counters, earlier);
+            jobs.run(earlier);
         });
-        counters.flush();
+        jobs.waits.flush();
         assert_eq!(ended.load(Relaxed), 1);
         worker.join().unwrap();
     });
@@ -113,15 +148,15 @@ fn a_flush_is_not_satisfied_by_a_later_job() {
 #[test]
 fn a_job_racing_with_close_is_refused_or_waited_for() {
     loom::model(|| {
-        let counters = counters(9);
+        let jobs = Jobs::new(9);
         // A queue that has been longer lets the next submitter skip the lock.
         for batch in [3, 1] {
-            let tickets: Vec<_> = (0..batch).map(|_| accept(&counters).unwrap()).collect();
-            tickets.into_iter().for_each(|ticket| run(&counters, ticket));
+            let tickets: Vec<_> = (0..batch).map(|_| jobs.accept().unwrap()).collect();
+            tickets.into_iter().for_each(|ticket| jobs.run(ticket));
         }
-        let submitter = beside(&counters, |counters| accept(counters).is_ok());
-        counters.close();
-        let drained = counters.is_drained();
+        let submitter = beside(&jobs, |jobs| jobs.accept().is_ok());
+        jobs.ledger.close();
+        let drained = jobs.ledger.is_drained();
         assert_ne!(drained, submitter.join().unwrap());
     });
 }
@@ -129,14 +164,14 @@ fn a_job_racing_with_close_is_refused_or_waited_for() {
 #[test]
 fn the_closer_or_the_last_worker_sees_the_pool_drained() {
     loom::model(|| {
-        let counters = counters(9);
-        let ticket = accept(&counters).unwrap();
-        let worker = beside(&counters, |counters| {
-            run(counters, ticket);
-            counters.is_drained()
+        let jobs = Jobs::new(9);
+        let ticket = jobs.accept().unwrap();
+        let worker = beside(&jobs, move |jobs| {
+            jobs.run(ticket);
+            jobs.ledger.is_drained()
         });
-        counters.close();
-        assert!(counters.is_drained() | worker.join().unwrap());
+        jobs.ledger.close();
+        assert!(jobs.ledger.is_drained() | worker.join().unwrap());
     });
 }
 

@@ -3,6 +3,7 @@
 use super::config::Config;
 use super::threads::Findings;
 use crate::kinds::{KindId, Kinds, Live};
+use crate::ledger::Ledger;
 use pwqr_agent::policy::{Cohort, Decision, KindSample};
 use std::collections::BTreeMap;
 use std::mem::{replace, take};
@@ -15,12 +16,15 @@ pub(super) struct Sampled {
     pub ids: Vec<KindId>,
     /// The positions that the kinds which have been retired had in the last sample.
     pub retired: Vec<usize>,
+    /// The jobs that have ended since then, including those that ran inside others.
+    pub completed: u64,
 }
 
 impl Sampled {
     /// For a job loop, whose jobs are all of one kind.
     pub fn single(sample: KindSample) -> Self {
-        Self { samples: vec![sample], ids: vec![KindId::OTHER], retired: Vec::new() }
+        let (ids, completed) = (vec![KindId::OTHER], sample.completed);
+        Self { samples: vec![sample], ids, retired: Vec::new(), completed }
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (KindId, &mut KindSample)> {
@@ -44,10 +48,15 @@ struct Totals {
 }
 
 #[derive(Default)]
-pub(super) struct KindSampler(Vec<Totals>);
+pub(super) struct KindSampler {
+    totals: Vec<Totals>,
+    completed: u64,
+}
 
 impl KindSampler {
-    pub fn sample(&mut self, config: &Config, kinds: &Kinds, findings: &Findings) -> Sampled {
+    pub fn sample(&mut self, config: &Config, ledger: &Ledger, findings: &Findings) -> Sampled {
+        let (kinds, completed) = (ledger.kinds(), ledger.completed());
+        let completed = completed - replace(&mut self.completed, completed);
         let retired = self.follow(kinds.live());
         let describe = |totals: &mut Totals| {
             let id = totals.kind.id;
@@ -70,25 +79,30 @@ impl KindSampler {
                 ..KindSample::default()
             }
         };
-        let samples = self.0.iter_mut().map(describe).collect();
-        Sampled { samples, ids: self.0.iter().map(|totals| totals.kind.id).collect(), retired }
+        let samples = self.totals.iter_mut().map(describe).collect();
+        Sampled {
+            samples,
+            ids: self.totals.iter().map(|totals| totals.kind.id).collect(),
+            retired,
+            completed,
+        }
     }
 
     /// Returns the positions of the kinds that are no longer `live`.
     fn follow(&mut self, live: Vec<Live>) -> Vec<usize> {
         let (mut live, mut positions, mut retired) = (live.into_iter().peekable(), 0.., Vec::new());
-        self.0.retain(|totals| {
+        self.totals.retain(|totals| {
             let is_live = live.next_if_eq(&totals.kind).is_some();
             retired.extend(positions.next().filter(|_| !is_live));
             is_live
         });
         let new = |kind: Live| Totals { kind, left: kind.left_before, cpu_time: Duration::ZERO };
-        self.0.extend(live.map(new));
+        self.totals.extend(live.map(new));
         retired
     }
 
     /// Returns whether any limit has changed.
     pub fn steer(&self, kinds: &Kinds, decision: &Decision) -> bool {
-        kinds.steer(self.0.iter().map(|totals| totals.kind.serial), decision)
+        kinds.steer(self.totals.iter().map(|totals| totals.kind.serial), decision)
     }
 }

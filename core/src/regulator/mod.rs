@@ -26,7 +26,7 @@ pub use current::{blocking, checkpoint, count_as_runnable_if, preemptible};
 pub(crate) use inspect::{Inspect, ThreadView};
 pub(crate) use journal::{Event, Journal};
 pub(crate) use monitor::Setup;
-pub(crate) use passes::{Admission, Borrow, Held, Passes, Timeout};
+pub(crate) use passes::{Borrow, Held, Passes, Timeout};
 #[cfg(native)]
 pub(crate) use registered::Registered;
 #[cfg(native)]

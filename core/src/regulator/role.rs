@@ -56,7 +56,6 @@ pub(super) struct Needs {
 /// A role's part of a [`Sample`](pwqr_agent::policy::Sample), which explains the fields.
 #[derive(Default)]
 pub(super) struct Work {
-    pub completed: u64,
     pub backlog: bool,
     pub queued: usize,
     pub urgent: bool,

@@ -1,41 +1,177 @@
-//! Sharing `max-queued` among kinds, so that one whose back end is slow cannot fill the queue.
+//! Whether a job is accepted: the bound on the queue, and how kinds share it.
 //!
-//! A kind whose jobs are waiting for its limit may queue at most [`SHARE`] jobs for each place that
-//! remains free, as a network switch shares its buffer. One such kind leaves a fifth of the queue to
+//! A kind whose jobs are waiting for its limit may queue at most [`SHARE`] jobs for each one that
+//! would still fit, as a network switch shares its buffer. One such kind leaves a fifth of the queue to
 //! the others. A flood can fill the queue before its kind has any limit, so held jobs beyond that
 //! share do not count against other kinds. The queue may then exceed the bound by a fifth.
 
+use crate::SubmitError;
 use crate::kinds::{KindId, Kinds};
+use crate::ledger::{Accepted, Ledger};
+use crate::lock::{Lock, Locking};
+use crate::pool::job::Receipt;
+use crossbeam_utils::CachePadded;
+use pwqr_agent::shim::{AtomicU64, Ordering::Relaxed};
+use pwqr_agent::sys::sched::Cpu;
+use std::cell::OnceCell;
+use std::sync::Arc;
 
 const SHARE: u64 = 4;
+/// The most jobs accepted between two looks at the queue's length, from outside and on one CPU.
+const STRIDE: u64 = 64;
+const WORKER_STRIDE: u64 = 512;
 
-/// The queue's length, and the bound on it.
-#[derive(Clone, Copy)]
-pub(crate) struct Depth {
-    pub queued: u64,
-    pub max: u64,
+/// What a job needs in order to be accepted.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Need {
+    Room,
+    /// A thread, out of `max_threads`.
+    Thread,
+    Nothing,
 }
 
-impl Depth {
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Submitter {
+    /// One of the pool's own jobs. Neither the bound nor closing holds it up, since it is what drains the queue.
+    Worker,
+    Outsider,
+}
+
+/// One accepted job.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub receipt: Receipt,
+    /// The queue's length with this job, if it was looked at.
+    pub depth: Option<u64>,
+}
+
+#[derive(Default)]
+struct Limits {
+    queued: u64,
+    threads: u64,
+}
+
+pub(crate) struct Bound {
+    ledger: Arc<Ledger>,
+    /// Outside jobs numbered below this fit for certain, and need no lock.
+    allowed: CachePadded<AtomicU64>,
+    limits: CachePadded<Lock<Limits>>,
+}
+
+impl Bound {
+    pub fn new(ledger: Arc<Ledger>, locking: Locking) -> Self {
+        let limits = Lock::new(locking, Limits::default()).into();
+        Self { ledger, allowed: Default::default(), limits }
+    }
+
+    pub fn set(&self, max_queued: usize, max_threads: usize) {
+        let mut limits = self.limits.lock();
+        *limits = Limits { queued: max_queued as u64, threads: max_threads as u64 };
+        self.allowed.store(0, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn accept(
+        &self,
+        kind: KindId,
+        need: Need,
+        by: Submitter,
+        cpu: Cpu,
+    ) -> Result<Ticket, SubmitError> {
+        let ledger = &*self.ledger;
+        let accepted = match by {
+            _ if need == Need::Thread => None,
+            Submitter::Worker if (ledger.accepted_on(cpu) + 1).is_multiple_of(WORKER_STRIDE) => {
+                None
+            }
+            Submitter::Worker => Some(ledger.accept(kind, cpu)),
+            Submitter::Outsider => ledger.accept_within(self.allowed.load(Relaxed), kind, cpu),
+        };
+        match accepted {
+            Some(Accepted(stamp)) => Ok(Ticket { receipt: Receipt::new(stamp, kind), depth: None }),
+            None => self.accept_after_a_look(kind, need, by, cpu),
+        }
+    }
+
+    #[cold]
+    fn accept_after_a_look(
+        &self,
+        kind: KindId,
+        need: Need,
+        by: Submitter,
+        cpu: Cpu,
+    ) -> Result<Ticket, SubmitError> {
+        let (ledger, limits) = (&*self.ledger, self.limits.lock());
+        loop {
+            let entered = ledger.accepted_from_outside();
+            let room @ Room { queued, .. } = self.measure(&limits);
+            let accepted = match (by, need) {
+                (Submitter::Outsider, _) if ledger.is_closed() => {
+                    return Err(SubmitError::ShutDown);
+                }
+                (_, Need::Thread) if ledger.unfinished() >= limits.threads => {
+                    return Err(SubmitError::NoThread);
+                }
+                (Submitter::Worker, _) => Some(ledger.accept(kind, cpu)),
+                (_, Need::Room) if !room.fits(kind) => return Err(SubmitError::Full),
+                _ => {
+                    // Look again at each job while that could set a small high-water mark.
+                    let below_peak = ledger.peak_with(queued) - queued;
+                    let stride = below_peak.max(queued / STRIDE).clamp(1, STRIDE);
+                    let allowed = entered + stride.min(room.for_any_kind()).max(1);
+                    self.allowed.store(allowed, Relaxed);
+                    ledger.accept_within(allowed, kind, cpu)
+                }
+            };
+            if let Some(Accepted(stamp)) = accepted {
+                ledger.peak_with(queued + 1);
+                return Ok(Ticket { receipt: Receipt::new(stamp, kind), depth: Some(queued + 1) });
+            }
+        }
+    }
+
+    pub fn room(&self) -> Room<'_> {
+        self.measure(&self.limits.lock())
+    }
+
+    fn measure(&self, limits: &Limits) -> Room<'_> {
+        let (kinds, queued) = (self.ledger.kinds(), self.ledger.queued());
+        Room { kinds, queued, max: limits.queued, held: OnceCell::new() }
+    }
+
+    pub fn lock_acquisitions(&self) -> u64 {
+        self.limits.acquisitions()
+    }
+}
+
+/// The queue at one moment.
+pub(crate) struct Room<'a> {
+    kinds: &'a Kinds,
+    queued: u64,
+    max: u64,
+    /// The jobs that wait for their kinds' limits, which take time to count.
+    held: OnceCell<u64>,
+}
+
+impl Room<'_> {
     /// The most jobs that one kind may have waiting for its limit.
-    fn share(self) -> u64 {
+    fn share(&self) -> u64 {
         self.max - self.max.div_ceil(SHARE + 1)
     }
 
-    /// How many more jobs fit, whatever their kinds.
-    pub fn sure_room(self) -> u64 {
+    fn for_any_kind(&self) -> u64 {
         self.share().saturating_sub(self.queued)
     }
 
-    pub fn has_room_for(self, kind: KindId, kinds: &Kinds) -> bool {
-        if self.sure_room() > 0 {
+    pub fn fits(&self, kind: KindId) -> bool {
+        if self.for_any_kind() > 0 {
             return true;
         }
-        let (own, free) = (kinds.permits.counts(kind), self.max.saturating_sub(self.queued));
+        let (own, free) = (self.kinds.permits.counts(kind), self.max.saturating_sub(self.queued));
         if own.held() > 0 {
             return free > 0 && (own.queued as u64) < SHARE * free;
         }
-        let excused = (kinds.held() as u64).min(self.max).saturating_sub(self.share());
-        self.queued.saturating_sub(excused) < self.max
+        let held = *self.held.get_or_init(|| self.kinds.held() as u64);
+        self.queued.saturating_sub(held.min(self.max).saturating_sub(self.share())) < self.max
     }
 }

@@ -1,13 +1,14 @@
-//! Counts and timers: how many jobs there are, and which are waiting for a time, for room or for a resumption.
+//! Whether a job is accepted, and every wait that is not for a worker: for room, for a time, for a resumption, or for
+//! other jobs to end.
 
 mod admission;
 mod bound;
-mod counters;
-mod room;
 mod suspension;
 mod timers;
+mod waits;
 
-pub(super) use admission::AdmissionQueue;
-pub(super) use counters::{Counters, Need, Shard, Ticket};
+pub(super) use admission::{AdmissionQueue, LeftJob};
+pub(super) use bound::{Bound, Need, Submitter, Ticket};
 pub(super) use suspension::Suspension;
-pub(super) use timers::{Added, Alarm, Pending, Timers};
+pub(super) use timers::{Alarm, Pending, Timers};
+pub(super) use waits::Waits;

@@ -2,9 +2,10 @@
 //!
 //! A delayed job is kept here, outside the queue and its counts, until it is due.
 
-use crate::kinds::KindId;
+use crate::kinds::{KindId, WaiterId};
 use crate::lock::{Lock, Locking};
 use crate::pool::job::{Job, Position, Runnable, Timer};
+use pwqr_agent::sys::clock;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -19,8 +20,8 @@ pub(crate) struct Pending {
 
 /// What the timer thread is to do when a time has come.
 pub(crate) enum Alarm {
-    /// Refuse the job of this kind that waits for room.
-    GiveUp(KindId),
+    /// Refuse a job that waits for room.
+    GiveUp(WaiterId),
     /// See whether a job can still end in time.
     Deadline(Weak<dyn Runnable>),
 }
@@ -38,30 +39,12 @@ struct State {
     /// How many jobs are delayed now, and how many such were cancelled.
     delayed: usize,
     cancelled: u64,
-    /// When the timer thread will next look by itself.
-    next_look: Option<Duration>,
+    /// Until when the timer thread sleeps, or zero if it will look without being told.
+    sleeps_until: Duration,
     is_closed: bool,
+    is_stopped: bool,
     /// How many threads are in [`Timers::flush`].
     flushers: usize,
-}
-
-/// Whether the timer thread must be woken, or would sleep past a new timer.
-#[must_use]
-#[derive(Eq, PartialEq)]
-pub(crate) enum Added {
-    InTime,
-    Earliest,
-}
-
-impl State {
-    fn insert(&mut self, timer: Timer, item: Item) -> Added {
-        self.items.insert(timer, item);
-        if self.next_look.is_some_and(|look| look <= timer.due) {
-            return Added::InTime;
-        }
-        self.next_look = Some(timer.due);
-        Added::Earliest
-    }
 }
 
 pub(crate) struct Timers {
@@ -78,33 +61,40 @@ impl Timers {
         Timer { due, number: self.issued.fetch_add(1, Relaxed) }
     }
 
+    pub fn has_issued(&self) -> bool {
+        self.issued.load(Relaxed) > 0
+    }
+
+    fn insert(&self, state: &mut State, timer: Timer, item: Item) {
+        state.items.insert(timer, item);
+        if timer.due < state.sleeps_until {
+            state.sleeps_until = Duration::ZERO;
+            self.state.notify_all();
+        }
+    }
+
     /// Keeps `wrap(job)` until it is due, or gives `job` back if the pool is shutting down.
-    pub fn delay<F>(
-        &self,
-        timer: Timer,
-        job: F,
-        wrap: impl FnOnce(F) -> Pending,
-    ) -> Result<Added, F> {
+    pub fn delay<F>(&self, timer: Timer, job: F, wrap: impl FnOnce(F) -> Pending) -> Result<(), F> {
         let mut state = self.state.lock();
         if state.is_closed {
             return Err(job);
         }
         state.delayed += 1;
-        Ok(state.insert(timer, Item::Delayed(wrap(job))))
+        self.insert(&mut state, timer, Item::Delayed(wrap(job)));
+        Ok(())
     }
 
-    pub fn give_up_at(&self, timer: Timer, kind: KindId) -> Added {
-        self.state.lock().insert(timer, Item::Alarm(Alarm::GiveUp(kind)))
+    pub fn give_up_at(&self, timer: Timer, job: WaiterId) {
+        self.insert(&mut self.state.lock(), timer, Item::Alarm(Alarm::GiveUp(job)));
     }
 
     /// Sets a deadline's alarm, unless its job has gone already. One that goes later calls [`Timers::unwatch`].
-    pub fn watch(&self, timer: Timer, job: &Arc<dyn Runnable>) -> Added {
+    pub fn watch(&self, timer: Timer, job: &Arc<dyn Runnable>) {
         let mut state = self.state.lock();
-        if !job.header().is_waiting() {
-            return Added::InTime;
+        if job.header().is_waiting() {
+            state.deadlines.insert(timer.number, timer.due);
+            self.insert(&mut state, timer, Item::Alarm(Alarm::Deadline(Arc::downgrade(job))));
         }
-        state.deadlines.insert(timer.number, timer.due);
-        state.insert(timer, Item::Alarm(Alarm::Deadline(Arc::downgrade(job))))
     }
 
     pub fn unwatch(&self, Timer { number, .. }: Timer) {
@@ -122,25 +112,39 @@ impl Timers {
     }
 
     /// Passes each delayed job that is due to `queue`, under the lock, so that whoever does not find a job here finds it
-    /// there. Stops at the first alarm that is due, or else says when to look again.
-    pub fn advance(
-        &self,
-        now: Duration,
-        mut queue: impl FnMut(Pending),
-    ) -> Result<(Timer, Alarm), Option<Duration>> {
+    /// there. Stops at the first alarm that is due.
+    pub fn advance(&self, now: Duration, mut queue: impl FnMut(Pending)) -> Option<(Timer, Alarm)> {
         let mut state = self.state.lock();
         while let Some(first) = state.items.first_entry().filter(|first| first.key().due <= now) {
             match first.remove_entry() {
                 (_, Item::Delayed(pending)) => queue(pending),
                 (timer, Item::Alarm(alarm)) => {
                     state.deadlines.remove(&timer.number);
-                    return Ok((timer, alarm));
+                    return Some((timer, alarm));
                 }
             }
             self.count_out(&mut state);
         }
-        state.next_look = state.items.first_key_value().map(|(timer, _)| timer.due);
-        Err(state.next_look)
+        None
+    }
+
+    /// For the timer thread: sleeps until some timer may be due. Returns false once it should exit.
+    pub fn await_due(&self) -> bool {
+        let mut state = self.state.lock();
+        let due = state.items.first_key_value().map(|(timer, _)| timer.due);
+        let time = due.map(|due| due.saturating_sub(clock::now()));
+        if !state.is_stopped && time != Some(Duration::ZERO) {
+            state.sleeps_until = due.unwrap_or(Duration::MAX);
+            state = state.wait(time);
+            state.sleeps_until = Duration::ZERO;
+        }
+        !state.is_stopped
+    }
+
+    /// Has the timer thread exit.
+    pub fn stop(&self) {
+        self.state.lock().is_stopped = true;
+        self.state.notify_all();
     }
 
     fn count_out(&self, state: &mut State) {

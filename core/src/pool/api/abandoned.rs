@@ -28,5 +28,5 @@ pub fn is_abandoned() -> bool {
         header.is_unwanted() || header.deadline().is_some_and(Deadline::has_passed)
     };
     ask(is_unwanted)
-        || worker::with_engine(|engine| engine.jobs.fate() == Fate::Cancel).unwrap_or(false)
+        || worker::with_engine(|engine| engine.jobs().fate() == Fate::Cancel).unwrap_or(false)
 }

@@ -114,7 +114,7 @@ impl Pool {
     ///
     /// If called from one of the pool's own jobs, where it could never return.
     pub fn wait_idle(&self) {
-        let waited = self.wait_for(|| self.engine().jobs.counters.wait_idle());
+        let waited = self.wait_for(|| self.engine().jobs().waits().wait_idle());
         assert!(
             waited != Err(WaitError::FromOwnJob),
             "a job cannot wait for its own pool to be idle"
@@ -123,18 +123,18 @@ impl Pool {
 
     /// Waits for the jobs that were accepted before this call, and for no later one.
     pub fn wait_dispatched(&self) -> Result<(), WaitError> {
-        self.wait_for(|| self.engine().jobs.counters.flush())
+        self.wait_for(|| self.engine().jobs().waits().flush())
     }
 
     /// Starts no more jobs until [`resume`](Self::resume). Running jobs go on, and new ones are
     /// still accepted. In a dynamic pool, jobs that were due a thread start first.
     pub fn suspend(&self) {
-        if self.engine().mode == Mode::Dynamic && !self.engine().is_inherited() {
-            let (counters, workers) = (&self.engine().jobs.counters, self.engine().workers());
-            let (accepted, finished) = (counters.accepted(), counters.finished());
-            let startable = || accepted.saturating_sub(self.engine().jobs.kinds.held() as u64);
+        if self.engine().is_dynamic() && !self.engine().is_inherited() {
+            let (ledger, workers) = (self.engine().jobs().ledger(), self.engine().workers());
+            let (accepted, finished) = (ledger.accepted(), ledger.finished());
+            let startable = || accepted.saturating_sub(self.engine().jobs().kinds().held() as u64);
             let due = || startable().min(finished + workers.attainable() as u64);
-            poll_until(|| counters.taken() >= due());
+            poll_until(|| ledger.taken() >= due());
         }
         self.set_suspended(true);
     }
@@ -147,7 +147,7 @@ impl Pool {
         self.wait_for(|| {
             self.suspend();
             let wait = || poll_until(|| !self.engine().workers().is_winding_down());
-            self.engine().jobs.suspension.wind_down(wait);
+            self.engine().jobs().suspension().wind_down(wait);
         })
     }
 
@@ -205,15 +205,15 @@ impl Pool {
         }
         self.resume();
         // Jobs may submit more. But while other callers do, the pool might never be idle.
-        let counters = &self.engine().jobs.counters;
+        let ledger = self.engine().jobs().ledger();
         if queued == Fate::Run {
-            let _ = self.wait_for(|| self.engine().jobs.timers.flush());
+            let _ = self.wait_for(|| self.engine().jobs().timers().flush());
         }
-        let others = counters.accepted_from_outside();
+        let others = ledger.accepted_from_outside();
         while self.wait_dispatched().is_ok()
             && queued == Fate::Run
-            && counters.unfinished() > 0
-            && counters.accepted_from_outside() == others
+            && ledger.unfinished() > 0
+            && ledger.accepted_from_outside() == others
         {}
     }
 
@@ -223,10 +223,10 @@ impl Pool {
         }
         if self.is_global {
             self.resume();
-            let jobs = &self.engine().jobs;
+            let jobs = self.engine().jobs();
             let left = || match queued {
                 Fate::Run => jobs.jobs_left(),
-                Fate::Cancel => jobs.counters.unfinished() as usize,
+                Fate::Cancel => jobs.ledger().unfinished() as usize,
             };
             let mut is_idle = false;
             let _ = self.wait_for(|| is_idle = poll_for(limit, || left() == 0));
@@ -270,29 +270,29 @@ impl Pool {
 impl Pool {
     /// The target number of runnable threads.
     pub fn concurrency(&self) -> usize {
-        self.engine().service.concurrency()
+        self.engine().service().concurrency()
     }
 
     /// Sets the target, with 0 for automatic, and returns the old one. In a fixed pool this is the
     /// number of threads.
     pub fn set_concurrency(&self, threads: usize) -> Result<usize, SettingError> {
-        self.engine().service.set_count(Key::Concurrency, threads)
+        self.engine().service().set_count(Key::Concurrency, threads)
     }
 
     /// Sets how many threads to keep however idle the pool is.
     pub fn set_min_threads(&self, threads: usize) -> Result<(), SettingError> {
-        self.engine().service.set_count(Key::MinThreads, threads).map(drop)
+        self.engine().service().set_count(Key::MinThreads, threads).map(drop)
     }
 
     /// Sets the most threads that the pool may have. Surplus ones finish their jobs and exit.
     pub fn set_max_threads(&self, threads: usize) -> Result<(), SettingError> {
-        self.engine().service.set_count(Key::MaxThreads, threads).map(drop)
+        self.engine().service().set_count(Key::MaxThreads, threads).map(drop)
     }
 
     /// Sets any live tunable by name, as in `set("idle-timeout", "5s")`, or a kind's
     /// [limit](Builder::limit), as in `set("limit.db", 10)` and `set("limit.db", "auto")`.
     pub fn set(&self, key: &str, value: impl ToString) -> Result<(), SettingError> {
-        self.engine().service.set(key, &value.to_string())
+        self.engine().service().set(key, &value.to_string())
     }
 
     /// Whether the calling thread is one of this pool's.
@@ -302,7 +302,7 @@ impl Pool {
 
     /// Whether `thread` is one of this pool's.
     pub fn is_member(&self, thread: ThreadId) -> bool {
-        !self.engine().is_inherited() && self.engine().threads.contains(thread)
+        !self.engine().is_inherited() && self.engine().threads().contains(thread)
     }
 }
 
@@ -313,7 +313,7 @@ impl Drop for Pool {
             std::mem::forget(self.handle());
         } else if !*self.let_go.get_mut() {
             #[cfg(feature = "tokio")]
-            if self.engine().jobs.jobs_left() > 0
+            if self.engine().jobs().jobs_left() > 0
                 && let Some(runtime) = crate::tokio::driven_by_this_thread()
             {
                 let finish = |rest| crate::tokio::run_before_exit(&runtime, rest);

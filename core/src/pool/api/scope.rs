@@ -268,7 +268,7 @@ impl<'scope> Scope<'scope, '_> {
 
     /// For a failure that the caller will not get.
     fn pass_on(&self, failure: JoinError) {
-        report(failure, &self.pool.engine.jobs.panic_handler);
+        report(failure, &self.pool.engine.hooks().panic);
     }
 
     /// Waits for every promise and empties it. Never unwinds.

@@ -84,18 +84,18 @@ for_pool_and_handle! {
 
     /// The name that operators see.
     pub fn name(&self) -> &str {
-        self.as_handle().engine.service.label()
+        self.as_handle().engine.service().label()
     }
 
     /// The counts, from a sample at most 20 ms old.
     pub fn stats(&self) -> Stats {
-        self.as_handle().engine.service.stats()
+        self.as_handle().engine.service().stats()
     }
 }
 
 impl PoolHandle {
     pub(crate) fn is_suspended(&self) -> bool {
-        self.engine.jobs.suspension.is_on()
+        self.engine.jobs().suspension().is_on()
     }
 
     /// Gives a refusal through the handle.
@@ -170,7 +170,7 @@ impl PoolHandle {
             [how.delay, time].map(|later| now.saturating_add(later))
         });
         let mut first_check = Duration::ZERO;
-        let timer = times.map(|_| engine.jobs.timers.issue(Duration::ZERO));
+        let timer = times.map(|_| engine.issue_timer(Duration::ZERO));
         submit(engine, how, job, |job, admission, kind| {
             let promise = match (times.zip(timer), context) {
                 (None, None) => erase(Arc::new(Promise::new(job, admission))),
@@ -178,9 +178,9 @@ impl PoolHandle {
                     erase(Arc::new(Promise::new(move || context.run(job), admission)))
                 }
                 (Some(([from, at], timer)), context) => {
-                    let deadline = Deadline::new(&engine.jobs.kinds, kind, from, at);
-                    let watch = Watch { jobs: engine.jobs.clone(), timer, deadline };
-                    first_check = deadline.next_check(&engine.jobs.kinds).unwrap_or_default();
+                    let deadline = Deadline::new(engine.jobs().kinds(), kind, from, at);
+                    let watch = Watch { jobs: engine.jobs().clone(), timer, deadline };
+                    first_check = deadline.next_check(engine.jobs().kinds()).unwrap_or_default();
                     let job = move || watch.run(|| context::run_in(context, job));
                     erase(Arc::new(Promise::with_deadline(job, admission, deadline)))
                 }
@@ -190,7 +190,7 @@ impl PoolHandle {
         let promise = accepted.expect("an accepted job was wrapped");
         if let Some(timer) = timer {
             let job: Arc<dyn Runnable> = promise.clone();
-            engine.timer_added(engine.jobs.timers.watch(Timer { due: first_check, ..timer }, &job));
+            engine.jobs().timers().watch(Timer { due: first_check, ..timer }, &job);
         }
         Ok(JoinHandle::new(promise, self.engine.pool_ref()))
     }
@@ -206,7 +206,7 @@ struct Watch {
 impl Watch {
     /// Runs the job, and notes how long it took.
     fn run<T>(self, job: impl FnOnce() -> T) -> T {
-        let (kinds, deadline) = (self.jobs.kinds.clone(), self.deadline);
+        let (kinds, deadline) = (self.jobs.kinds().clone(), self.deadline);
         drop(self);
         deadline.time(&kinds, job)
     }
@@ -214,6 +214,6 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        self.jobs.timers.unwatch(self.timer);
+        self.jobs.timers().unwatch(self.timer);
     }
 }

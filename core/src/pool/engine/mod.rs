@@ -6,5 +6,5 @@ mod state;
 mod warnings;
 
 pub(super) use jobs::{Fate, Jobs};
-pub(super) use os_threads::{Number, OsThreads, Retirement};
+pub(super) use os_threads::{Number, Retirement};
 pub(super) use state::{Engine, PoolRef};

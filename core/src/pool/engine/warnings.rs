@@ -1,6 +1,6 @@
 //! The warnings that a submitter may log, each at most once a minute.
 
-use crate::pool::accounting::Counters;
+use crate::ledger::Ledger;
 use crate::pool::job::catch_unwind;
 use crate::regulator::Workers;
 use crate::service::Service;
@@ -62,9 +62,9 @@ impl Warnings {
     }
 
     /// A submitter is about to wait for room.
-    pub fn queue_is_full(&self, pool: &str, counters: &Counters) {
+    pub fn queue_is_full(&self, pool: &str, ledger: &Ledger) {
         self.full.warn(|| {
-            let queued = counters.queued();
+            let queued = ledger.queued();
             Some(format!(
                 "pool {pool:?} has no free worker and its queue is full, at a length of {queued}: \
                  a submitter is waiting for room"

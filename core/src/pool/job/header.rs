@@ -2,7 +2,7 @@
 
 use super::deadline::Deadline;
 use super::receipt::{Admission, Receipt, Timer};
-use crate::kinds::KindId;
+use crate::kinds::WaiterId;
 use crate::lending::JobKey;
 use pwqr_agent::awaiters::Awaited;
 use pwqr_agent::shim::{AtomicBool, Futex, Ordering};
@@ -48,12 +48,10 @@ impl Header {
         }
     }
 
-    /// The same for a job that is in the admission queue, with its kind.
-    pub fn awaited_admission(&self) -> Option<(KindId, Timer)> {
+    /// The same for a job that is in the admission queue.
+    pub fn awaited_admission(&self) -> Option<WaiterId> {
         match &self.admission {
-            Admission::Awaited(kind, timer, receipt) if receipt.get().is_none() => {
-                Some((*kind, *timer))
-            }
+            Admission::Awaited(id, receipt) if receipt.get().is_none() => Some(*id),
             _ => None,
         }
     }
@@ -65,7 +63,7 @@ impl Header {
 
     /// A job that had to wait is entering the queue.
     pub fn admit(&self, receipt: Receipt) {
-        if let Admission::Delayed(_, slot) | Admission::Awaited(_, _, slot) = &self.admission {
+        if let Admission::Delayed(_, slot) | Admission::Awaited(_, slot) = &self.admission {
             slot.get_or_init(|| receipt);
         }
     }
@@ -74,7 +72,7 @@ impl Header {
     pub fn receipt(&self) -> Option<Receipt> {
         match &self.admission {
             Admission::Queued(receipt) => Some(*receipt),
-            Admission::Delayed(_, receipt) | Admission::Awaited(_, _, receipt) => {
+            Admission::Delayed(_, receipt) | Admission::Awaited(_, receipt) => {
                 receipt.get().copied()
             }
         }

@@ -21,6 +21,6 @@ pub(super) use entry::{Entry, Job};
 pub(super) use header::Header;
 pub(super) use panics::{catch_unwind, report};
 pub(super) use promise::{Dismissal, Joinable, Promise, Runnable, report_panic};
-pub(super) use receipt::{Admission, FlushId, Outcome, Receipt, Timer};
+pub(super) use receipt::{Admission, FlushId, Receipt, Timer};
 pub(super) use running::ask;
 pub(super) use stack::Stack;

@@ -5,10 +5,11 @@
 use super::deadline::Deadline;
 use super::header::Header;
 use super::panics::{catch_unwind, report};
-use super::receipt::{Admission, Outcome};
+use super::receipt::Admission;
 use super::running;
 use super::stack::drop_deep;
 use crate::builder::PanicHook;
+use crate::ledger::Outcome;
 use crate::{JoinError, Panic, SubmitError};
 use pwqr_agent::shim::{Mutex, MutexGuard};
 use std::mem;

@@ -1,6 +1,7 @@
 //! What the pool notes of a job when it accepts it, and needs again when the job leaves.
 
-use crate::kinds::{KINDS, KindId};
+use crate::kinds::{KINDS, KindId, WaiterId};
+use crate::ledger::Accepted;
 use crate::timing::Stamp;
 use std::num::{NonZeroU32, NonZeroU64};
 use std::sync::OnceLock;
@@ -26,15 +27,13 @@ impl Default for Receipt {
 
 impl Receipt {
     #[inline]
-    pub(crate) fn new(queued_at: Option<Stamp>, after: Option<FlushId>, kind: KindId) -> Self {
-        let (stamp, flush) =
-            (queued_at.map_or(0, |it| it.0.get()), after.map_or(0, |it| it.0.get()));
-        Self(
-            Self::default().0
-                | u64::from(stamp) << u32::BITS
-                | u64::from(flush)
-                | u64::from(kind.0),
-        )
+    pub(crate) fn new(queued_at: Option<Stamp>, kind: KindId) -> Self {
+        let stamp = queued_at.map_or(0, |it| it.0.get());
+        Self(Self::default().0 | u64::from(stamp) << u32::BITS | u64::from(kind.0))
+    }
+
+    pub(crate) fn after_flush(self, flush: Option<FlushId>) -> Self {
+        Self(self.0 | flush.map_or(0, |it| it.0.get().into()))
     }
 
     #[inline]
@@ -47,10 +46,9 @@ impl Receipt {
         self.0.get() & FRONT != 0
     }
 
-    /// Only a sample of jobs have one.
     #[inline]
-    pub(crate) fn queued_at(self) -> Option<Stamp> {
-        NonZeroU32::new((self.0.get() >> u32::BITS) as u32).map(Stamp)
+    pub(crate) fn accepted(self) -> Accepted {
+        Accepted(NonZeroU32::new((self.0.get() >> u32::BITS) as u32).map(Stamp))
     }
 
     #[inline]
@@ -78,21 +76,13 @@ pub(crate) enum Admission {
     /// It gets its receipt when it is due.
     Delayed(Timer, Box<OnceLock<Receipt>>),
     /// It gets its receipt when there is room.
-    Awaited(KindId, Timer, Box<OnceLock<Receipt>>),
+    Awaited(WaiterId, Box<OnceLock<Receipt>>),
 }
 
 impl Default for Admission {
     fn default() -> Self {
         Self::Queued(Receipt::default())
     }
-}
-
-/// How a job ended.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Outcome {
-    Returned,
-    Panicked,
-    Cancelled,
 }
 
 /// Names a flush, in its top 16 bits. A job that is accepted while some are waiting carries the
@@ -134,9 +124,9 @@ mod tests {
         for stamp in [None, Some(Stamp(NonZeroU32::MAX))] {
             for after in [None, Some(FlushId::default()), Some(LAST)] {
                 for kind in [KindId(0), KindId((1 << KIND_BITS) - 1)] {
-                    assert!(!Receipt::new(stamp, after, kind).is_at_front());
-                    let it = Receipt::new(stamp, after, kind).at_front(true);
-                    assert_eq!((it.queued_at(), it.after(), it.kind()), (stamp, after, kind));
+                    assert!(!Receipt::new(stamp, kind).after_flush(after).is_at_front());
+                    let it = Receipt::new(stamp, kind).after_flush(after).at_front(true);
+                    assert_eq!((it.accepted().0, it.after(), it.kind()), (stamp, after, kind));
                 }
             }
         }

@@ -2,7 +2,7 @@
 
 use crate::SubmitError;
 use crate::kinds::KindId;
-use crate::pool::accounting::Pending;
+use crate::pool::accounting::{LeftJob, Pending};
 use crate::pool::engine::Engine;
 use crate::pool::job::{Admission, Dispatch, Job, Position};
 use pwqr_agent::sys::clock;
@@ -16,12 +16,10 @@ pub(super) fn delay<F>(
     job: F,
     wrap: impl FnOnce(F, Admission) -> Job,
 ) -> Result<(), (SubmitError, F)> {
-    let timers = &engine.jobs.timers;
-    let timer = timers.issue(clock::now().saturating_add(delay));
+    let timer = engine.issue_timer(clock::now().saturating_add(delay));
     let wrap =
         |job| Pending { job: wrap(job, Admission::Delayed(timer, Box::default())), kind, position };
-    engine.timer_added(timers.delay(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))?);
-    Ok(())
+    engine.jobs().timers().delay(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))
 }
 
 /// Has a job wait for room in the admission queue, or hands it back.
@@ -33,17 +31,14 @@ pub(super) fn await_admission<F>(
     job: F,
     wrap: impl FnOnce(F, Admission) -> Job,
 ) -> Result<(), (SubmitError, F)> {
-    let jobs = &*engine.jobs;
-    engine.warnings.queue_is_full(engine.service.label(), &jobs.counters);
-    let timer =
-        jobs.timers.issue(clock::now().saturating_add(how.timeout.unwrap_or(Duration::MAX)));
-    let wrap = |job| {
+    engine.warn_of_full_queue();
+    let timer = how.timeout.map(|time| engine.issue_timer(clock::now().saturating_add(time)));
+    let wrap = |job, id| {
         // Under the admission queue's lock, so that whoever takes the job out finds its timer too.
-        how.timeout.map(|_| jobs.timers.give_up_at(timer, kind));
-        let job = wrap(job, Admission::Awaited(kind, timer, Box::default()));
-        Pending { job, kind, position: how.position() }
+        timer.inspect(|&timer| engine.jobs().timers().give_up_at(timer, id));
+        let job = wrap(job, Admission::Awaited(id, Box::default()));
+        LeftJob(Pending { job, kind, position: how.position() }, timer)
     };
-    jobs.admission.add(timer, job, wrap).map_err(|job| (SubmitError::ShutDown, job))?;
-    engine.wake_timer();
-    Ok(())
+    let left = engine.jobs().admission().leave_job(kind, job, wrap);
+    left.map(|()| engine.let_in()).map_err(|job| (SubmitError::ShutDown, job))
 }

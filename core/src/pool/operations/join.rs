@@ -2,7 +2,7 @@
 
 use crate::backoff::Backoff;
 use crate::lending::{Kind, Sleep, is_in_a_job};
-use crate::pool::engine::{Jobs, PoolRef};
+use crate::pool::engine::PoolRef;
 use crate::pool::job::{Dismissal, Header, Runnable, report_panic};
 use crate::pool::threads::{
     Spinner, Worker, needs_permit, run_in_place, run_nested, withdraw_anywhere, worker,
@@ -22,7 +22,7 @@ pub(crate) enum Help {
 
 /// The kind of a queued job that cannot run in place for want of a permit of its own.
 fn lacking(worker: &Worker, header: &Header) -> Option<Kind> {
-    let Jobs { kinds, suspension, .. } = &*worker.engine.jobs;
+    let (kinds, suspension) = (worker.engine.jobs().kinds(), worker.engine.jobs().suspension());
     let kind =
         header.receipt().filter(|_| header.is_waiting() && !suspension.holds_children())?.kind();
     (needs_permit(worker, kind) && !kinds.permits.has_room(kind)).then(|| Kind(kinds.clone(), kind))
@@ -36,7 +36,7 @@ fn run_on_loan(worker: &Worker, child: &dyn Runnable, sleep: Option<&Sleep>) -> 
 
 /// For a worker whose child could not run in place. Usually another worker takes it, but there may be none.
 fn keep_asking(worker: &Worker, child: &dyn Runnable) {
-    let (header, suspension) = (child.header(), &worker.engine.jobs.suspension);
+    let (header, suspension) = (child.header(), worker.engine.jobs().suspension());
     let mut backoff = Backoff::begin();
     while header.is_waiting() && !run_in_place(worker, child) {
         // It stays asleep from one request for a loan to the next, so that others can see a deadlock.
@@ -83,7 +83,7 @@ impl PoolRef {
     /// in place only if no other thread could start it.
     pub fn wait_among_others(&self, promise: &dyn Runnable, nap: impl FnOnce()) {
         let is_stranded = |worker: &Rc<Worker>| {
-            let permits = &worker.engine.jobs.kinds.permits;
+            let permits = &worker.engine.jobs().kinds().permits;
             let is_held = promise.header().receipt().is_some_and(|it| !permits.has_room(it.kind()));
             promise.header().is_waiting()
                 && (is_held || !worker.engine.workers().has_spare_thread())
@@ -111,7 +111,7 @@ impl PoolRef {
                 break;
             }
             if std::mem::replace(&mut turn_began, now) != now
-                && engine.jobs.queue.any_outside()
+                && engine.jobs().queue().any_outside()
                 && engine.workers().may_give_way()
             {
                 return Help::GaveWay;
@@ -124,7 +124,7 @@ impl PoolRef {
     /// The kind of a queued job that needs a permit under a named limit, which the caller cannot run in any case.
     fn limited(&self, header: &Header) -> Option<Kind> {
         let kind = header.receipt().filter(|_| header.is_waiting() && is_in_a_job())?.kind();
-        let kinds = self.0.engine.upgrade()?.jobs.kinds.clone();
+        let kinds = self.0.engine.upgrade()?.jobs().kinds().clone();
         kinds.permits.has_named_limit(kind).then(|| Kind(kinds, kind))
     }
 
@@ -182,10 +182,10 @@ impl PoolRef {
     /// The handle is going. Nobody is left to wait for room for its job, if that is in the admission queue.
     #[inline]
     pub fn give_up_admission(&self, promise: &dyn Runnable) {
-        if let Some((kind, timer)) = promise.header().awaited_admission()
+        if let Some(id) = promise.header().awaited_admission()
             && let Some(engine) = self.0.engine.upgrade()
         {
-            engine.jobs.turn_away(kind, timer, Dismissal::Cancelled);
+            engine.jobs().turn_away(id, Dismissal::Cancelled);
         }
     }
 

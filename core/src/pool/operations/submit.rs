@@ -3,14 +3,12 @@
 use super::delay::{await_admission, delay};
 use crate::backoff::poll_for;
 use crate::kinds::{Allocation, KindId, Name};
-use crate::pool::accounting::{Need, Ticket};
-use crate::pool::engine::Engine;
+use crate::pool::accounting::{Need, Submitter, Ticket};
+use crate::pool::engine::{Engine, Fate};
 use crate::pool::job::{Admission, Closure, Dispatch, Entry, Job};
 use crate::pool::threads::{Worker, worker};
-use crate::settings::Mode;
 use crate::{Rejected, SubmitError};
 use pwqr_agent::sys::sched::Cpu;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// Submits `wrap(job)`, or hands `job` back untouched.
@@ -23,30 +21,27 @@ pub(crate) fn submit<F>(
     wrap: impl FnOnce(F, Admission, KindId) -> Job,
 ) -> Result<(), Rejected<F>> {
     let (how, cpu) = (how.or_named_after::<F>(), Cpu::current());
-    let refuse = |error, job| {
-        engine.jobs.failures.rejected.fetch_add(1, Relaxed);
+    let refuse = |claim, error, job| {
+        engine.jobs().ledger().reject(claim);
         Rejected { error, job }
     };
     let kind = match check(engine, &how).and_then(|()| claim_kind(engine, &how, cpu)) {
         Ok(kind) => kind,
-        Err(error) => return Err(refuse(error, job)),
+        Err(error) => return Err(refuse(None, error, job)),
     };
     let wrap = |job, admission| wrap(job, admission, kind);
     let accepted = match how.delay.is_zero() {
         true => enqueue(engine, &how, kind, cpu, job, wrap),
         false => delay(engine, (how.delay, how.position()), kind, job, wrap),
     };
-    accepted.map_err(|(error, job)| {
-        engine.jobs.kinds.permits.release(kind);
-        refuse(error, job)
-    })
+    accepted.map_err(|(error, job)| refuse(Some(kind), error, job))
 }
 
 #[inline(always)]
 fn claim_kind(engine: &Engine, how: &Dispatch, cpu: Cpu) -> Result<KindId, SubmitError> {
     // No combinators, which are not inlined here, so that the name would be hashed at run time.
     let Some(name) = &how.name else { unreachable!("it has been named") };
-    match engine.jobs.kinds.claim(name, cpu) {
+    match engine.jobs().kinds().claim(name, cpu) {
         Some(kind) => Ok(kind),
         None => add_kind(engine, *how, *name),
     }
@@ -56,19 +51,19 @@ fn claim_kind(engine: &Engine, how: &Dispatch, cpu: Cpu) -> Result<KindId, Submi
 #[cold]
 fn add_kind(engine: &Engine, how: Dispatch, name: Name) -> Result<KindId, SubmitError> {
     let allocation = if how.no_alloc { Allocation::Forbidden } else { Allocation::Allowed };
-    let add = || engine.service.add_kind(&engine.jobs.kinds, &name, allocation);
+    let add = || engine.service().add_kind(engine.jobs().kinds(), &name, allocation);
     let mut kind = add();
     let may_wait = !(how.no_alloc || how.no_queue || how.unbounded || how.awaits_admission);
-    if kind.is_none() && may_wait && !engine.threads.includes_caller() {
+    if kind.is_none() && may_wait && !engine.threads().includes_caller() {
         let timeout = how.timeout.into_iter().chain(how.deadline).min();
         let is_over = || {
             kind = add();
-            kind.is_some() || engine.jobs.counters.is_closed()
+            kind.is_some() || engine.jobs().ledger().is_closed()
         };
         crate::blocking(|| poll_for(timeout.unwrap_or(Duration::MAX), is_over));
     }
     kind.ok_or(match () {
-        () if engine.jobs.counters.is_closed() => SubmitError::ShutDown,
+        () if engine.jobs().ledger().is_closed() => SubmitError::ShutDown,
         () if how.no_alloc => SubmitError::NoEntry,
         () => SubmitError::TooManyKinds,
     })
@@ -77,7 +72,7 @@ fn add_kind(engine: &Engine, how: Dispatch, name: Name) -> Result<KindId, Submit
 /// Refuses what could not be accepted however much room there were.
 #[inline(always)]
 fn check(engine: &Engine, how: &Dispatch) -> Result<(), SubmitError> {
-    let dynamic = engine.mode == Mode::Dynamic;
+    let dynamic = engine.is_dynamic();
     let unsupported = match () {
         () if engine.is_inherited() => return Err(SubmitError::Inherited),
         () if how.no_alloc && dynamic => "a dynamic pool cannot dispatch with no_alloc",
@@ -101,22 +96,23 @@ fn enqueue<F>(
 ) -> Result<(), (SubmitError, F)> {
     let worker = worker::current(engine);
     let worker = worker.as_deref();
-    if worker.is_none() && engine.threads.includes_caller() {
+    if worker.is_none() && engine.threads().includes_caller() {
         worker::vacate_if_leaving();
     }
     // Holding the lanes from the check to the push keeps the free entry free.
-    let lanes = how.no_alloc.then(|| engine.jobs.queue.common.lanes.lock());
+    let lanes = how.no_alloc.then(|| engine.jobs().queue().lanes().lock());
     let no_entry = lanes.as_ref().is_some_and(|lanes| {
         !Closure::fits::<F>() || !lanes.has_free_entry(how.position().priority.into())
     });
-    let ticket = match admit(engine, how, kind, no_entry, worker) {
+    let by = if worker.is_some() { Submitter::Worker } else { Submitter::Outsider };
+    let ticket = match admit(engine, how, (kind, cpu), no_entry, by) {
         Ok(ticket) => ticket,
         Err(SubmitError::Full) if how.awaits_admission => {
             return await_admission(engine, how, kind, job, wrap);
         }
         Err(error) => return Err((error, job)),
     };
-    let receipt = engine.jobs.receipt(&ticket, kind, cpu).at_front(how.front);
+    let receipt = ticket.receipt.at_front(how.front);
     let entry = Entry::new(wrap(job, Admission::Queued(receipt)), receipt);
     let mut position = how.position();
     let mut local = worker.map(|worker| &worker.local);
@@ -125,11 +121,11 @@ fn enqueue<F>(
     }
     match lanes {
         Some(mut lanes) => lanes.push(entry, how.position().priority.into(), position.front),
-        None => engine.jobs.queue.push(entry, position, local),
+        None => engine.jobs().queue().push(entry, position, local),
     }
     engine.workers().notify();
     if let Some(depth) = ticket.depth.filter(|_| !how.no_alloc) {
-        engine.warnings.check_depth(&engine.service, depth);
+        engine.check_depth(depth);
     }
     Ok(())
 }
@@ -138,44 +134,34 @@ fn enqueue<F>(
 fn admit(
     engine: &Engine,
     how: &Dispatch,
-    kind: KindId,
+    (kind, cpu): (KindId, Cpu),
     no_entry: bool,
-    worker: Option<&Worker>,
+    by: Submitter,
 ) -> Result<Ticket, SubmitError> {
-    let timeout = if how.no_alloc { Some(Duration::ZERO) } else { how.timeout };
-    let has_time = timeout != Some(Duration::ZERO);
-    let refusal = match () {
-        () if worker.is_some() && engine.jobs.cancelling.load(Relaxed) => SubmitError::ShutDown,
-        () if no_entry => SubmitError::NoEntry,
-        () if how.no_queue && !engine.jobs.could_start(kind) => SubmitError::NoThread,
-        () if !has_time && engine.induced.hits() => SubmitError::Induced,
-        () if how.awaits_admission
-            && !(how.unbounded || how.no_queue)
-            && !engine.threads.includes_caller()
-            && engine.jobs.admission.has(kind) =>
-        {
-            SubmitError::Full
+    let (jobs, has_time) = (engine.jobs(), !how.no_alloc && how.timeout != Some(Duration::ZERO));
+    let need = match () {
+        () if by == Submitter::Worker && jobs.fate() == Fate::Cancel => Err(SubmitError::ShutDown),
+        () if no_entry => Err(SubmitError::NoEntry),
+        () if how.no_queue && !jobs.could_start(kind) => Err(SubmitError::NoThread),
+        () if !has_time && engine.induces_failure() => Err(SubmitError::Induced),
+        () if how.no_queue => Ok(Need::Thread),
+        // In a hook or a destructor, one of the pool's threads might wait for itself.
+        () if how.unbounded || (has_time && engine.threads().includes_caller()) => {
+            Ok(Need::Nothing)
         }
-        () => {
-            let may_wait = has_time && !how.awaits_admission;
-            let room = if may_wait { Need::Turn(kind) } else { Need::Room(kind) };
-            let need = if how.no_queue { Need::Thread } else { room };
-            match engine.jobs.counters.accept(need, worker.map(Worker::shard)) {
-                // In a hook or a destructor, one of the pool's threads might wait for itengine.
-                Err(SubmitError::Full)
-                    if how.unbounded || (has_time && engine.threads.includes_caller()) =>
-                {
-                    return engine.jobs.counters.accept(Need::Nothing, None);
-                }
-                Err(SubmitError::Full) if may_wait => {
-                    let timeout = timeout.into_iter().chain(how.deadline).min();
-                    return wait_for_room(engine, kind, timeout);
-                }
-                answer => return answer,
-            }
-        }
+        () => Ok(Need::Room),
+    }?;
+    let may_wait = has_time && need == Need::Room;
+    let answer = match may_wait && jobs.admission().is_occupied() {
+        true => Err(SubmitError::Full),
+        false => jobs.accept(kind, need, by, cpu),
     };
-    Err(refusal)
+    match answer {
+        Err(SubmitError::Full) if may_wait && !how.awaits_admission => {
+            wait_for_room(engine, kind, how.timeout.into_iter().chain(how.deadline).min())
+        }
+        answer => answer,
+    }
 }
 
 #[cold]
@@ -184,6 +170,6 @@ fn wait_for_room(
     kind: KindId,
     timeout: Option<Duration>,
 ) -> Result<Ticket, SubmitError> {
-    engine.warnings.queue_is_full(engine.service.label(), &engine.jobs.counters);
-    crate::blocking(|| engine.jobs.counters.await_room(kind, timeout))
+    engine.warn_of_full_queue();
+    crate::blocking(|| engine.jobs().admission().wait(kind, timeout, || engine.let_in()))
 }

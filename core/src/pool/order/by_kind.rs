@@ -4,10 +4,12 @@
 use super::lanes::{Lane, Lanes};
 use super::line::Line;
 use super::local::Local;
+use super::popped::Popped;
 use super::roster::Roster;
 use crate::kinds::{KindId, Kinds, Limit, PerKind};
 use crate::lock::Locking;
 use crate::pool::job::{Entry, Priority};
+use pwqr_agent::sys::sched::Cpu;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -65,13 +67,13 @@ impl ByKind {
     /// Calls `pop` with the line of each kind in `indexes` that has a free permit, until one gives a
     /// job. The worker's next search will start after that kind.
     #[inline(always)]
-    pub fn serve(
-        &self,
+    pub fn serve<'a>(
+        &'a self,
         class: Priority,
         indexes: Range<usize>,
         local: &Local,
-        pop: impl Fn(KindId, &Line) -> Option<Entry>,
-    ) -> Option<Entry> {
+        pop: impl Fn(KindId, &Line) -> Option<Popped<'a>>,
+    ) -> Option<Popped<'a>> {
         let roster = self.roster(class);
         let mut from = indexes.start;
         while let Some(kind) = roster.first(from).filter(|kind| kind.index() < indexes.end) {
@@ -82,10 +84,10 @@ impl ByKind {
                 Some(_) if !line.any(Lane::last_of(class)) => None,
                 Some(_) => self.pop_with_permit(kind, local, || pop(kind, line)),
             };
-            if let Some(entry) = popped {
+            if let Some(mut popped) = popped {
                 local.next_kind.set(from);
-                local.from_line.set(true);
-                return Some(entry);
+                popped.origin.is_own_line = true;
+                return Some(popped);
             }
             // The kind that was served last stays listed, or a stream would list it for each job.
             let has_job = || line.any(Lane::last_of(class));
@@ -99,20 +101,19 @@ impl ByKind {
 
     /// Takes the permit first and the job second. Otherwise two workers could each pop a job for one
     /// permit, and the later job could win it.
-    fn pop_with_permit(
-        &self,
+    fn pop_with_permit<'a>(
+        &'a self,
         kind: KindId,
         local: &Local,
-        pop: impl FnOnce() -> Option<Entry>,
-    ) -> Option<Entry> {
-        let permits = &self.kinds.permits;
-        let entry = permits.acquire(kind).then(pop)?;
-        if entry.is_none() {
-            permits.acquired(kind).give_back();
+        pop: impl FnOnce() -> Option<Popped<'a>>,
+    ) -> Option<Popped<'a>> {
+        let permit = self.kinds.permits.enter(kind, Cpu(0))?;
+        let Some(popped) = pop() else {
+            permit.give_back();
             local.moved.set(true);
-        }
-        local.has_permit.set(entry.is_some());
-        entry
+            return None;
+        };
+        Some(Popped { permit: Some(permit), ..popped })
     }
 
     /// The kinds with a job in line, of this class or a higher one.

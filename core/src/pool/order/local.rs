@@ -1,6 +1,6 @@
 //! A worker's own queue, and what else it remembers from one pop to the next.
 
-use super::lanes::Lane;
+use super::popped::Origin;
 use super::turns::Turns;
 use crate::kinds::KindId;
 use crate::pool::job::Entry;
@@ -20,12 +20,6 @@ pub(crate) struct Local {
     pub(super) steals: Cell<usize>,
     /// The index of the kind whose turn is next.
     pub(super) next_kind: Cell<usize>,
-    /// Where the job that was popped last came from: its lane if it was in one, and whether that was
-    /// in its kind's own line.
-    pub(super) lane: Cell<Option<Lane>>,
-    pub(super) from_line: Cell<bool>,
-    /// Whether a permit was acquired for that job before it was popped.
-    pub(super) has_permit: Cell<bool>,
     /// How many collisions there were at the shared queue, and in which tick.
     pub(super) collisions: Cell<(u32, Duration)>,
 }
@@ -41,9 +35,6 @@ impl Local {
             turns: RefCell::default(),
             steals: Cell::new(0),
             next_kind: Cell::new(0),
-            lane: Cell::new(None),
-            from_line: Cell::new(false),
-            has_permit: Cell::new(false),
             collisions: Cell::default(),
         }
     }
@@ -62,9 +53,9 @@ impl Local {
         self.turns.replace(Turns::after_waking(tick));
     }
 
-    /// The job that was popped last has not run after all, and must not use up its kind's turn.
-    pub fn keep_turn(&self, kind: KindId) {
-        if self.from_line.get() {
+    /// A job that was popped has not run after all, and must not use up its kind's turn.
+    pub fn keep_turn(&self, kind: KindId, origin: Origin) {
+        if origin.is_own_line {
             self.next_kind.set(kind.index());
         }
     }

@@ -4,6 +4,7 @@ mod by_kind;
 mod lanes;
 mod line;
 mod local;
+mod popped;
 mod queue;
 mod roster;
 mod stealers;
@@ -11,6 +12,7 @@ mod turns;
 
 pub(super) use lanes::Lanes;
 pub(super) use local::Local;
+pub(super) use popped::Popped;
 pub(super) use queue::{Queue, Shape};
 #[cfg(all(test, pwqr_loom))]
 pub(super) use roster::Roster;

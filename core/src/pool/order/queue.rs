@@ -11,6 +11,7 @@ use super::by_kind::ByKind;
 use super::lanes::{Lane, Lanes};
 use super::line::Line;
 use super::local::{Local, persist};
+use super::popped::{Origin, Popped};
 use super::stealers::Stealers;
 use super::turns::Source;
 use crate::kinds::{KINDS, KindId, Kinds, Permit};
@@ -47,8 +48,8 @@ pub(crate) struct Queue {
     strict: AtomicBool,
     /// Outside jobs need not start in the order in which they came.
     takes_turns: AtomicBool,
-    pub common: Line,
-    pub by_kind: ByKind,
+    common: Line,
+    by_kind: ByKind,
     kinds: Arc<Kinds>,
     stealers: Stealers<Entry>,
 }
@@ -58,6 +59,16 @@ impl Queue {
         let (strict, takes_turns, stealers) = Default::default();
         let (common, by_kind) = (Line::new(lanes), ByKind::new(kinds.clone(), locking));
         Self { shape, strict, takes_turns, common, by_kind, kinds, stealers }
+    }
+
+    /// Those of the common line.
+    #[inline]
+    pub fn lanes(&self) -> &Lanes {
+        &self.common.lanes
+    }
+
+    pub fn by_kind(&self) -> &ByKind {
+        &self.by_kind
     }
 
     /// `is_automatic` says whether the concurrency is.
@@ -96,73 +107,71 @@ impl Queue {
 
     /// `tick` is the coarse clock. The usual paths do without `or_else`, which is not inlined here.
     #[inline(always)]
-    pub fn pop(&self, local: &Local, tick: Duration) -> Option<Entry> {
-        local.lane.set(None);
-        local.from_line.set(false);
+    pub fn pop(&self, local: &Local, tick: Duration) -> Option<Popped<'_>> {
         if (self.by_kind.may_have(Priority::High) || self.common.lanes.any(Lane::Default))
-            && let Some(entry) = self.pop_first(local)
+            && let Some(popped) = self.pop_first(local)
         {
-            return Some(entry);
+            return Some(popped);
         }
         let first = local.turns.borrow_mut().next(tick, || local.jobs.len());
         if first != Source::Own
-            && let Some(entry) = self.pop_in_turn(first, local)
+            && let Some(popped) = self.pop_in_turn(first, local)
         {
-            return Some(entry);
+            return Some(popped);
         }
         if let Some(entry) = local.pop() {
-            return Some(entry);
+            return Some(Popped::new(entry));
         }
         self.pop_elsewhere(local)
     }
 
     /// The jobs that go before the ordinary ones.
-    fn pop_first(&self, local: &Local) -> Option<Entry> {
+    fn pop_first(&self, local: &Local) -> Option<Popped<'_>> {
         // A pool of lanes alone has all its ordinary jobs in the next one, and those that were held
         // are older.
         let held =
             || (self.shape == Shape::Locked).then(|| self.pop_class(Priority::Default, local))?;
         let high = self.pop_class(Priority::High, local);
-        high.or_else(held).or_else(|| pop_lanes(&self.common, Lane::Default, local))
+        high.or_else(held).or_else(|| pop_lanes(&self.common, Lane::Default))
     }
 
     /// A job in a lane of this class. Those that were held have waited longest.
-    fn pop_class(&self, class: Priority, local: &Local) -> Option<Entry> {
+    fn pop_class(&self, class: Priority, local: &Local) -> Option<Popped<'_>> {
         // An ordinary job may have been passed over a moment ago, for want of a permit.
         let pop = |kind, line: &Line| match Lane::from(class) > Lane::Swept && line.any(Lane::Swept)
         {
             true => self.pop_ordinary(line, Some(kind), local),
-            false => pop_lanes(line, Lane::last_of(class), local),
+            false => pop_lanes(line, Lane::last_of(class)),
         };
         let next = local.next_kind.get();
         let held = |indexes| self.by_kind.serve(class, indexes, local, pop);
-        let common = || pop_lanes(&self.common, class.into(), local);
+        let common = || pop_lanes(&self.common, class.into());
         held(next..KINDS).or_else(|| held(0..next)).or_else(common)
     }
 
-    fn pop_in_turn(&self, mut source: Source, local: &Local) -> Option<Entry> {
+    fn pop_in_turn(&self, mut source: Source, local: &Local) -> Option<Popped<'_>> {
         loop {
-            let entry = match source {
+            let popped = match source {
                 Source::Own => return None,
                 Source::Outside => self.pop_outside(local),
                 Source::Others => self.steal(local),
             };
-            if entry.is_some() {
-                return entry;
+            if popped.is_some() {
+                return popped;
             }
             source = local.turns.borrow_mut().skip();
         }
     }
 
     #[inline(always)]
-    fn pop_elsewhere(&self, local: &Local) -> Option<Entry> {
+    fn pop_elsewhere(&self, local: &Local) -> Option<Popped<'_>> {
         if local.turns.borrow().steals_first()
-            && let Some(entry) = self.steal(local)
+            && let Some(popped) = self.steal(local)
         {
-            return Some(entry);
+            return Some(popped);
         }
-        if let Some(entry) = self.pop_outside(local) {
-            return Some(entry);
+        if let Some(popped) = self.pop_outside(local) {
+            return Some(popped);
         }
         let last = || {
             [Priority::Low, Priority::Background]
@@ -174,34 +183,34 @@ impl Queue {
 
     /// Goes round the kinds' lines and the common one, for one job each.
     #[inline]
-    fn pop_outside(&self, local: &Local) -> Option<Entry> {
+    fn pop_outside(&self, local: &Local) -> Option<Popped<'_>> {
         let pop = |kind, line: &Line| self.pop_ordinary(line, Some(kind), local);
         let next = local.next_kind.get();
-        if let Some(entry) = self.by_kind.serve(Priority::Default, next..KINDS, local, pop) {
-            return Some(entry);
+        if let Some(popped) = self.by_kind.serve(Priority::Default, next..KINDS, local, pop) {
+            return Some(popped);
         }
         if (self.common.any(Lane::Swept) || self.strict.load(Relaxed))
-            && let Some(entry) = self.pop_ordinary(&self.common, None, local)
+            && let Some(popped) = self.pop_ordinary(&self.common, None, local)
         {
             local.next_kind.set(0);
-            return Some(entry);
+            return Some(popped);
         }
         self.by_kind.serve(Priority::Default, 0..next, local, pop)
     }
 
     /// `kind` is the line's, unless it is the common one.
     #[inline(always)]
-    fn pop_ordinary(&self, line: &Line, kind: Option<KindId>, local: &Local) -> Option<Entry> {
+    fn pop_ordinary(&self, line: &Line, kind: Option<KindId>, local: &Local) -> Option<Popped<'_>> {
         if self.strict.load(Relaxed) || line.lanes.any(Lane::Swept) {
             let mut lanes = line.lanes.lock();
-            let swept = lanes.pop(Lane::Swept).inspect(|&(_, lane)| local.lane.set(Some(lane)));
-            return swept.map(|(entry, _)| entry).or_else(|| persist(|| line.inbox.steal()));
+            let swept = lanes.pop(Lane::Swept).map(Popped::from_lane);
+            return swept.or_else(|| persist(|| line.inbox.steal()).map(Popped::new));
         }
         let (mut count, mut tick) = local.collisions.get();
         if count >= COLLISIONS && tick != clock::coarse() {
             count = 0;
         }
-        let entry = loop {
+        let popped = loop {
             let is_unlimited = || kind.is_none_or(|kind| self.kinds.permits.limit(kind).is_none());
             let batches = count >= COLLISIONS && self.shape == Shape::Stealing && is_unlimited();
             let attempt = match batches && local.jobs.is_empty() {
@@ -209,17 +218,17 @@ impl Queue {
                 false => line.inbox.steal(),
             };
             match attempt {
-                Steal::Success(entry) => break Some(entry),
+                Steal::Success(entry) => break Some(Popped::new(entry)),
                 Steal::Empty => break None,
                 Steal::Retry if tick == clock::coarse() => count += 1,
                 Steal::Retry => (count, tick) = (1, clock::coarse()),
             }
         };
         local.collisions.set((count, tick));
-        entry
+        popped
     }
 
-    fn steal(&self, local: &Local) -> Option<Entry> {
+    fn steal(&self, local: &Local) -> Option<Popped<'_>> {
         // Evening out the queues gives the jobs in each equal turns.
         let steal_from = |victim: &Arc<Stealer<Entry>>| {
             persist(|| match victim.len().saturating_sub(local.jobs.len()) / 2 {
@@ -235,6 +244,7 @@ impl Queue {
             others
                 .filter(|it| !Arc::ptr_eq(it, &local.stealer) && !it.is_empty())
                 .find_map(steal_from)
+                .map(Popped::new)
         })
     }
 
@@ -253,49 +263,39 @@ impl Queue {
 
     /// Gets the job that was just popped a permit of its kind, or moves it to its kind's line.
     #[inline(always)]
-    pub fn with_permit(
-        &self,
-        entry: Entry,
+    pub fn with_permit<'a>(
+        &'a self,
+        popped: Popped<'a>,
         local: &Local,
         cpu: Cpu,
-    ) -> Option<(Entry, Permit<'_>)> {
-        let (kind, permits) = (entry.receipt.kind(), &self.kinds.permits);
-        if local.has_permit.take() {
-            return Some((entry, permits.acquired(kind)));
+    ) -> Option<(Entry, Permit<'a>)> {
+        let (kind, permits) = (popped.kind(), &self.kinds.permits);
+        let Origin { lane, is_own_line } = popped.origin;
+        if let Some(permit) = popped.permit {
+            return Some((popped.entry, permit));
         }
-        let lane = local.lane.get();
         let must_queue = permits.limit(kind).is_some()
-            && !local.from_line.get()
+            && !is_own_line
             && self.by_kind.has_ahead(kind, lane.unwrap_or(Lane::Swept));
         if !must_queue && let Some(permit) = permits.enter(kind, cpu) {
-            return Some((entry, permit));
+            return Some((popped.entry, permit));
         }
         local.moved.set(true);
         match lane {
-            _ if local.from_line.get() => self.put_back(entry, local),
-            Some(lane) => self.by_kind.push_to_lane(entry, lane, false),
-            None => self.by_kind.push(entry),
+            _ if is_own_line => self.put_back(popped),
+            Some(lane) => self.by_kind.push_to_lane(popped.entry, lane, false),
+            None => self.by_kind.push(popped.entry),
         }
         None
     }
 
-    /// For a job that was just popped and will not run now: frees any permit that was acquired for it.
-    pub fn return_permit(&self, entry: &Entry, local: &Local) {
-        if local.has_permit.take() {
-            self.kinds.permits.acquired(entry.receipt.kind()).give_back();
-        }
-    }
-
-    /// Undoes the last pop.
-    pub fn put_back(&self, entry: Entry, local: &Local) {
-        self.return_permit(&entry, local);
-        match local.from_line.get() {
-            true => self.by_kind.push_to_lane(entry, local.lane.get().unwrap_or(Lane::Swept), true),
-            false => self.common.lanes.lock().push(
-                entry,
-                local.lane.get().unwrap_or(Lane::Default),
-                true,
-            ),
+    /// Undoes a pop.
+    #[inline(always)]
+    pub fn put_back(&self, popped: Popped<'_>) {
+        let (Origin { lane, is_own_line }, entry) = (popped.origin, popped.without_permit());
+        match is_own_line {
+            true => self.by_kind.push_to_lane(entry, lane.unwrap_or(Lane::Swept), true),
+            false => self.common.lanes.lock().push(entry, lane.unwrap_or(Lane::Default), true),
         }
     }
 
@@ -369,10 +369,8 @@ impl Queue {
 }
 
 #[inline(always)]
-fn pop_lanes(line: &Line, last: Lane, local: &Local) -> Option<Entry> {
-    let (entry, lane) = line.lanes.any(last).then(|| line.lanes.lock().pop(last))??;
-    local.lane.set(Some(lane));
-    Some(entry)
+fn pop_lanes<'a>(line: &Line, last: Lane) -> Option<Popped<'a>> {
+    line.lanes.any(last).then(|| line.lanes.lock().pop(last))?.map(Popped::from_lane)
 }
 
 #[cfg(all(test, not(pwqr_loom)))]

@@ -18,13 +18,13 @@ const RETRY: Duration = Duration::from_millis(10);
 pub(crate) fn start(engine: &Arc<Engine>) -> io::Result<()> {
     start_workers(engine)?;
     let theirs = engine.clone();
-    engine.threads.start_manager(move || manage(&theirs))
+    engine.threads().start_manager(move || manage(&theirs))
 }
 
 fn start_workers(engine: &Arc<Engine>) -> io::Result<()> {
     engine.workers().start_threads(|thread| {
         let theirs = engine.clone();
-        engine.threads.start_worker(move |os_thread| worker::run(theirs, thread, os_thread))
+        engine.threads().start_worker(move |os_thread| worker::main(theirs, thread, os_thread))
     })
 }
 
@@ -32,9 +32,9 @@ fn manage(engine: &Arc<Engine>) {
     let mut timer = None;
     loop {
         let mut has_failed = start_workers(engine).is_err();
-        if timer.is_none() && engine.timer.is_wanted() {
+        if timer.is_none() && engine.jobs().timers().has_issued() {
             let theirs = engine.clone();
-            timer = engine.threads.start_timer(move || timer::run(&theirs)).ok();
+            timer = engine.threads().start_timer(move || timer::run(&theirs)).ok();
             // Delayed jobs have been accepted, and must not depend on a thread that may never come.
             if timer.is_none() {
                 timer::serve(engine);
@@ -45,6 +45,6 @@ fn manage(engine: &Arc<Engine>) {
             break;
         }
     }
-    engine.timer.dismiss();
+    engine.jobs().timers().stop();
     timer.into_iter().for_each(OsThread::join);
 }

@@ -1,9 +1,9 @@
 //! The job loop.
 
+use super::run::{cancel, run};
 use super::spin::Spinner;
 use crate::kinds::{Meter, Permit};
 use crate::lending::Holder;
-use crate::pool::accounting::Shard;
 use crate::pool::engine::{Engine, Fate, Number, Retirement};
 use crate::pool::job::{Deadline, Entry, Header, Stack, catch_unwind};
 use crate::pool::order::Local;
@@ -72,14 +72,14 @@ pub(crate) fn vacate_if_leaving() {
     drop(LAST_WORDS.try_with(|last| last.borrow_mut().0.take()));
 }
 
-pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
-    LAST_WORDS.set((None, Some(engine.threads.retirement(number))));
-    let priority = engine.threads.enter();
+pub(super) fn main(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
+    LAST_WORDS.set((None, Some(engine.threads().retirement(number))));
+    let priority = engine.threads().enter();
     // A hook is an outsider, to the regulator too: a pool with no job left may close at any moment.
-    if engine.hooks.thread_start.is_set() {
+    if engine.hooks().thread_start.is_set() {
         engine
             .workers()
-            .prepare(&thread, || _ = catch_unwind(|| engine.hooks.thread_start.call(())));
+            .prepare(&thread, || _ = catch_unwind(|| engine.hooks().thread_start.call(())));
     }
     let current = engine.workers().enter(thread.clone(), priority);
     let worker = Rc::new(Worker {
@@ -87,8 +87,8 @@ pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
         local: Local::new(),
         thread,
         stack: Stack::measure(),
-        meter: Meter::new(engine.jobs.kinds.clone()),
-        holder: Holder::new(engine.jobs.kinds.clone()),
+        meter: Meter::new(engine.jobs().kinds().clone()),
+        holder: Holder::new(engine.jobs().kinds().clone()),
         from_front: Cell::default(),
         carries_on: Cell::default(),
     });
@@ -102,25 +102,20 @@ pub(crate) fn run(engine: Arc<Engine>, thread: Arc<Thread>, number: Number) {
     }
     LAST_WORDS.with_borrow_mut(|last| last.0 = Some(engine.workers().departure()));
     worker.meter.retire();
-    catch_unwind(|| engine.hooks.thread_stop.call(()));
-    engine.threads.leave();
+    catch_unwind(|| engine.hooks().thread_stop.call(()));
+    engine.threads().leave();
 }
 
 impl Worker {
-    #[inline]
-    pub fn shard(&self) -> &Shard {
-        self.engine.jobs.counters.shard(self.thread.cpu())
-    }
-
     /// Whether jobs that go to the front may be starving the others.
     pub fn is_monopolised(&self) -> bool {
         self.from_front.get() >= MONOPOLY
     }
 
-    /// Runs a job that has a permit, or cancels one that has none.
+    /// Runs a job that has a permit, or cancels one that has none. Returns whether it has run.
     #[inline(always)]
-    fn see_to(&self, entry: Entry, permit: Option<Permit<'_>>, tick: Duration) {
-        let (kind, jobs) = (entry.receipt.kind(), &self.engine.jobs);
+    fn see_to(&self, entry: Entry, permit: Option<Permit<'_>>, tick: Duration) -> bool {
+        let kind = entry.receipt.kind();
         self.thread.set_kind(kind);
         self.thread.begin_job(tick);
         let streak = self.from_front.get().saturating_add(1);
@@ -132,22 +127,18 @@ impl Worker {
             self.holder.run(header.map(Header::key), Some(kind))
         };
         match permit {
-            Some(permit) => {
-                jobs.run(entry, permit, self.thread.cpu(), &self.engine.workers().awaiters, starts)
-            }
-            None => jobs.cancel(entry, self.thread.cpu()),
+            Some(permit) => run(&self.engine, entry, permit, self.thread.cpu(), starts),
+            None => cancel(&self.engine, entry, self.thread.cpu()),
         }
         self.thread.end_job();
         self.meter.stop();
-        if !has_run {
-            self.local.keep_turn(kind);
-        }
+        has_run
     }
 
     #[inline]
     fn go_idle(&self) {
-        if self.engine.hooks.thread_idle.is_set() {
-            catch_unwind(|| self.engine.hooks.thread_idle.call(()));
+        if self.engine.hooks().thread_idle.is_set() {
+            catch_unwind(|| self.engine.hooks().thread_idle.call(()));
         }
     }
 
@@ -162,14 +153,14 @@ impl Worker {
                 return;
             }
             // Its jobs stay where others can steal them. In the shared queue they would hold up outside ones.
-            let keeps_jobs = self.carries_on.get() && !engine.jobs.suspension.is_on();
+            let keeps_jobs = self.carries_on.get() && !engine.jobs().suspension().is_on();
             if !keeps_jobs || !self.local.has_jobs() {
-                engine.jobs.queue.abandon(&self.local);
+                engine.jobs().queue().abandon(&self.local);
             }
             engine.ran_dry();
             admitted = spinner.sleep(|| workers.rest(thread, search));
         }
-        if engine.jobs.queue.abandon(&self.local) {
+        if engine.jobs().queue().abandon(&self.local) {
             workers.notify();
         }
     }
@@ -181,7 +172,7 @@ impl Worker {
         search: Searching,
         spinner: &mut Spinner,
     ) -> Option<Searching> {
-        let (engine, workers, jobs) = (&*self.engine, self.engine.workers(), &*self.engine.jobs);
+        let (engine, workers, jobs) = (&*self.engine, self.engine.workers(), self.engine.jobs());
         let mut search = Some(search);
         // The kind of the last job, if others of it may be waiting for the permit that it left.
         let mut vacated = None;
@@ -192,14 +183,14 @@ impl Worker {
         }
         loop {
             let tick = clock::coarse();
-            let Some(entry) = jobs.queue.pop(&self.local, tick) else {
+            let Some(popped) = jobs.queue().pop(&self.local, tick) else {
                 self.go_idle();
-                jobs.counters.ran_dry();
-                if engine.spinners == 0 || !spinner.suits(streak, clock::now() - began) {
+                jobs.waits().ran_dry();
+                if engine.spinners() == 0 || !spinner.suits(streak, clock::now() - began) {
                     return search;
                 }
                 let streaming = std::mem::take(&mut streak) >= STREAM;
-                let limit = if streaming { usize::MAX } else { engine.spinners };
+                let limit = if streaming { usize::MAX } else { engine.spinners() };
                 search = search.or_else(|| {
                     (streaming || spinner.is_worthwhile()).then(|| workers.begin_search(limit))?
                 });
@@ -207,7 +198,7 @@ impl Worker {
                     spinner.let_work_gather();
                 }
                 if search.is_some()
-                    && spinner.spin(|| jobs.queue.any())
+                    && spinner.spin(|| jobs.queue().any())
                     && !workers.must_rest(thread)
                 {
                     began = clock::now();
@@ -215,23 +206,20 @@ impl Worker {
                 }
                 return search;
             };
-            if jobs.suspension.is_on() {
-                jobs.queue.put_back(entry, &self.local);
+            if jobs.suspension().is_on() {
+                jobs.queue().put_back(popped);
                 return search;
             }
-            let kind = entry.receipt.kind();
+            let (kind, origin) = (popped.kind(), popped.origin());
             let (entry, permit) = match jobs.fate() {
-                Fate::Cancel => {
-                    jobs.queue.return_permit(&entry, &self.local);
-                    (entry, None)
-                }
-                Fate::Run => match jobs.queue.with_permit(entry, &self.local, thread.cpu()) {
+                Fate::Cancel => (popped.without_permit(), None),
+                Fate::Run => match jobs.queue().with_permit(popped, &self.local, thread.cpu()) {
                     Some((entry, permit)) => (entry, Some(permit)),
                     None => {
                         // A shutdown may have emptied the lines just before this job joined one.
                         if jobs.fate() == Fate::Cancel {
-                            let held = jobs.queue.take_lines().into_iter();
-                            held.for_each(|entry| self.see_to(entry, None, tick));
+                            let held = jobs.queue().take_lines().into_iter();
+                            held.for_each(|entry| _ = self.see_to(entry, None, tick));
                         }
                         continue;
                     }
@@ -244,8 +232,10 @@ impl Worker {
                 workers.notify();
             }
             streak = streak.saturating_add(1);
-            self.see_to(entry, permit, tick);
-            vacated = jobs.kinds.permits.limit(kind).map(|_| kind);
+            if !self.see_to(entry, permit, tick) {
+                self.local.keep_turn(kind, origin);
+            }
+            vacated = jobs.kinds().permits.limit(kind).map(|_| kind);
             if workers.must_rest(thread) || engine.is_inherited() {
                 self.carries_on.set(!engine.is_inherited() && workers.has_spare_thread());
                 return None;

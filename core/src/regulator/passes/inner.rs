@@ -2,8 +2,7 @@
 //!
 //! Such a thread is in the window, so it needs only the permit.
 
-use super::Arrival;
-use crate::kinds::{Bypass, KindId, Kinds};
+use crate::kinds::{Arrival, Bypass, KindId, Kinds};
 use crate::regulator::threads::{Slot, Threads};
 use pwqr_agent::sys::sched::Cpu;
 use std::collections::BTreeMap;

@@ -14,8 +14,10 @@ use super::supervisor::{Supervised, Supervisor};
 use super::threads::{State, Thread};
 use crate::backoff::Backoff;
 use crate::kinds::{KindId, Kinds};
+use crate::ledger::{Ledger, Outcome, Taken};
 use pwqr_agent::probe::Probe;
 use pwqr_agent::sys::clock;
+use pwqr_agent::sys::sched::Cpu;
 use pwqr_agent::thread::{Alert, Subject};
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,19 +42,9 @@ impl Timeout {
     }
 }
 
-/// The order in which threads have begun to wait.
-#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
-struct Arrival(u64);
-
 /// Called now and then, under the lock, while a thread waits for a named limit. It returns whether it has acquired a
 /// borrowed permit.
 pub(crate) type Borrow<'a> = Option<&'a mut dyn FnMut() -> bool>;
-
-/// A job that has been let in.
-pub(crate) struct Admission {
-    /// When, if it is one of those that are timed.
-    timed_from: Option<Duration>,
-}
 
 /// A permit of some kind that a thread holds.
 #[derive(Clone, Copy)]
@@ -73,15 +65,19 @@ impl Held {
 #[derive(Clone)]
 pub(crate) struct Passes {
     monitor: Arc<Monitor<Turnstile>>,
-    pub kinds: Arc<Kinds>,
+    ledger: Arc<Ledger>,
 }
 
 impl Passes {
     pub fn new(setup: Setup) -> Self {
-        // Permits change only under the lock, so one CPU's counters do for all.
-        let kinds = Arc::new(Kinds::new(1, setup.locking));
-        let setup = Setup { kinds: Some(kinds.clone()), ..setup };
-        Self { monitor: Arc::new(Monitor::new(setup, Turnstile::new(kinds.clone()))), kinds }
+        // Jobs are counted under the lock, so one CPU's counters do for all.
+        let ledger = Arc::new(Ledger::new(1, setup.locking));
+        let setup = Setup { kinds: Some(ledger.kinds().clone()), ..setup };
+        Self { monitor: Arc::new(Monitor::new(setup, Turnstile::new(ledger.clone()))), ledger }
+    }
+
+    pub fn kinds(&self) -> &Arc<Kinds> {
+        self.ledger.kinds()
     }
 
     pub fn is_inherited(&self) -> bool {
@@ -114,32 +110,34 @@ impl Passes {
         kind: KindId,
         timeout: Timeout,
         borrow: Borrow<'_>,
-    ) -> Option<Admission> {
+    ) -> Option<Taken> {
         let mut parts = self.monitor.lock();
         let Parts { config, threads, role: turnstile, .. } = &mut *parts;
-        let arrived = turnstile.stamp();
-        if !turnstile.enter_now(config, threads, thread.slot, kind) {
-            if timeout == Timeout::Zero {
-                turnstile.refuse(kind);
-                return None;
-            }
-            turnstile.join_line(threads, thread.slot, kind);
+        let has_permit = turnstile.try_acquire(config, threads, kind);
+        if !has_permit && timeout == Timeout::Zero {
+            turnstile.refuse(kind);
+            return None;
+        }
+        let accepted = self.ledger.accept(kind, Cpu(0));
+        if has_permit {
+            threads.set(thread.slot, State::Running);
+        } else {
+            let id = turnstile.join_line(threads, thread.slot, kind);
             let is_in = |parts: &Parts<_>| parts.threads.state(thread.slot) != State::Queued;
-            let let_in = |parts: &mut Parts<Turnstile>| {
-                parts.role.let_in(&mut parts.threads, thread.slot, kind)
-            };
+            let let_in = |it: &mut Parts<Turnstile>| it.threads.release(it.role.leave_line(id));
             parts = Self::sleep(parts, thread, (timeout, borrow), is_in, let_in);
             if !is_in(&parts) {
-                let Parts { threads, role: turnstile, .. } = &mut *parts;
-                turnstile.leave_line(threads, thread.slot, kind);
+                parts.role.leave_line(id);
+                parts.threads.set(thread.slot, State::Waiting);
+                self.ledger.finish(self.ledger.skip(kind, Cpu(0)), Outcome::Cancelled);
                 return None;
             }
         }
-        let timed_from = parts.role.begin_job(arrived);
+        let job = self.ledger.start(accepted, Cpu(0));
         drop(parts);
         thread.set_kind(kind);
         thread.begin_job(clock::coarse());
-        Some(Admission { timed_from })
+        Some(job)
     }
 
     /// Takes one more permit for a thread that is in a job.
@@ -192,18 +190,19 @@ impl Passes {
     }
 
     /// Frees a permit, ends the thread's job, or both.
-    pub fn leave(&self, thread: &Thread, permit: Option<Held>, job: Option<Admission>) {
+    pub fn leave(&self, thread: &Thread, permit: Option<Held>, job: Option<Taken>) {
         if job.is_some() {
             thread.end_job();
         }
         let Parts { threads, role: turnstile, .. } = &mut *self.monitor.lock();
         match permit {
-            Some(Held::Outer(kind)) => self.kinds.permits.acquired(kind).leave(),
+            Some(Held::Outer(kind)) => self.kinds().permits.acquired(kind).leave(),
             Some(Held::Inner(kind)) => turnstile.inner.leave(kind),
             None => {}
         }
-        if let Some(Admission { timed_from }) = job {
-            turnstile.end_job(threads, thread.slot, timed_from);
+        if let Some(job) = job {
+            threads.set(thread.slot, State::Waiting);
+            self.ledger.finish(job, Outcome::Returned);
         }
     }
 }

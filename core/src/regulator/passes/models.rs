@@ -20,7 +20,7 @@ fn check(target: u64, model: impl Fn(&Passes) + Send + Sync + 'static) {
         let passes = Passes::new(Setup::for_test(Mode::Gate, target));
         model(&passes);
         assert_eq!(passes.monitor.read(|parts| parts.threads.busy()), 0);
-        assert_eq!([A, B].map(|kind| passes.kinds.permits.in_flight(kind)), [0, 0]);
+        assert_eq!([A, B].map(|kind| passes.kinds().permits.in_flight(kind)), [0, 0]);
     });
 }
 
@@ -30,9 +30,9 @@ fn spawn(passes: &Passes, body: impl FnOnce(&Passes, &Thread) + 'static) -> Join
 }
 
 fn job(passes: &Passes, me: &Thread, kind: KindId, timeout: Timeout, body: impl FnOnce()) {
-    if let Some(admission) = passes.enter(me, kind, timeout, None) {
+    if let Some(job) = passes.enter(me, kind, timeout, None) {
         body();
-        passes.leave(me, Some(Held::Outer(kind)), Some(admission));
+        passes.leave(me, Some(Held::Outer(kind)), Some(job));
     }
 }
 
@@ -58,7 +58,7 @@ fn whoever_leaves_a_full_window_wakes_the_next() {
 #[test]
 fn one_who_gives_up_at_a_limit_strands_nobody() {
     check(4, |passes| {
-        passes.kinds.permits.set_limit(A, Some(Limit::Named(1)));
+        passes.kinds().permits.set_limit(A, Some(Limit::Named(1)));
         let overdue = Timeout::Until(Default::default());
         one_at_a_time(passes, [Timeout::Never, overdue, Timeout::Never]);
     });
@@ -80,7 +80,7 @@ fn a_wider_window_lets_in_one_who_is_going_to_sleep() {
 #[test]
 fn a_permit_passes_between_an_inner_pass_and_an_outer_one() {
     check(2, |passes| {
-        passes.kinds.permits.set_limit(B, Some(Limit::Named(1)));
+        passes.kinds().permits.set_limit(B, Some(Limit::Named(1)));
         let outer = spawn(passes, |passes, me| job(passes, me, B, Timeout::Never, || ()));
         let inner = spawn(passes, |passes, me| {
             job(passes, me, A, Timeout::Never, || {

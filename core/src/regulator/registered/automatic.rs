@@ -102,7 +102,6 @@ impl Automatic {
         // While no thread has found the queue empty, there is no telling how long it is.
         let overflows = in_flight > 0 && threads.count(State::Waiting) == 0;
         Work {
-            completed,
             backlog: startable > 0,
             queued: startable,
             urgent: false,

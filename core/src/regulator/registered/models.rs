@@ -2,7 +2,7 @@
 
 use super::{Registered, Wakeup};
 use crate::regulator::monitor::Setup;
-use crate::regulator::steering::Steered;
+use crate::regulator::role::Role;
 use crate::regulator::threads::{State, Thread};
 use crate::settings::{Key, Mode, Source, Value};
 use loom::thread;

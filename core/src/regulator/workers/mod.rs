@@ -15,6 +15,7 @@ use super::role::Role;
 use super::steering::Sharing;
 use super::supervisor::{Supervised, Supervisor};
 use super::threads::{State, Thread};
+use crate::ledger::Ledger;
 use crate::settings::{Key, Source, Value};
 use pwqr_agent::awaiters::{Awaiters, Lookout};
 use pwqr_agent::sys::Errno;
@@ -53,9 +54,15 @@ pub(crate) struct Workers {
 
 impl Workers {
     /// `shares_cpus` says that the threads have the same priority as other pools' do.
-    pub fn new(setup: Setup, jobs: Arc<dyn JobSource>, shares_cpus: bool) -> Self {
+    pub fn new(
+        setup: Setup,
+        ledger: Arc<Ledger>,
+        jobs: Arc<dyn JobSource>,
+        shares_cpus: bool,
+    ) -> Self {
         let searchers = Arc::<Searchers>::default();
-        let supply = Supply::new(&setup, searchers.clone(), jobs.clone());
+        let setup = Setup { kinds: Some(ledger.kinds().clone()), ..setup };
+        let supply = Supply::new(&setup, searchers.clone(), ledger, jobs.clone());
         let monitor = Arc::new(Monitor::new(setup, supply));
         let awaiters = Arc::new(Awaiters::new(monitor.agent.clone()));
         Self { monitor, searchers, jobs, shares_cpus, awaiters }

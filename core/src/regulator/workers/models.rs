@@ -4,6 +4,7 @@
 
 use super::{JobSource, Workers};
 use crate::Stats;
+use crate::ledger::Ledger;
 use crate::regulator::monitor::Setup;
 use crate::regulator::threads::{State, Thread};
 use crate::settings::{Key, Mode, Settings, Source, Value};
@@ -33,12 +34,6 @@ impl JobSource for Jobs {
     fn startable(&self, _: usize) -> usize {
         self.queued.load(Relaxed) as usize
     }
-    fn completed(&self) -> u64 {
-        0
-    }
-    fn unfinished(&self) -> usize {
-        usize::MAX
-    }
     fn retune(&self, _: &Settings, _: usize) {}
     fn report(&self, _: &mut Stats) {}
 }
@@ -62,8 +57,9 @@ impl Model {
     /// Workers that follow the job loop's protocol, and call `job` for each job.
     fn start(target: u64, threads: usize, job: fn(&Workers, &Thread, &Jobs)) -> Self {
         let jobs = Arc::<Jobs>::default();
-        let workers =
-            Arc::new(Workers::new(Setup::for_test(Mode::Regulated, target), jobs.clone(), false));
+        let setup = Setup::for_test(Mode::Regulated, target);
+        let ledger = Ledger::new(1, setup.locking).into();
+        let workers = Arc::new(Workers::new(setup, ledger, jobs.clone(), false));
         let entered: Vec<_> =
             (0..threads).map(|_| workers.monitor.lock().threads.add(State::Waiting)).collect();
         let work = |me: Arc<Thread>| {

@@ -2,7 +2,8 @@
 
 use super::searchers::Searchers;
 use crate::Stats;
-use crate::kinds::{KindId, Kinds, Started};
+use crate::kinds::{KindId, Started};
+use crate::ledger::Ledger;
 use crate::regulator::config::Config;
 use crate::regulator::kind_sampler::KindSampler;
 use crate::regulator::monitor::Setup;
@@ -13,10 +14,10 @@ use crate::settings::{Key, Mode, Settings};
 use pwqr_agent::policy::Decision;
 use pwqr_agent::sys::Errno;
 use std::io;
-use std::mem::{replace, take};
+use std::mem::take;
 use std::sync::Arc;
 
-/// All that a regulator knows of a pool's jobs. It may be called under the regulator's lock.
+/// What a regulator knows of a pool's jobs, apart from their ledger. It may be called under the regulator's lock.
 pub(crate) trait JobSource: Send + Sync {
     /// Whether any job is queued and not known to be held by its kind's limit.
     fn any(&self) -> bool;
@@ -26,9 +27,6 @@ pub(crate) trait JobSource: Send + Sync {
     fn any_held(&self) -> bool;
     /// How many are queued and not held, or `enough` if that is fewer.
     fn startable(&self, enough: usize) -> usize;
-    /// How many are queued or running, and how many have run.
-    fn unfinished(&self) -> usize;
-    fn completed(&self) -> u64;
     /// Some automatic limits have changed.
     fn limits_changed(&self);
     /// The tunables have changed.
@@ -40,7 +38,7 @@ pub(crate) trait JobSource: Send + Sync {
 pub(super) struct Supply {
     searchers: Arc<Searchers>,
     jobs: Arc<dyn JobSource>,
-    kinds: Option<Arc<Kinds>>,
+    ledger: Arc<Ledger>,
     /// Fixed and dynamic pools are not: their window is their target.
     is_steered: bool,
     window: Window,
@@ -50,8 +48,6 @@ pub(super) struct Supply {
     backlog: bool,
     /// The queue has been empty since the controller last asked.
     ran_dry: bool,
-    /// The counters when it did.
-    completed: u64,
     sampler: KindSampler,
     /// A new thread has been asked for.
     spawn_requested: bool,
@@ -65,17 +61,21 @@ pub(super) struct Supply {
 }
 
 impl Supply {
-    pub fn new(setup: &Setup, searchers: Arc<Searchers>, jobs: Arc<dyn JobSource>) -> Self {
+    pub fn new(
+        setup: &Setup,
+        searchers: Arc<Searchers>,
+        ledger: Arc<Ledger>,
+        jobs: Arc<dyn JobSource>,
+    ) -> Self {
         Self {
             searchers,
             jobs,
-            kinds: setup.kinds.clone(),
+            ledger,
             is_steered: setup.settings.mode == Mode::Regulated,
             window: Window::default(),
             admit_urgent: false,
             backlog: false,
             ran_dry: false,
-            completed: 0,
             sampler: KindSampler::default(),
             spawn_requested: false,
             spawn_failures: 0,
@@ -215,7 +215,9 @@ impl Role for Supply {
     }
 
     fn withdraw_permit(&mut self, _: &Threads, kind: KindId, _: Option<Started>) {
-        self.kinds.iter().filter(|_| self.is_steered).for_each(|kinds| kinds.withdraw_permit(kind));
+        if self.is_steered {
+            self.ledger.kinds().withdraw_permit(kind);
+        }
     }
 
     fn report(&self, config: &Config, stats: &mut Stats) {
@@ -223,7 +225,7 @@ impl Role for Supply {
         stats.threads += self.leaving;
         stats.threads_retired -= self.leaving as u64;
         // A worker with no job left to find is idle, though it may not have said so yet.
-        stats.busy = stats.busy.min(self.jobs.unfinished().max(stats.stopped));
+        stats.busy = stats.busy.min((self.ledger.unfinished() as usize).max(stats.stopped));
         stats.blocked = stats.blocked.min(stats.busy - stats.stopped);
         stats.running = stats.busy - stats.stopped - stats.blocked;
         let idle = stats.threads - stats.busy;
@@ -231,12 +233,8 @@ impl Role for Supply {
         // A pool has no need to wake a worker in order to park it.
         (stats.parked, stats.quarantined) = (idle - stats.waiting + stats.stopped, 0);
         stats.window = self.window.size();
-        stats.ceiling = self
-            .kinds
-            .as_deref()
-            .map_or(usize::MAX, Kinds::ceiling)
-            .min(config.max_threads())
-            .min(self.window.ceiling());
+        stats.ceiling =
+            self.ledger.kinds().ceiling().min(config.max_threads()).min(self.window.ceiling());
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");
         let refused = |why| format!("a worker was refused the thread priority ({why})");
@@ -249,15 +247,12 @@ impl Role for Supply {
     }
 
     fn work(&mut self, config: &Config, _: &Threads, findings: &Findings) -> Work {
-        let (backlog, completed) =
-            (!config.is_suspended() && self.jobs.any(), self.jobs.completed());
-        let kinds = self.kinds.as_ref().map(|kinds| self.sampler.sample(config, kinds, findings));
-        let mut kinds = kinds.unwrap_or_default();
+        let backlog = !config.is_suspended() && self.jobs.any();
+        let mut kinds = self.sampler.sample(config, &self.ledger, findings);
         let queued = kinds.samples.iter().map(|kind| kind.queued).sum();
         let room = config.settings().count(Key::MaxQueued).saturating_sub(queued);
         kinds.samples.iter_mut().for_each(|kind| kind.overflows = kind.queued > room);
         Work {
-            completed: completed - replace(&mut self.completed, completed),
             backlog,
             queued: self.jobs.startable(usize::MAX),
             urgent: backlog && self.jobs.any_urgent(),
@@ -272,7 +267,7 @@ impl Role for Supply {
         self.window.steer(decision);
         self.admit_urgent = decision.admit_urgent;
         self.searchers.set_eager(decision.eager);
-        if self.kinds.as_ref().is_some_and(|kinds| self.sampler.steer(kinds, decision)) {
+        if self.sampler.steer(self.ledger.kinds(), decision) {
             self.jobs.limits_changed();
         }
     }

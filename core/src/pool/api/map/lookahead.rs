@@ -22,7 +22,7 @@ impl Lookahead {
         let engine = &pool.engine;
         let (target, max_threads) =
             if engine.is_inherited() { (1, 0) } else { engine.workers().sizes() };
-        let least = PER_CPU * target.min(engine.refs.len());
+        let least = PER_CPU * target.min(engine.shards());
         let most = bound.clamp(1, least + 2 * max_threads);
         Self {
             items: least.min(most),

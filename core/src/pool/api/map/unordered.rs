@@ -82,7 +82,7 @@ impl<Item, S: FnMut(Item) -> JoinHandle<T>, T> Unordered<Item, S, T> {
             spawn,
             pending,
             taken: 0,
-            origin: pool.engine.service.origin,
+            origin: pool.engine.service().origin,
             ahead,
         }
     }
