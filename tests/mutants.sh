@@ -47,10 +47,11 @@ mutant agent/src/region.rs 's/!self.step(STOPPING, REPRIEVED) && //' a_resumed_t
 mutant agent/src/region.rs 's/while !self.step(INSIDE, OUTSIDE) {/while self.0.word.swap(OUTSIDE, Ordering::AcqRel) == 9 {/' a_resumed_thread
 
 admission=core/src/pool/accounting/admission.rs
-mutant $admission '/^        seq_cst_order();/d' a_submitter_at_the_bound
-mutant $admission '/^        look_for_room();/d' a_submitter_at_the_bound
-mutant $admission '/^        answered.iter()/d' room_for_two
-mutant $admission '/^                sleeper.parker.unpark();/d' closing_refuses
+mutant $admission "/The worker's fence/d" a_submitter_at_the_bound
+mutant $admission "/The waiter's fence/d" a_submitter_at_the_bound
+mutant $admission '/let left = /{n;d}' a_submitter_at_the_bound
+mutant $admission '/state.line.serve(id);/{n;n;d}' room_for_two
+mutant $admission '/^            parker.unpark();/d' closing_refuses
 waits=core/src/pool/accounting/waits.rs
 mutant $waits "/The worker's fence/d" a_flush
 mutant $waits "/The waiter's fence/d" wait_idle

@@ -22,7 +22,7 @@ const REPRIEVED: u32 = 4;
 
 /// A stopped thread resumes after this long without a beat from the agent, which must therefore
 /// beat well within it.
-pub const AGENT_SILENCE: Duration = Duration::from_millis(50);
+pub const AGENT_STALL: Duration = Duration::from_millis(50);
 /// How long a leaving thread waits for a signal that the code inside may have blocked or ignored.
 const LOST_SIGNAL: Duration = Duration::from_secs(1);
 
@@ -113,7 +113,7 @@ impl Region {
         }
         while self.state() == STOPPED {
             let beat = heartbeat();
-            if self.0.wait(STOPPED, Some(AGENT_SILENCE)) == Wait::TimedOut && heartbeat() == beat {
+            if self.0.wait(STOPPED, Some(AGENT_STALL)) == Wait::TimedOut && heartbeat() == beat {
                 self.step(STOPPED, INSIDE);
             }
         }

@@ -11,6 +11,7 @@ use crate::timing::{Stamp, Timing};
 use crossbeam_utils::CachePadded;
 use pwqr_agent::shim::Ordering::{Relaxed, SeqCst};
 use pwqr_agent::shim::{AtomicU64, seq_cst_order};
+use pwqr_agent::sys::clock;
 use pwqr_agent::sys::sched::Cpu;
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +28,13 @@ pub(crate) struct Accepted(pub Option<Stamp>);
 /// A job that has left the queue, and when it started if it is timed.
 #[must_use]
 pub(crate) struct Taken(Cpu, Option<Duration>);
+
+impl Taken {
+    /// The time so far was not the job's own.
+    pub fn restart_clock(&mut self) {
+        self.1 = self.1.map(|_| clock::now());
+    }
+}
 
 /// How a job ended.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -81,6 +81,41 @@ async fn at_the_bound_jobs_wait_in_order_while_the_only_executor_thread_goes_on(
 }
 
 #[tokio::test]
+async fn kinds_take_turns_at_the_bound_and_a_sleeping_submitter_stands_in_the_same_line() {
+    let pool = Pool::builder().fixed(1).max_queued(1).build().unwrap();
+    let order = Arc::new(Mutex::new(String::new()));
+    let job = |name: &'static str| {
+        let order = order.clone();
+        move || order.lock().unwrap().push_str(name)
+    };
+    pool.suspend();
+    pool.execute(job("-")).unwrap();
+    let leave = |name| pool.spawn_blocking_with(Dispatch::new().label(name), job(name));
+    let _handles = ["a", "a", "a", "b", "b"].map(leave);
+    assert_eq!(pool.execute_timeout(job("x"), MS).unwrap_err().error(), SubmitError::TimedOut);
+    pool.resume();
+    pool.execute(job("T")).unwrap();
+    eventually(|| order.lock().unwrap().len() == 7);
+    let order = order.lock().unwrap();
+    assert!(order.starts_with("-ab") && order.replace('T', "") == "-ababa", "{order}");
+}
+
+#[tokio::test]
+async fn a_job_that_fits_does_not_wait_behind_a_kind_that_has_had_its_share() {
+    let pool = Pool::builder().max_queued(10).limit("hangs", 1).build().unwrap();
+    let (hang, hangs) = (Gate::default(), Dispatch::new().label("hangs"));
+    pool.execute_with(hangs, hang.job()).unwrap();
+    eventually(|| hang.arrived() == 1);
+    let _waiting = [(); 20].map(|()| pool.spawn_blocking_with(hangs, || ()));
+    let hasty = Dispatch::new().timeout(Duration::from_nanos(1));
+    for _ in 0..1000 {
+        pool.spawn_blocking_with(hasty, || ()).await.unwrap();
+    }
+    assert_eq!(pool.stats().queued, 8);
+    hang.open();
+}
+
+#[tokio::test]
 async fn every_way_of_not_getting_room_ends_the_job_and_says_why() {
     let (pool, token) = (Pool::builder().max_queued(1).build().unwrap(), Arc::new(()));
     pool.suspend();

@@ -147,3 +147,17 @@ fn flags_that_a_delay_would_break_are_refused() {
     let refusal = pool.execute_with(after(MS).no_queue(), || ()).unwrap_err().to_string();
     assert_eq!(refusal, "a delayed job cannot be dispatched with no_alloc or no_queue");
 }
+
+#[test]
+fn jobs_that_fall_due_together_count_towards_the_longest_queue() {
+    let pool = Pool::builder().fixed(1).build().unwrap();
+    let (gate, ran) = (Gate::default(), Count::default());
+    pool.execute(gate.job()).unwrap();
+    (0..200).for_each(|_| pool.execute_with(after(MS), ran.job()).unwrap());
+    // Reading the statistics would note the queue's length too. An alarm comes after all that are due before it.
+    let last = pool.spawn_with(Dispatch::new().deadline(50 * MS), || ()).unwrap();
+    assert!(matches!(last.join(), Err(JoinError::Expired)));
+    gate.open();
+    eventually(|| ran.get() == 200);
+    assert!(pool.stats().peak_queued >= 200);
+}

@@ -5,7 +5,7 @@ use crate::sys::affinity::Affinity;
 use crate::sys::sched::{self, Cpu};
 use crate::sys::{clock, is_out_of_descriptors};
 use nix::unistd::{SysconfVar, getpid, sysconf};
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 use std::time::Duration;
 
 /// The kernel shows idle time in hundredths of a second, so reading it more often gains nothing.
@@ -93,7 +93,8 @@ impl Ticks {
     /// lxcfs shows only a container's CPUs, and numbers them from 0. So if a CPU has no line, the numbers
     /// mean nothing. All the lines are then ours, unless we are kept to fewer CPUs than the container.
     pub fn of(allowed: impl Iterator<Item = Cpu>, text: &[u8]) -> Vec<Self> {
-        let (allowed, all) = (BTreeSet::from_iter(allowed.map(|Cpu(cpu)| cpu)), Self::parse(text));
+        let allowed: HashSet<_> = allowed.map(|Cpu(cpu)| cpu).collect();
+        let all = Self::parse(text);
         let ours = Vec::from_iter(all.iter().copied().filter(|it| allowed.contains(&it.cpu.0)));
         match allowed.len() {
             count if ours.len() == count => ours,

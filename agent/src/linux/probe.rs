@@ -20,7 +20,7 @@ pub use crate::common::{Blindness, Observation};
 /// Others are opened for each read, which costs about three times as much.
 const MAX_KEPT_FILES: u64 = 256;
 /// Without `/proc`, a thread that gets no CPU time for this long is taken to be blocked.
-const BLIND_PATIENCE: Duration = Duration::from_millis(10);
+const BLIND_TIMEOUT: Duration = Duration::from_millis(10);
 
 static KEPT_FILES: AtomicU64 = AtomicU64::new(0);
 
@@ -143,7 +143,7 @@ impl Probe {
             self.advanced_at.store(now.as_nanos() as u64, Relaxed);
         }
         let quiet = now.saturating_sub(Duration::from_nanos(self.advanced_at.load(Relaxed)));
-        Some(Observation { blocked: quiet >= BLIND_PATIENCE, cpu: Err(blindness) })
+        Some(Observation { blocked: quiet >= BLIND_TIMEOUT, cpu: Err(blindness) })
     }
 
     /// Closes the `stat` file, if it was kept open.

@@ -156,9 +156,9 @@ impl Slots {
     }
 
     /// Gives up if no slot comes free in time.
-    pub fn within(&self, patience: Duration, call: impl FnOnce()) -> Option<()> {
+    pub fn within(&self, timeout: Duration, call: impl FnOnce()) -> Option<()> {
         let lock = || self.free.lock().expect("no holder panics");
-        let waited = self.freed.wait_timeout_while(lock(), patience, |free| *free == 0);
+        let waited = self.freed.wait_timeout_while(lock(), timeout, |free| *free == 0);
         let (mut free, _) = waited.expect("no holder panics");
         *free = free.checked_sub(1)?;
         drop(free);

@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// How long a process has to answer.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// How often a wait checks that the process can still answer, and rings again.
 const RECHECK: Duration = Duration::from_millis(10);
 /// How long the application gets to rewrite a damaged header.
@@ -147,7 +147,7 @@ impl Process {
         &self,
         request: &Request,
     ) -> Result<(Answer, Option<Vec<u8>>), ControlError> {
-        let (page, pid, deadline) = (self.page()?, self.pid(), Instant::now() + PATIENCE);
+        let (page, pid, deadline) = (self.page()?, self.pid(), Instant::now() + TIMEOUT);
         self.check_running()?;
         let (index, _lock) = self.claim_mailbox(deadline)?;
         let mailbox = page.mailbox(index);
@@ -218,7 +218,7 @@ impl Process {
         let page = self.page()?;
         let board = page.board(topic);
         let mut ticket = board.asked.increment();
-        let (_, json) = self.wait(page, board.answered, Instant::now() + PATIENCE, || {
+        let (_, json) = self.wait(page, board.answered, Instant::now() + TIMEOUT, || {
             let covers = |stamp: u32, ticket: u32| stamp.wrapping_sub(ticket) < 1 << 16;
             let idle = board.asked.get() == board.answered.get();
             let answer = board.frame.read().filter(|(stamp, _)| covers(*stamp, ticket));

@@ -1,11 +1,12 @@
 //! Describing a pool, each thread, and the jobs of each kind, to an operator.
 
+use super::explain::{Threads, holder};
 use super::report::{Ignored, JobStatus, PoolId, PoolStatus, Setting, ThreadStatus};
 use super::{GAUGES, waits};
 use crate::kinds::KindId;
 use crate::regulator::{Inspect, ThreadView};
-use crate::settings::{Notice, SHOWN};
-use crate::{Access, KindStats};
+use crate::settings::{Notice, SHOWN, Settings};
+use crate::{Access, KindStats, Stats};
 use pwqr_agent::probe::Probe;
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
@@ -89,7 +90,7 @@ pub(super) fn other_threads(known: &HashSet<u32>) -> Vec<ThreadStatus> {
     Probe::all().into_iter().filter_map(status).collect()
 }
 
-fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
+fn jobs(regulator: &dyn Inspect, room: Threads) -> Vec<JobStatus> {
     let Some(kinds) = regulator.kinds() else { return Vec::new() };
     let mut running = HashMap::<_, Vec<_>>::new();
     for view in regulator.threads().into_iter().filter(|view| view.has_job) {
@@ -103,7 +104,7 @@ fn jobs(regulator: &dyn Inspect) -> Vec<JobStatus> {
             (cpu, blocked) = (cpu + progress.cpu_time, blocked + progress.asleep);
         }
         JobStatus {
-            held_by: id.and_then(|id| super::explain::holder(&journal, id, &kind)),
+            held_by: id.and_then(|id| holder(&journal, id, &kind, room)),
             name: kind.name,
             count: kind.started,
             running: threads.len() as u64,
@@ -134,11 +135,16 @@ pub(super) fn in_full(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
         .map(|slip| Ignored { text: slip.to_string(), suspect: true })
         .chain(ignored)
         .collect();
-    PoolStatus { jobs: jobs(pool), ignored, ..status(id, pool) }
+    let (stats, settings) = (pool.stats(), pool.settings());
+    let jobs = jobs(pool, Threads::of(&stats, &settings));
+    PoolStatus { jobs, ignored, ..summary(id, pool, stats, &settings) }
 }
 
 pub(super) fn status(id: PoolId, pool: &dyn Inspect) -> PoolStatus {
-    let (stats, settings) = (pool.stats(), pool.settings());
+    summary(id, pool, pool.stats(), &pool.settings())
+}
+
+fn summary(id: PoolId, pool: &dyn Inspect, stats: Stats, settings: &Settings) -> PoolStatus {
     let tunables = settings.knobs().map(|knob| {
         let held = settings.of(&knob);
         let (value, source) = (held.value.to_string(), held.source.name().into());

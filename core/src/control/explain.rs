@@ -48,17 +48,11 @@ fn rate(per_second: f64) -> String {
 pub(super) fn why(pool: &dyn Inspect) -> Why {
     let (stats, threads, journal) = (pool.stats(), pool.threads(), pool.journal());
     let (settings, mut kinds) = (pool.settings(), Vec::new());
-    let max = *settings.threads(stats.capacity).end();
-    let has_room = stats.busy < max && stats.running < stats.concurrency;
+    let room = Threads::of(&stats, &settings);
     if let Some(table) = pool.kinds() {
         let describe = |(id, kind): (Option<KindId>, KindStats)| {
             let slowdown = id.and_then(|id| Slowdown::of(table, id, &kind, &threads));
-            of_kind(
-                kind,
-                id.map(|id| journal.limit(id)).unwrap_or_default(),
-                slowdown,
-                Threads { max, has_room },
-            )
+            of_kind(kind, id.map(|id| journal.limit(id)).unwrap_or_default(), slowdown, room)
         };
         kinds.extend(table.stats().into_iter().map(describe));
     }
@@ -70,7 +64,7 @@ pub(super) fn why(pool: &dyn Inspect) -> Why {
     let change = |(at, event): (Duration, Event)| {
         let (kind, text) = match event {
             Event::Window(window, why) => (None, held_by_window(window, why, stats.concurrency).1),
-            Event::Limit(kind, limit, why) => (Some(kind), held_by_limit(limit, why, max).1),
+            Event::Limit(kind, limit, why) => (Some(kind), held_by_limit(limit, why, room.max).1),
             Event::CaughtUp(kind) => (kind, "caught up".into()),
             Event::Edit(change, source) => (None, format!("{change} ({source})")),
         };
@@ -93,13 +87,17 @@ fn after_losses(per_second: f64, expired: u64, text: String) -> String {
 }
 
 /// What keeps a kind's jobs queued, if that is its limit or a shortage. It is cheaper than [`why`].
-pub(super) fn holder(journal: &Journal, id: KindId, kind: &KindStats) -> Option<Reason> {
+pub(super) fn holder(
+    journal: &Journal,
+    id: KindId,
+    kind: &KindStats,
+    pool: Threads,
+) -> Option<Reason> {
     let why = if kind.is_named { LimitReason::None } else { journal.limit(id) };
-    let limit = kind.limit.filter(|&limit| kind.in_flight + limit / 10 + 1 >= limit);
     match journal.window {
         _ if kind.queued == 0 => None,
         WindowReason::Shortage(shortage) => Some(short_of(shortage).0),
-        _ => limit.map(|limit| held_by_limit(limit, why, usize::MAX).0),
+        _ => pool.holding_limit(kind).map(|limit| held_by_limit(limit, why, pool.max).0),
     }
 }
 
@@ -182,9 +180,26 @@ fn short_of(
 
 /// The most that the pool may have, and whether it would start another job now.
 #[derive(Clone, Copy)]
-struct Threads {
+pub(super) struct Threads {
     max: usize,
     has_room: bool,
+}
+
+impl Threads {
+    pub fn of(stats: &Stats, settings: &Settings) -> Self {
+        let max = *settings.threads(stats.capacity).end();
+        Self { max, has_room: stats.busy < max && stats.running < stats.concurrency }
+    }
+
+    /// A kind's limit, if that is what keeps its jobs queued.
+    fn holding_limit(
+        self,
+        &KindStats { in_flight, queued, limit, .. }: &KindStats,
+    ) -> Option<usize> {
+        // A job may just have ended, with the next yet to start, unless it is the pool that keeps it waiting.
+        let slack = |limit: usize| if self.has_room && limit > 1 { limit / 10 + 1 } else { 0 };
+        limit.filter(|&it| queued > 0 && in_flight + queued > it && in_flight + slack(it) >= it)
+    }
 }
 
 fn of_kind(
@@ -195,18 +210,14 @@ fn of_kind(
 ) -> KindWhy {
     let KindStats { in_flight, queued, limit, .. } = kind;
     let why = if kind.is_named { LimitReason::None } else { why };
-    // A job may just have ended, with the next yet to start, unless it is the pool that keeps it waiting.
-    let slack = |limit: usize| if pool.has_room && limit > 1 { limit / 10 + 1 } else { 0 };
-    let is_held =
-        |limit| queued > 0 && in_flight + queued > limit && in_flight + slack(limit) >= limit;
     let flow = || format!("{in_flight} in flight and {} a second", rate(kind.rate));
-    let (reason, mut text) = match (limit, why) {
-        (Some(limit), _) if is_held(limit) => held_by_limit(limit, why, pool.max),
-        (_, LimitReason::Stalled(silence)) if in_flight > 0 && queued == 0 => {
-            let silence = time(silence);
+    let (reason, mut text) = match (pool.holding_limit(&kind), why) {
+        (Some(limit), _) => held_by_limit(limit, why, pool.max),
+        (_, LimitReason::Stalled(stall)) if in_flight > 0 && queued == 0 => {
+            let stall = time(stall);
             (
                 Reason::Silent,
-                format!("not held, with {in_flight} in flight; none has ended for {silence}"),
+                format!("not held, with {in_flight} in flight; none has ended for {stall}"),
             )
         }
         _ if queued > 0 => (Reason::Pool, format!("waits for the pool, with {}", flow())),
@@ -249,9 +260,9 @@ fn held_by_limit(limit: usize, why: LimitReason, max: usize) -> (Reason, String)
             (Reason::Dipping, format!(" to test whether fewer do as well{}", seen(it)))
         }
         LimitReason::Holding(it) => (Reason::BackEnd, format!(" by its back end{}", seen(it))),
-        LimitReason::Stalled(silence) => (
+        LimitReason::Stalled(stall) => (
             Reason::Silent,
-            format!(" and let rise only slowly; none has ended for {}", time(silence)),
+            format!(" and let rise only slowly; none has ended for {}", time(stall)),
         ),
         LimitReason::Late => {
             (Reason::Late, ", since its jobs took longer than their deadlines allow".into())

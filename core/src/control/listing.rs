@@ -9,7 +9,7 @@ use pwqr_agent::fork::PerProcess;
 use pwqr_agent::held::Held;
 use pwqr_agent::lock;
 use pwqr_agent::sys::sched::Class;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, Weak};
 
 #[derive(Default)]
@@ -24,7 +24,7 @@ struct Names {
 struct Services {
     publisher: Option<Publisher>,
     /// The class that each real-time pool needs of the service threads.
-    classes: BTreeMap<PoolId, Class>,
+    classes: HashMap<PoolId, Class>,
 }
 
 #[derive(Default)]

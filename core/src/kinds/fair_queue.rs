@@ -71,6 +71,10 @@ impl<T> FairQueue<T> {
         self.turns.values().copied().find(|id| may_go(id.kind))
     }
 
+    pub fn get(&self, id: WaiterId) -> &T {
+        &self.waiters[&id].0
+    }
+
     /// Those of one kind, oldest first.
     pub fn of(&self, kind: KindId) -> impl Iterator<Item = WaiterId> {
         self.waiters.range(all_of(kind)).map(|(&id, _)| id)

@@ -11,31 +11,31 @@
 //! while its permit is in use, it waits for the borrower to end or to sleep. So no more jobs than the limit are
 //! ever at their own work.
 //!
-//! One [`Ledger`] lists the sleepers of the whole process, since they may be waiting across pools and gates.
+//! One [`WaitGraph`] lists the sleepers of the whole process, since they may be waiting across pools and gates.
 //! A thread that wants a permit keeps asking it for a loan, so there is no wake-up to lose.
 
+mod graph;
 mod holder;
-mod ledger;
 
 pub(crate) use holder::{Holder, Holding, JobKey, is_in_a_job};
 
 use crate::backoff::poll_until;
 use crate::kinds::{KindId, Kinds, Permit};
 use crate::lock::{Guard, Lock, Locking};
-use ledger::{Ledger, Limited, Sleeper, SleeperId};
+use graph::{Limited, Sleeper, SleeperId, WaitGraph};
 use pwqr_agent::fork::PerProcess;
 use std::sync::Arc;
 
-fn ledger() -> Guard<'static, Ledger<Kind>> {
-    struct Shared(Lock<Ledger<Kind>>);
+fn graph() -> Guard<'static, WaitGraph<Kind>> {
+    struct Shared(Lock<WaitGraph<Kind>>);
     impl Default for Shared {
         fn default() -> Self {
             // Real-time threads may be among those that take it.
-            Self(Lock::new(Locking::Inheriting, Ledger::default()))
+            Self(Lock::new(Locking::Inheriting, WaitGraph::default()))
         }
     }
-    static LEDGER: PerProcess<Shared> = PerProcess::new();
-    LEDGER.get().0.lock()
+    static GRAPH: PerProcess<Shared> = PerProcess::new();
+    GRAPH.get().0.lock()
 }
 
 /// A kind of one pool or gate.
@@ -67,13 +67,13 @@ impl Sleep {
     /// the thread is not in a job, since then it has nothing to lend and nobody waits for it.
     pub fn begin(job: Option<JobKey>, permit: Option<Kind>) -> Option<Self> {
         let (holds, jobs) = is_in_a_job().then(holder::holdings)?;
-        Some(Self(ledger().add(Sleeper { holds, jobs, awaits: job, wants: permit })))
+        Some(Self(graph().add(Sleeper { holds, jobs, awaits: job, wants: permit })))
     }
 
     /// Acquires the permit that the thread wants, if it may borrow one. Its sleep is then over.
     pub fn borrow(&self) -> Option<Loan> {
-        let mut ledger = ledger();
-        let kind = ledger.lend_to(self.0)?;
+        let mut graph = graph();
+        let kind = graph.lend_to(self.0)?;
         kind.0.permits.acquire_regardless(kind.1);
         Some(Loan(kind))
     }
@@ -81,11 +81,11 @@ impl Sleep {
 
 impl Drop for Sleep {
     fn drop(&mut self) {
-        if !ledger().wake(self.0) {
+        if !graph().wake(self.0) {
             // It may have been given a permit in its sleep, which it will not use either until it is awake.
             let (holds, _) = holder::holdings();
-            ledger().set_holds(self.0, holds);
-            poll_until(|| ledger().wake(self.0));
+            graph().set_holds(self.0, holds);
+            poll_until(|| graph().wake(self.0));
         }
     }
 }
@@ -101,6 +101,6 @@ impl Loan {
 
 impl Drop for Loan {
     fn drop(&mut self) {
-        ledger().repay(&self.0);
+        graph().repay(&self.0);
     }
 }

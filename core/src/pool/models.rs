@@ -35,20 +35,25 @@ impl Jobs {
 
     fn accept(&self) -> Result<Ticket, SubmitError> {
         match self.try_accept(KindId::OTHER) {
-            Err(SubmitError::Full) => self.admission.wait(KindId::OTHER, None, || self.let_in()),
+            Err(SubmitError::Full) => self.admission.wait(
+                KindId::OTHER,
+                None,
+                |kind| self.try_accept(kind),
+                || self.let_in(),
+            ),
             answer => answer,
         }
     }
 
     fn let_in(&self) {
-        if self.admission.is_occupied() {
-            self.admission.let_in(&self.bound, |kind| self.try_accept(kind), |_, _| unreachable!());
-        }
+        self.admission.let_in(&self.bound, |kind| self.try_accept(kind), |_, _| unreachable!());
     }
 
     fn start(&self, ticket: Ticket) -> Taken {
         let job = self.ledger.start(ticket.receipt.accepted(), Cpu(0));
-        self.let_in();
+        if self.admission.wants_room() {
+            self.let_in();
+        }
         job
     }
 

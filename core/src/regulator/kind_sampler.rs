@@ -5,7 +5,7 @@ use super::threads::Findings;
 use crate::kinds::{KindId, Kinds, Live};
 use crate::ledger::Ledger;
 use pwqr_agent::policy::{Cohort, Decision, KindSample};
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::mem::{replace, take};
 use std::time::Duration;
 
@@ -32,7 +32,7 @@ impl Sampled {
     }
 
     /// Empties `news`, and adds each item to its kind's sample.
-    pub fn take_from<T>(&mut self, news: &mut BTreeMap<KindId, T>, add: fn(&mut KindSample, T)) {
+    pub fn take_from<T>(&mut self, news: &mut HashMap<KindId, T>, add: fn(&mut KindSample, T)) {
         let mut news = take(news);
         for (id, sample) in self.iter_mut() {
             news.remove(&id).into_iter().for_each(|item| add(sample, item));

@@ -3,12 +3,12 @@
 use super::kind_sampler::Sampled;
 use crate::kinds::KindId;
 use pwqr_agent::policy::Refused;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::time::Duration;
 
 #[derive(Default)]
 pub(super) struct Refusals {
-    new: BTreeMap<KindId, Refused>,
+    new: HashMap<KindId, Refused>,
     total: u64,
 }
 

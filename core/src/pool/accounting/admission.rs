@@ -1,9 +1,10 @@
 //! The admission queue: the one line of those that wait for room in a full queue. Their jobs have not been accepted yet.
 //!
-//! A submitter may sleep here, or an async caller may leave its job. Whoever makes room accepts the jobs
-//! whose turn it is, so none can be passed by and no other thread is needed.
+//! A submitter may sleep here, or an async caller may leave its job. Whoever makes room queues the jobs whose turn
+//! it is, up to the first sleeper, which it wakes. That one takes its room and then does the same. So a job costs
+//! at most one wake-up, however many wait.
 //!
-//! A waiter sets `is_occupied` and then looks for room itself. A worker counts a job out of the queue and then
+//! A waiter sets `wants_room` and then looks for room itself. A worker counts a job out of the queue and then
 //! reads that flag. All four are `SeqCst`, so one of the two sees the other.
 
 use super::bound::{Bound, Ticket};
@@ -14,57 +15,79 @@ use crate::lock::{Guard, Lock, Locking};
 use crate::pool::job::Timer;
 use crossbeam_utils::CachePadded;
 use pwqr_agent::parker::Parker;
-use pwqr_agent::shim::{AtomicBool, Ordering::SeqCst, seq_cst_order};
-use smallvec::SmallVec;
-use std::sync::{Arc, OnceLock};
+use pwqr_agent::shim::Ordering::{Acquire, Release, SeqCst};
+use pwqr_agent::shim::{AtomicBool, seq_cst_order};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// A job that an async caller has left, and the timer of its timeout.
 pub(crate) struct LeftJob(pub Pending, pub Option<Timer>);
 
-/// A submitter that sleeps. Its answer is set under the lock, as it is taken out of the line.
-#[derive(Default)]
-struct Sleeper {
-    answer: OnceLock<Result<Ticket, SubmitError>>,
-    parker: Parker,
-}
-
 enum Waiter {
     Job(LeftJob),
-    Thread(Arc<Sleeper>),
+    Sleeper(Arc<Parker>),
+}
+
+impl Waiter {
+    fn parker(&self) -> Option<&Arc<Parker>> {
+        if let Self::Sleeper(parker) = self { Some(parker) } else { None }
+    }
+
+    fn into_job(self) -> Option<LeftJob> {
+        if let Self::Job(job) = self { Some(job) } else { None }
+    }
 }
 
 #[derive(Default)]
 struct State {
     line: FairQueue<Waiter>,
+    /// The sleeper that has been woken, and has yet to take its turn.
+    called: Option<WaiterId>,
     is_closed: bool,
 }
 
 pub(crate) struct AdmissionQueue {
     state: CachePadded<Lock<State>>,
     is_occupied: AtomicBool,
+    /// The same, unless a sleeper has been called, which will look for the others too.
+    wants_room: AtomicBool,
 }
 
 impl AdmissionQueue {
     pub fn new(locking: Locking) -> Self {
-        Self {
-            state: Lock::new(locking, State::default()).into(),
-            is_occupied: AtomicBool::new(false),
-        }
+        let state = Lock::new(locking, State::default()).into();
+        Self { state, is_occupied: AtomicBool::new(false), wants_room: AtomicBool::new(false) }
     }
 
-    /// If so, a newcomer that may wait must get in line, and whoever has made room must call [`Self::let_in`].
+    /// If not, all the jobs that were left here are in the queue. The load pairs with the store in `unlock`.
     #[inline(always)]
     pub fn is_occupied(&self) -> bool {
-        seq_cst_order();
-        self.is_occupied.load(SeqCst)
+        self.is_occupied.load(Acquire)
+    }
+
+    /// If so, whoever has made room must call [`Self::let_in`].
+    #[inline(always)]
+    pub fn wants_room(&self) -> bool {
+        seq_cst_order(); // The worker's fence.
+        self.wants_room.load(SeqCst)
     }
 
     fn unlock(&self, state: Guard<'_, State>) {
-        self.is_occupied.store(!state.line.is_empty(), SeqCst);
+        self.is_occupied.store(!state.line.is_empty(), Release);
+        self.wants_room.store(!state.line.is_empty() && state.called.is_none(), SeqCst);
+        seq_cst_order(); // The waiter's fence.
     }
 
-    /// Adds `wrap(job)`, or gives `job` back if the pool is shutting down. The caller must then look for room.
+    /// Whether a newcomer may have room without getting in line. While there is plenty it need not wait for sleepers to
+    /// wake, or their convoy would never end. An async one keeps to the order of its kind.
+    #[cold]
+    pub fn may_pass(&self, bound: &Bound, kind: KindId, is_async: bool) -> bool {
+        let (state, mut room) = (self.state.lock(), bound.room());
+        !(is_async && state.line.of(kind).next().is_some())
+            && (room.for_any_kind() > 0 || state.line.next(|kind| room.fits(kind)).is_none())
+    }
+
+    /// Adds `wrap(job)`, or gives `job` back if the pool is shutting down. The caller must then call [`Self::let_in`].
     pub fn leave_job<F>(
         &self,
         kind: KindId,
@@ -80,42 +103,49 @@ impl AdmissionQueue {
         Ok(())
     }
 
-    /// Gets in line, calls `look_for_room`, and sleeps until the job has been accepted.
+    /// Sleeps in line until `accept` has accepted the job in its turn. `let_in` must call [`Self::let_in`].
     pub fn wait(
         &self,
         kind: KindId,
         timeout: Option<Duration>,
-        look_for_room: impl FnOnce(),
+        accept: impl Fn(KindId) -> Result<Ticket, SubmitError>,
+        let_in: impl Fn(),
     ) -> Result<Ticket, SubmitError> {
-        let (began, me, mut state) = (Instant::now(), Arc::<Sleeper>::default(), self.state.lock());
+        let (began, parker, mut state) =
+            (Instant::now(), Arc::<Parker>::default(), self.state.lock());
         if state.is_closed {
             return Err(SubmitError::ShutDown);
         }
-        let id = state.line.join_apart(kind, Waiter::Thread(me.clone()));
+        let id = state.line.join_apart(kind, Waiter::Sleeper(parker.clone()));
         self.unlock(state);
-        look_for_room();
         loop {
             let left = timeout.map(|timeout| timeout.saturating_sub(began.elapsed()));
-            match me.answer.get() {
-                Some(&answer) => return answer,
-                None if left != Some(Duration::ZERO) => _ = me.parker.park(left),
-                None if self.remove(id).is_some() => return Err(SubmitError::TimedOut),
-                None => {}
+            let_in();
+            parker.park(left);
+            let mut state = self.state.lock();
+            if state.is_closed {
+                return Err(SubmitError::ShutDown);
             }
+            // A submitter that may not wait can have taken the room since the call.
+            let answer = match state.called.take_if(|called| *called == id).map(|_| accept(kind)) {
+                Some(Ok(ticket)) => Ok(ticket),
+                _ if left == Some(Duration::ZERO) => Err(SubmitError::TimedOut),
+                // The next `let_in` brings the flags up to date.
+                _ => continue,
+            };
+            state.line.serve(id);
+            self.unlock(state);
+            let_in();
+            return answer;
         }
-    }
-
-    fn remove(&self, id: WaiterId) -> Option<Waiter> {
-        let mut state = self.state.lock();
-        let waiter = state.line.remove(id);
-        self.unlock(state);
-        waiter
     }
 
     /// Takes a job out, unless it has been let in.
     pub fn remove_job(&self, id: WaiterId) -> Option<LeftJob> {
-        let Waiter::Job(job) = self.remove(id)? else { unreachable!("only a thread knows its id") };
-        Some(job)
+        let mut state = self.state.lock();
+        let waiter = state.line.remove(id);
+        self.unlock(state);
+        waiter?.into_job()
     }
 
     /// Any of the jobs that were here when it closed.
@@ -131,22 +161,19 @@ impl AdmissionQueue {
         accept: impl Fn(KindId) -> Result<Ticket, SubmitError>,
         mut queue: impl FnMut(LeftJob, Ticket),
     ) {
-        let (mut state, mut answered) = (self.state.lock(), SmallVec::<[_; 2]>::new());
-        while !state.is_closed && !state.line.is_empty() {
-            let room = bound.room();
+        let (mut state, mut sleeper) = (self.state.lock(), None);
+        while state.called.is_none() && !state.is_closed && !state.line.is_empty() {
+            let mut room = bound.room();
             let Some(id) = state.line.next(|kind| room.fits(kind)) else { break };
-            // A submitter that may not wait can still take the room first.
-            let Ok(ticket) = accept(id.kind) else { continue };
-            match state.line.serve(id) {
-                Waiter::Job(job) => queue(job, ticket),
-                Waiter::Thread(sleeper) => {
-                    sleeper.answer.get_or_init(|| Ok(ticket));
-                    answered.push(sleeper);
-                }
+            sleeper = state.line.get(id).parker().cloned();
+            if sleeper.is_some() {
+                state.called = Some(id);
+            } else if let Ok(ticket) = accept(id.kind) {
+                state.line.serve(id).into_job().into_iter().for_each(|job| queue(job, ticket));
             }
         }
         self.unlock(state);
-        answered.iter().for_each(|sleeper| sleeper.parker.unpark());
+        sleeper.inspect(|parker| parker.unpark());
     }
 
     /// Refuses the sleepers and all newcomers. Jobs stay until they are taken out. This must come before the
@@ -154,12 +181,10 @@ impl AdmissionQueue {
     pub fn close(&self) {
         let mut state = self.state.lock();
         state.is_closed = true;
-        let threads = state.line.iter().filter(|(_, it)| matches!(it, Waiter::Thread(_)));
-        for id in Vec::from_iter(threads.map(|(id, _)| id)) {
-            if let Some(Waiter::Thread(sleeper)) = state.line.remove(id) {
-                sleeper.answer.get_or_init(|| Err(SubmitError::ShutDown));
-                sleeper.parker.unpark();
-            }
+        let sleepers = state.line.iter().filter_map(|(id, it)| Some((id, it.parker()?.clone())));
+        for (id, parker) in Vec::from_iter(sleepers) {
+            state.line.remove(id);
+            parker.unpark();
         }
         self.unlock(state);
     }

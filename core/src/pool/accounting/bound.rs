@@ -13,7 +13,7 @@ use crate::pool::job::Receipt;
 use crossbeam_utils::CachePadded;
 use pwqr_agent::shim::{AtomicU64, Ordering::Relaxed};
 use pwqr_agent::sys::sched::Cpu;
-use std::cell::OnceCell;
+use smallvec::SmallVec;
 use std::sync::Arc;
 
 const SHARE: u64 = 4;
@@ -104,7 +104,8 @@ impl Bound {
         let (ledger, limits) = (&*self.ledger, self.limits.lock());
         loop {
             let entered = ledger.accepted_from_outside();
-            let room @ Room { queued, .. } = self.measure(&limits);
+            let mut room = self.measure(&limits);
+            let queued = room.queued;
             let accepted = match (by, need) {
                 (Submitter::Outsider, _) if ledger.is_closed() => {
                     return Err(SubmitError::ShutDown);
@@ -113,8 +114,10 @@ impl Bound {
                     return Err(SubmitError::NoThread);
                 }
                 (Submitter::Worker, _) => Some(ledger.accept(kind, cpu)),
-                (_, Need::Room) if !room.fits(kind) => return Err(SubmitError::Full),
-                _ => {
+                (Submitter::Outsider, _) => {
+                    if need == Need::Room && !room.fits(kind) {
+                        return Err(SubmitError::Full);
+                    }
                     // Look again at each job while that could set a small high-water mark.
                     let below_peak = ledger.peak_with(queued) - queued;
                     let stride = below_peak.max(queued / STRIDE).clamp(1, STRIDE);
@@ -136,7 +139,7 @@ impl Bound {
 
     fn measure(&self, limits: &Limits) -> Room<'_> {
         let (kinds, queued) = (self.ledger.kinds(), self.ledger.queued());
-        Room { kinds, queued, max: limits.queued, held: OnceCell::new() }
+        Room { kinds, queued, max: limits.queued, held: None, full: SmallVec::new() }
     }
 
     pub fn lock_acquisitions(&self) -> u64 {
@@ -150,7 +153,9 @@ pub(crate) struct Room<'a> {
     queued: u64,
     max: u64,
     /// The jobs that wait for their kinds' limits, which take time to count.
-    held: OnceCell<u64>,
+    held: Option<u64>,
+    /// The first few kinds that were found not to fit, since many waiters may be of those.
+    full: SmallVec<[KindId; 8]>,
 }
 
 impl Room<'_> {
@@ -159,19 +164,28 @@ impl Room<'_> {
         self.max - self.max.div_ceil(SHARE + 1)
     }
 
-    fn for_any_kind(&self) -> u64 {
+    /// How many more jobs fit, whatever their kinds.
+    pub fn for_any_kind(&self) -> u64 {
         self.share().saturating_sub(self.queued)
     }
 
-    pub fn fits(&self, kind: KindId) -> bool {
-        if self.for_any_kind() > 0 {
-            return true;
+    pub fn fits(&mut self, kind: KindId) -> bool {
+        if self.full.contains(&kind) {
+            return false;
         }
+        let fits = self.for_any_kind() > 0 || self.has_share_for(kind);
+        if !fits && self.full.len() < self.full.inline_size() {
+            self.full.push(kind);
+        }
+        fits
+    }
+
+    fn has_share_for(&mut self, kind: KindId) -> bool {
         let (own, free) = (self.kinds.permits.counts(kind), self.max.saturating_sub(self.queued));
         if own.held() > 0 {
             return free > 0 && (own.queued as u64) < SHARE * free;
         }
-        let held = *self.held.get_or_init(|| self.kinds.held() as u64);
+        let held = *self.held.get_or_insert_with(|| self.kinds.held() as u64);
         self.queued.saturating_sub(held.min(self.max).saturating_sub(self.share())) < self.max
     }
 }

@@ -5,6 +5,7 @@
 use crate::kinds::{KindId, WaiterId};
 use crate::lock::{Lock, Locking};
 use crate::pool::job::{Job, Position, Runnable, Timer};
+use pwqr_agent::parker::Parker;
 use pwqr_agent::sys::clock;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -39,8 +40,8 @@ struct State {
     /// How many jobs are delayed now, and how many such were cancelled.
     delayed: usize,
     cancelled: u64,
-    /// Until when the timer thread sleeps, or zero if it will look without being told.
-    sleeps_until: Duration,
+    /// When the timer thread will next look without being told.
+    next_look: Duration,
     is_closed: bool,
     is_stopped: bool,
     /// How many threads are in [`Timers::flush`].
@@ -50,11 +51,14 @@ struct State {
 pub(crate) struct Timers {
     state: Lock<State>,
     issued: AtomicU64,
+    /// The timer thread's.
+    parker: Parker,
 }
 
 impl Timers {
     pub fn new(locking: Locking) -> Self {
-        Self { state: Lock::new(locking, State::default()), issued: AtomicU64::new(0) }
+        let state = Lock::new(locking, State::default());
+        Self { state, issued: AtomicU64::new(0), parker: Parker::default() }
     }
 
     pub fn issue(&self, due: Duration) -> Timer {
@@ -67,9 +71,9 @@ impl Timers {
 
     fn insert(&self, state: &mut State, timer: Timer, item: Item) {
         state.items.insert(timer, item);
-        if timer.due < state.sleeps_until {
-            state.sleeps_until = Duration::ZERO;
-            self.state.notify_all();
+        if timer.due < state.next_look {
+            state.next_look = Duration::ZERO;
+            self.parker.unpark();
         }
     }
 
@@ -132,19 +136,16 @@ impl Timers {
     pub fn await_due(&self) -> bool {
         let mut state = self.state.lock();
         let due = state.items.first_key_value().map(|(timer, _)| timer.due);
-        let time = due.map(|due| due.saturating_sub(clock::now()));
-        if !state.is_stopped && time != Some(Duration::ZERO) {
-            state.sleeps_until = due.unwrap_or(Duration::MAX);
-            state = state.wait(time);
-            state.sleeps_until = Duration::ZERO;
-        }
-        !state.is_stopped
+        state.next_look = due.unwrap_or(Duration::MAX);
+        drop(state);
+        self.parker.park(due.map(|due| due.saturating_sub(clock::now())));
+        !self.state.lock().is_stopped
     }
 
     /// Has the timer thread exit.
     pub fn stop(&self) {
         self.state.lock().is_stopped = true;
-        self.state.notify_all();
+        self.parker.unpark();
     }
 
     fn count_out(&self, state: &mut State) {

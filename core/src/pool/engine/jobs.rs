@@ -106,13 +106,23 @@ impl Jobs {
         )
     }
 
+    /// Whether a submitter that may wait need not get in line behind others.
+    #[inline(always)]
+    pub fn is_turn_of(&self, kind: KindId, is_async: bool) -> bool {
+        !self.admission.is_occupied() || self.admission.may_pass(&self.bound, kind, is_async)
+    }
+
+    pub fn accept_waiter(&self, kind: KindId) -> Result<Ticket, SubmitError> {
+        self.accept(kind, Need::Room, Submitter::Outsider, Cpu::current())
+    }
+
     /// Serves the admission queue. Returns whether that has queued a job, for which the caller must get a worker.
     #[cold]
     pub fn let_in(&self) -> bool {
         let mut has_queued = false;
-        let accept = |kind| self.accept(kind, Need::Room, Submitter::Outsider, Cpu::current());
+        let accept = |kind| self.accept_waiter(kind);
         self.admission.let_in(&self.bound, accept, |LeftJob(pending, timer), ticket| {
-            timer.map(|timer| self.timers.cancel(timer));
+            self.cancel_timeout(timer);
             self.push_late(pending, ticket.receipt);
             has_queued = true;
         });
@@ -128,8 +138,17 @@ impl Jobs {
             self.push_late(pending, ticket.expect("a worker's jobs are always accepted").receipt);
             has_queued = true;
         });
-        has_queued.then(notify);
+        if has_queued {
+            self.ledger.peak_with(self.ledger.queued());
+            notify();
+        }
         alarm
+    }
+
+    fn cancel_timeout(&self, timer: Option<Timer>) {
+        if let Some(timer) = timer {
+            self.timers.cancel(timer);
+        }
     }
 
     fn push_late(&self, Pending { job, position, .. }: Pending, receipt: Receipt) {
@@ -163,7 +182,7 @@ impl Jobs {
     /// The same for one that waits for room.
     pub fn turn_away(&self, id: WaiterId, why: Dismissal) -> bool {
         let Some(LeftJob(pending, timer)) = self.admission.remove_job(id) else { return false };
-        timer.map(|timer| self.timers.cancel(timer));
+        self.cancel_timeout(timer);
         self.note_dismissal(id.kind, why);
         self.ledger.reject(Some(id.kind));
         pending.job.dismiss(why);
@@ -262,7 +281,9 @@ impl JobSource for Jobs {
 
     /// The regulator settles next, which finds workers for any jobs that are let in.
     fn limits_changed(&self) {
-        self.admission.is_occupied().then(|| self.let_in());
+        if self.admission.wants_room() {
+            self.let_in();
+        }
     }
 
     fn retune(&self, settings: &Settings, max_threads: usize) {

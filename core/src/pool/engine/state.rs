@@ -137,9 +137,9 @@ impl Engine {
     }
 
     /// For whoever may have made room in the queue, or has begun to wait for some.
-    #[inline(always)]
+    #[cold]
     pub fn let_in(&self) {
-        if self.jobs.admission().is_occupied() && !self.is_inherited() && self.jobs.let_in() {
+        if !self.is_inherited() && self.jobs.let_in() {
             self.workers().notify();
         }
     }

@@ -107,7 +107,7 @@ fn enqueue<F>(
     let by = if worker.is_some() { Submitter::Worker } else { Submitter::Outsider };
     let ticket = match admit(engine, how, (kind, cpu), no_entry, by) {
         Ok(ticket) => ticket,
-        Err(SubmitError::Full) if how.awaits_admission => {
+        Err(SubmitError::Full) if how.awaits_admission && lanes.is_none() => {
             return await_admission(engine, how, kind, job, wrap);
         }
         Err(error) => return Err((error, job)),
@@ -152,9 +152,9 @@ fn admit(
         () => Ok(Need::Room),
     }?;
     let may_wait = has_time && need == Need::Room;
-    let answer = match may_wait && jobs.admission().is_occupied() {
-        true => Err(SubmitError::Full),
-        false => jobs.accept(kind, need, by, cpu),
+    let answer = match !may_wait || jobs.is_turn_of(kind, how.awaits_admission) {
+        true => jobs.accept(kind, need, by, cpu),
+        false => Err(SubmitError::Full),
     };
     match answer {
         Err(SubmitError::Full) if may_wait && !how.awaits_admission => {
@@ -171,5 +171,6 @@ fn wait_for_room(
     timeout: Option<Duration>,
 ) -> Result<Ticket, SubmitError> {
     engine.warn_of_full_queue();
-    crate::blocking(|| engine.jobs().admission().wait(kind, timeout, || engine.let_in()))
+    let accept = |kind| engine.jobs().accept_waiter(kind);
+    crate::blocking(|| engine.jobs().admission().wait(kind, timeout, accept, || engine.let_in()))
 }

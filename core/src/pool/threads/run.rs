@@ -118,7 +118,10 @@ pub(super) fn dismiss_claimed(
 
 /// Passes on the room that a job has left in the queue, and after `body` counts it out of the pool.
 #[inline(always)]
-fn count(engine: &Engine, job: Taken, receipt: Receipt, body: impl FnOnce() -> Outcome) {
-    engine.let_in();
+fn count(engine: &Engine, mut job: Taken, receipt: Receipt, body: impl FnOnce() -> Outcome) {
+    if engine.jobs().admission().wants_room() {
+        engine.let_in();
+        job.restart_clock();
+    }
     engine.jobs().finish(job, receipt, body());
 }

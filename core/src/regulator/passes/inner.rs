@@ -5,7 +5,7 @@
 use crate::kinds::{Arrival, Bypass, KindId, Kinds};
 use crate::regulator::threads::{Slot, Threads};
 use pwqr_agent::sys::sched::Cpu;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 #[derive(Clone, Copy)]
@@ -20,12 +20,12 @@ pub(super) struct InnerPasses {
     /// Oldest first.
     waiting: Vec<Request>,
     /// How many permits of each kind are held in this way.
-    held: BTreeMap<KindId, usize>,
+    held: HashMap<KindId, usize>,
 }
 
 impl InnerPasses {
     pub fn new(kinds: Arc<Kinds>) -> Self {
-        Self { kinds, waiting: Vec::new(), held: BTreeMap::new() }
+        Self { kinds, waiting: Vec::new(), held: HashMap::new() }
     }
 
     pub fn held(&self, kind: KindId) -> usize {

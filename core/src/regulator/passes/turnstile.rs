@@ -13,7 +13,7 @@ use crate::regulator::threads::{Findings, Slot, State, Threads};
 use crate::regulator::window::Window;
 use crate::settings::Key;
 use pwqr_agent::policy::{Decision, Firmness};
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::mem::take;
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub(super) struct Turnstile {
     line: FairQueue<Slot>,
     /// Those that would not wait since the last sample. To the policy they are queued, or a
     /// gate that is only ever tried would never widen.
-    refused: BTreeMap<KindId, usize>,
+    refused: HashMap<KindId, usize>,
     pub inner: InnerPasses,
     sampler: KindSampler,
     /// Whether at some moment since the last sample nobody could have gone in.

@@ -7,7 +7,7 @@
 use super::config::Config;
 use super::threads::{Slot, State, Thread, Threads};
 use crate::settings::Key;
-use pwqr_agent::region::AGENT_SILENCE;
+use pwqr_agent::region::AGENT_STALL;
 use pwqr_agent::signal::{Signal, SignalError};
 use std::collections::HashSet;
 use std::time::Duration;
@@ -98,7 +98,7 @@ impl Stops {
 
     /// The longest that the agent may sleep.
     pub fn next_tick(threads: &Threads, config: &Config) -> Option<Duration> {
-        let turn = config.settings().time(Key::Turn).min(AGENT_SILENCE / 2);
+        let turn = config.settings().time(Key::Turn).min(AGENT_STALL / 2);
         (threads.count(State::Stopped) > 0).then_some(turn)
     }
 }

@@ -15,7 +15,7 @@ use pwqr_agent::policy::{Census, KindId};
 use pwqr_agent::probe::Blindness;
 use sampler::{KindNews, Sighting};
 use smallvec::SmallVec;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -47,7 +47,7 @@ pub(super) struct Threads {
     excuse_after: Duration,
     sampled_at: Duration,
     news: Census,
-    kind_news: BTreeMap<KindId, KindNews>,
+    kind_news: HashMap<KindId, KindNews>,
     blindness: Option<Blindness>,
 }
 

@@ -11,7 +11,7 @@ use crate::regulator::kind_sampler::Sampled;
 use pwqr_agent::policy::{Census, KindId, LONG_JOB};
 use pwqr_agent::probe::Observation;
 use pwqr_agent::sys::clock;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -118,7 +118,7 @@ pub(in crate::regulator) struct Findings {
     /// The `Running` threads whose jobs are long.
     pub long: Vec<Slot>,
     /// An estimate of the jobs of each kind that are asleep, and the sum of their ages.
-    blocked: BTreeMap<KindId, (f64, Duration)>,
+    blocked: HashMap<KindId, (f64, Duration)>,
 }
 
 impl Findings {

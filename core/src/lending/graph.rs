@@ -4,7 +4,7 @@ use super::JobKey;
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// A kind of job, as far as the ledger needs to know.
+/// A kind of job, as far as the graph needs to know.
 pub(super) trait Limited: Clone + PartialEq {
     fn in_flight(&self) -> usize;
     fn limit(&self) -> usize;
@@ -22,20 +22,20 @@ pub(super) struct Sleeper<K> {
     pub wants: Option<K>,
 }
 
-pub(super) struct Ledger<K> {
+pub(super) struct WaitGraph<K> {
     sleepers: BTreeMap<SleeperId, Sleeper<K>>,
     issued: u64,
     /// One for each permit that has been borrowed.
     loans: Vec<K>,
 }
 
-impl<K> Default for Ledger<K> {
+impl<K> Default for WaitGraph<K> {
     fn default() -> Self {
         Self { sleepers: BTreeMap::new(), issued: 0, loans: Vec::new() }
     }
 }
 
-impl<K: Limited> Ledger<K> {
+impl<K: Limited> WaitGraph<K> {
     pub fn add(&mut self, sleeper: Sleeper<K>) -> SleeperId {
         self.issued += 1;
         self.sleepers.insert(SleeperId(self.issued), sleeper);
@@ -147,29 +147,29 @@ mod tests {
 
     #[test]
     fn a_holder_lends_to_what_it_waits_for_and_to_no_stranger() {
-        let (mut ledger, db) = (Ledger::default(), ('d', 2, 2));
-        ledger.add(sleeper(&[db], 1, 2, None));
-        ledger.add(sleeper(&[], 2, 3, None));
-        let [helper, stranger] = [3, 7].map(|job| ledger.add(sleeper(&[], job, 9, Some(db))));
-        assert_eq!([stranger, helper].map(|id| ledger.lend_to(id)), [None, Some(db)]);
+        let (mut graph, db) = (WaitGraph::default(), ('d', 2, 2));
+        graph.add(sleeper(&[db], 1, 2, None));
+        graph.add(sleeper(&[], 2, 3, None));
+        let [helper, stranger] = [3, 7].map(|job| graph.add(sleeper(&[], job, 9, Some(db))));
+        assert_eq!([stranger, helper].map(|id| graph.lend_to(id)), [None, Some(db)]);
     }
 
     #[test]
     fn one_of_a_deadlock_borrows_once_all_are_asleep_and_the_lender_waits_for_it() {
-        let (mut ledger, a, b) = (Ledger::default(), ('a', 2, 2), ('b', 1, 1));
-        let bystander = ledger.add(sleeper(&[], 0, 10, Some(b)));
-        let first = ledger.add(sleeper(&[a], 1, 11, Some(b)));
-        let lender = ledger.add(sleeper(&[b], 2, 12, Some(a)));
-        assert_eq!(ledger.lend_to(first), None);
-        ledger.add(sleeper(&[a], 3, 13, Some(b)));
-        assert_eq!([bystander, first].map(|id| ledger.lend_to(id)), [None, Some(b)]);
+        let (mut graph, a, b) = (WaitGraph::default(), ('a', 2, 2), ('b', 1, 1));
+        let bystander = graph.add(sleeper(&[], 0, 10, Some(b)));
+        let first = graph.add(sleeper(&[a], 1, 11, Some(b)));
+        let lender = graph.add(sleeper(&[b], 2, 12, Some(a)));
+        assert_eq!(graph.lend_to(first), None);
+        graph.add(sleeper(&[a], 3, 13, Some(b)));
+        assert_eq!([bystander, first].map(|id| graph.lend_to(id)), [None, Some(b)]);
 
         // The borrower's permit is in flight now.
         let b = ('b', 2, 1);
-        ledger.loans = vec![b];
-        ledger.set_holds(lender, [b].into_iter().collect());
-        assert!(!ledger.wake(lender));
-        ledger.repay(&b);
-        assert!(ledger.wake(lender));
+        graph.loans = vec![b];
+        graph.set_holds(lender, [b].into_iter().collect());
+        assert!(!graph.wake(lender));
+        graph.repay(&b);
+        assert!(graph.wake(lender));
     }
 }
