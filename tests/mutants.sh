@@ -50,7 +50,7 @@ admission=core/src/pool/accounting/admission.rs
 mutant $admission "/The worker's fence/d" a_submitter_at_the_bound
 mutant $admission "/The waiter's fence/d" a_submitter_at_the_bound
 mutant $admission '/let left = /{n;d}' a_submitter_at_the_bound
-mutant $admission '/state.line.serve(id);/{n;n;d}' room_for_two
+mutant $admission '/For the next/d' room_for_two
 mutant $admission '/^            parker.unpark();/d' closing_refuses
 waits=core/src/pool/accounting/waits.rs
 mutant $waits "/The worker's fence/d" a_flush

@@ -83,9 +83,7 @@ impl<T> Guard<'_, T> {
             #[cfg(native)]
             (Self::Inheriting(guard, on), None) => Self::Inheriting(on.wait(guard), on),
             #[cfg(native)]
-            (Self::Inheriting(guard, on), Some(time)) =>
-            {
-                #[cfg(native)]
+            (Self::Inheriting(guard, on), Some(time)) => {
                 Self::Inheriting(on.wait_timeout(guard, time).0, on)
             }
         }

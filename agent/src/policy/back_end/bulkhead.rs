@@ -4,6 +4,7 @@
 //! queued ones.
 
 use super::kind::Kind;
+use super::stall::DEADLOCK;
 use crate::policy::mean::{Streak, fade};
 use crate::policy::sample::{Limits, forget};
 use std::time::Duration;
@@ -17,9 +18,6 @@ const LEFT_TOGETHER: usize = 10;
 /// newcomer would soon get one.
 const BRISK: f64 = 50.0;
 const RATE_MEMORY: Duration = Duration::from_millis(200);
-/// If jobs have been queued for this long and none of their kind has ended, those in flight may be
-/// waiting for them. It is also for how long the pool remembers what the other kinds needed.
-pub(in crate::policy) const DEADLOCK: Duration = Duration::from_secs(10);
 /// Kinds that may be deadlocked leave one part in this many for a newcomer, and newcomers leave half of
 /// that for the kinds that have shown that they are healthy.
 const LEFT_AT_LAST: usize = 64;

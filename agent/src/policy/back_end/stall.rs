@@ -2,8 +2,8 @@
 //!
 //! The pool may be new, its jobs may have become slower, or they may be waiting for queued ones.
 
-use super::bulkhead::DEADLOCK;
 use super::flow::Flow;
+use std::time::Duration;
 
 /// A stall begins after this many times a job's usual time, but within the two bounds, in seconds.
 const TIMEOUT: f64 = 4.0;
@@ -11,6 +11,9 @@ const LEAST_TIMEOUT: f64 = 0.01;
 const MOST_TIMEOUT: f64 = 30.0;
 /// The least timeout for a back end that may be full.
 pub(super) const LONG_STALL: f64 = 0.75;
+/// If jobs have been queued for this long and none of their kind has ended, those in flight may be
+/// waiting for them. It is also for how long the pool remembers what the other kinds needed.
+pub(in crate::policy) const DEADLOCK: Duration = Duration::from_secs(10);
 /// So many jobs that are under way are enough for a first measurement. The climb that follows may reach
 /// four times as many.
 const FIRST_CALLERS: f64 = 16.0;

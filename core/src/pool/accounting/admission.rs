@@ -128,15 +128,17 @@ impl AdmissionQueue {
             }
             // A submitter that may not wait can have taken the room since the call.
             let answer = match state.called.take_if(|called| *called == id).map(|_| accept(kind)) {
-                Some(Ok(ticket)) => Ok(ticket),
-                _ if left == Some(Duration::ZERO) => Err(SubmitError::TimedOut),
-                // The next `let_in` brings the flags up to date.
-                _ => continue,
+                Some(Ok(ticket)) => Some(Ok(ticket)),
+                _ => (left == Some(Duration::ZERO)).then_some(Err(SubmitError::TimedOut)),
             };
-            state.line.serve(id);
+            if answer.is_some() {
+                state.line.serve(id);
+            }
             self.unlock(state);
-            let_in();
-            return answer;
+            if let Some(answer) = answer {
+                let_in(); // For the next.
+                return answer;
+            }
         }
     }
 

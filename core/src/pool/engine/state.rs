@@ -146,8 +146,9 @@ impl Engine {
 
     /// A pool's first timer has the manager start the timer thread.
     pub fn issue_timer(&self, due: Duration) -> Timer {
+        let is_first = !self.jobs.timers().has_issued();
         let timer = self.jobs.timers().issue(due);
-        if timer.number == 0 {
+        if is_first {
             self.workers().wake_manager();
         }
         timer
