@@ -195,18 +195,22 @@ impl Hasher for Mixer {
 }
 
 #[cfg(all(test, pwqr_loom))]
-#[test]
-fn a_kind_is_either_claimed_or_retired() {
-    loom::model(|| {
-        let (label, id) = (Label::new("db"), KindId(1));
-        let shared = std::sync::Arc::new((Index::default(), Permits::new(1)));
-        shared.0.set_label(id, &label);
-        shared.0.publish(id, Serial(NonZeroU64::MIN), None);
-        let theirs = shared.clone();
-        let submitter = loom::thread::spawn(move || theirs.0.claim(&label, &theirs.1, Cpu(0)));
-        let is_retired = shared.0.retire(id, &shared.1);
-        let is_claimed = submitter.join().unwrap().is_some();
-        assert!(!(is_retired && is_claimed));
-        assert_eq!(shared.1.is_idle(id), !is_claimed);
-    });
+mod models {
+    use super::*;
+
+    #[test]
+    fn a_kind_is_either_claimed_or_retired() {
+        loom::model(|| {
+            let (label, id) = (Label::new("db"), KindId(1));
+            let shared = std::sync::Arc::new((Index::default(), Permits::new(1)));
+            shared.0.set_label(id, &label);
+            shared.0.publish(id, Serial(NonZeroU64::MIN), None);
+            let theirs = shared.clone();
+            let submitter = loom::thread::spawn(move || theirs.0.claim(&label, &theirs.1, Cpu(0)));
+            let is_retired = shared.0.retire(id, &shared.1);
+            let is_claimed = submitter.join().unwrap().is_some();
+            assert!(!(is_retired && is_claimed));
+            assert_eq!(shared.1.is_idle(id), !is_claimed);
+        });
+    }
 }
