@@ -206,9 +206,10 @@ mod models {
             shared.0.set_label(id, &label);
             shared.0.publish(id, Serial(NonZeroU64::MIN), None);
             let theirs = shared.clone();
-            let submitter = loom::thread::spawn(move || theirs.0.claim(&label, &theirs.1, Cpu(0)));
-            let is_retired = shared.0.retire(id, &shared.1);
-            let is_claimed = submitter.join().unwrap().is_some();
+            // With the two threads' roles swapped, loom does not notice if the second load is ignored.
+            let sweeper = loom::thread::spawn(move || theirs.0.retire(id, &theirs.1));
+            let is_claimed = shared.0.claim(&label, &shared.1, Cpu(0)).is_some();
+            let is_retired = sweeper.join().unwrap();
             assert!(!(is_retired && is_claimed));
             assert_eq!(shared.1.is_idle(id), !is_claimed);
         });
