@@ -56,6 +56,8 @@ impl Drop for Loops {
     }
 }
 
+/// Without `/proc`, a worker that waits for a CPU looks blocked. Its own jobs then move to the shared queue, and may be ahead.
+#[cfg(feature = "linux")]
 #[test]
 fn an_outside_job_waits_for_at_most_two_long_jobs_of_each_worker() {
     for threads in [1, 2] {

@@ -84,6 +84,7 @@ impl AdmissionQueue {
     pub fn may_pass(&self, bound: &Bound, kind: KindId, is_async: bool) -> bool {
         let (state, mut room) = (self.state.lock(), bound.room());
         !(is_async && state.line.of(kind).next().is_some())
+            && room.fits(kind)
             && (room.for_any_kind() > 0 || state.line.next(|kind| room.fits(kind)).is_none())
     }
 
