@@ -7,7 +7,6 @@ use pwqr_agent::shim;
 use std::ops::{Deref, DerefMut};
 use std::sync::PoisonError;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Locking {
@@ -70,22 +69,14 @@ impl<T> Lock<T> {
 }
 
 impl<T> Guard<'_, T> {
-    /// Sleeps until [`Lock::notify_all`], the timeout, or for no reason.
-    pub fn wait(self, timeout: Option<Duration>) -> Self {
-        match (self, timeout) {
-            (Self::Plain(guard, on), None) => {
+    /// Sleeps until [`Lock::notify_all`], or for no reason.
+    pub fn wait(self) -> Self {
+        match self {
+            Self::Plain(guard, on) => {
                 Self::Plain(on.wait(guard).unwrap_or_else(PoisonError::into_inner), on)
             }
-            (Self::Plain(guard, on), Some(time)) => Self::Plain(
-                on.wait_timeout(guard, time).unwrap_or_else(PoisonError::into_inner).0,
-                on,
-            ),
             #[cfg(native)]
-            (Self::Inheriting(guard, on), None) => Self::Inheriting(on.wait(guard), on),
-            #[cfg(native)]
-            (Self::Inheriting(guard, on), Some(time)) => {
-                Self::Inheriting(on.wait_timeout(guard, time).0, on)
-            }
+            Self::Inheriting(guard, on) => Self::Inheriting(on.wait(guard), on),
         }
     }
 }

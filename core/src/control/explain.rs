@@ -58,7 +58,7 @@ pub(super) fn why(pool: &dyn Inspect) -> Why {
     }
     kinds
         .sort_by_key(|kind| Reverse((kind.expiry_rate.ceil() as u64, kind.queued, kind.in_flight)));
-    let (reason, text) = of_pool(&stats, &settings, journal.window, &kinds, &threads);
+    let (reason, text) = of_pool(&stats, &settings, journal.window, &kinds, &threads, room.max);
     let text = after_losses(kinds.iter().map(|kind| kind.expiry_rate).sum(), stats.expired, text);
     kinds.truncate(MOST_KINDS);
     let change = |(at, event): (Duration, Event)| {
@@ -107,8 +107,8 @@ fn of_pool(
     window: WindowReason,
     kinds: &[KindWhy],
     threads: &[ThreadView],
+    max: usize,
 ) -> (Reason, String) {
-    let max = *settings.threads(stats.capacity).end();
     let in_hooks =
         stats.threads.saturating_sub(threads.iter().filter(|it| !it.is_starting()).count());
     let is_content = |kind: &KindWhy| kind.queued == 0;

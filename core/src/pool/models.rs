@@ -4,7 +4,7 @@
 use crate::kinds::{KindId, Limit, Permit, Permits};
 use crate::ledger::{Ledger, Outcome, Taken};
 use crate::lock::Locking;
-use crate::pool::accounting::{AdmissionQueue, Bound, Need, Submitter, Ticket, Waits};
+use crate::pool::accounting::{AdmissionQueue, Bound, Need, Request, Submitter, Ticket, Waits};
 use crate::pool::job::{Dismissal, Joinable, Promise, Runnable};
 use crate::pool::order::Roster;
 use crate::{JoinError, SubmitError};
@@ -30,7 +30,8 @@ impl Jobs {
     }
 
     fn try_accept(&self, kind: KindId) -> Result<Ticket, SubmitError> {
-        self.waits.accept(|| self.bound.accept(kind, Need::Room, Submitter::Outsider, Cpu(0)))
+        let request = Request { kind, need: Need::Room, by: Submitter::Outsider, cpu: Cpu(0) };
+        self.waits.accept(|| self.bound.accept(request))
     }
 
     fn accept(&self) -> Result<Ticket, SubmitError> {

@@ -3,6 +3,8 @@
 use super::config::Config;
 use super::threads::{State, Threads};
 use super::watch::Attention;
+use crate::Stats;
+use crate::kinds::Kinds;
 use pwqr_agent::policy::{Decision, Firmness};
 
 #[derive(Default)]
@@ -24,8 +26,14 @@ impl Window {
         (self.size, self.ceiling) = (decision.window, decision.ceiling);
     }
 
-    pub fn ceiling(&self) -> usize {
+    fn ceiling(&self) -> usize {
         self.ceiling.unwrap_or(usize::MAX)
+    }
+
+    /// Fills in a pool's or a gate's window and ceiling.
+    pub fn report(&self, config: &Config, kinds: &Kinds, stats: &mut Stats) {
+        stats.window = self.size;
+        stats.ceiling = kinds.ceiling().min(config.max_threads()).min(self.ceiling());
     }
 
     /// A hinted job keeps its place in the window, like any that blocks, but is known not to need a CPU.

@@ -34,7 +34,18 @@ pub(crate) enum Need {
 pub(crate) enum Submitter {
     /// One of the pool's own jobs. Neither the bound nor closing holds it up, since it is what drains the queue.
     Worker,
+    /// One of the pool's threads outside a job, as in a hook or a destructor.
+    OwnThread,
     Outsider,
+}
+
+/// A job that is to be accepted.
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub kind: KindId,
+    pub need: Need,
+    pub by: Submitter,
+    pub cpu: Cpu,
 }
 
 /// One accepted job.
@@ -71,53 +82,40 @@ impl Bound {
     }
 
     #[inline(always)]
-    pub fn accept(
-        &self,
-        kind: KindId,
-        need: Need,
-        by: Submitter,
-        cpu: Cpu,
-    ) -> Result<Ticket, SubmitError> {
-        let ledger = &*self.ledger;
+    pub fn accept(&self, request: Request) -> Result<Ticket, SubmitError> {
+        let (ledger, Request { kind, need, by, cpu }) = (&*self.ledger, request);
         let accepted = match by {
             _ if need == Need::Thread => None,
             Submitter::Worker if (ledger.accepted_on(cpu) + 1).is_multiple_of(WORKER_STRIDE) => {
                 None
             }
             Submitter::Worker => Some(ledger.accept(kind, cpu)),
-            Submitter::Outsider => ledger.accept_within(self.allowed.load(Relaxed), kind, cpu),
+            _ => ledger.accept_within(self.allowed.load(Relaxed), kind, cpu),
         };
         match accepted {
             Some(Accepted(stamp)) => Ok(Ticket { receipt: Receipt::new(stamp, kind), depth: None }),
-            None => self.accept_after_a_look(kind, need, by, cpu),
+            None => self.accept_after_a_look(request),
         }
     }
 
     #[cold]
-    fn accept_after_a_look(
-        &self,
-        kind: KindId,
-        need: Need,
-        by: Submitter,
-        cpu: Cpu,
-    ) -> Result<Ticket, SubmitError> {
+    fn accept_after_a_look(&self, request: Request) -> Result<Ticket, SubmitError> {
+        let Request { kind, need, by, cpu } = request;
         let (ledger, limits) = (&*self.ledger, self.limits.lock());
         loop {
             let entered = ledger.accepted_from_outside();
             let mut room = self.measure(&limits);
             let queued = room.queued;
-            let accepted = match (by, need) {
-                (Submitter::Outsider, _) if ledger.is_closed() => {
+            let accepted = match need {
+                _ if by != Submitter::Worker && ledger.is_closed() => {
                     return Err(SubmitError::ShutDown);
                 }
-                (_, Need::Thread) if ledger.unfinished() >= limits.threads => {
+                Need::Thread if ledger.unfinished() >= limits.threads => {
                     return Err(SubmitError::NoThread);
                 }
-                (Submitter::Worker, _) => Some(ledger.accept(kind, cpu)),
-                (Submitter::Outsider, _) => {
-                    if need == Need::Room && !room.fits(kind) {
-                        return Err(SubmitError::Full);
-                    }
+                _ if by == Submitter::Worker => Some(ledger.accept(kind, cpu)),
+                Need::Room if !room.fits(kind) => return Err(SubmitError::Full),
+                _ => {
                     // Look again at each job while that could set a small high-water mark.
                     let below_peak = ledger.peak_with(queued) - queued;
                     let stride = below_peak.max(queued / STRIDE).clamp(1, STRIDE);

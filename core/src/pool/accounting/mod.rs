@@ -8,7 +8,7 @@ mod timers;
 mod waits;
 
 pub(super) use admission::{AdmissionQueue, LeftJob};
-pub(super) use bound::{Bound, Need, Submitter, Ticket};
+pub(super) use bound::{Bound, Need, Request, Submitter, Ticket};
 pub(super) use suspension::Suspension;
 pub(super) use timers::{Alarm, Pending, Timers};
 pub(super) use waits::Waits;

@@ -46,7 +46,7 @@ impl Suspension {
     pub fn wait(&self, is_queued: impl Fn() -> bool) -> bool {
         let (mut winding_down, mut has_slept) = (self.winding_down.lock(), false);
         while self.is_on() && *winding_down == 0 && is_queued() {
-            (winding_down, has_slept) = (winding_down.wait(None), true);
+            (winding_down, has_slept) = (winding_down.wait(), true);
         }
         has_slept
     }

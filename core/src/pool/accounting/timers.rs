@@ -3,7 +3,7 @@
 //! A delayed job is kept here, outside the queue and its counts, until it is due.
 
 use crate::kinds::{KindId, WaiterId};
-use crate::lock::{Lock, Locking};
+use crate::lock::{Guard, Lock, Locking};
 use crate::pool::job::{Job, Position, Runnable, Timer};
 use pwqr_agent::parker::Parker;
 use pwqr_agent::sys::clock;
@@ -69,10 +69,11 @@ impl Timers {
         self.issued.load(Relaxed) > 0
     }
 
-    fn insert(&self, state: &mut State, timer: Timer, item: Item) {
+    fn insert(&self, mut state: Guard<'_, State>, timer: Timer, item: Item) {
         state.items.insert(timer, item);
         if timer.due < state.next_look {
             state.next_look = Duration::ZERO;
+            drop(state);
             self.parker.unpark();
         }
     }
@@ -84,12 +85,12 @@ impl Timers {
             return Err(job);
         }
         state.delayed += 1;
-        self.insert(&mut state, timer, Item::Delayed(wrap(job)));
+        self.insert(state, timer, Item::Delayed(wrap(job)));
         Ok(())
     }
 
     pub fn give_up_at(&self, timer: Timer, job: WaiterId) {
-        self.insert(&mut self.state.lock(), timer, Item::Alarm(Alarm::GiveUp(job)));
+        self.insert(self.state.lock(), timer, Item::Alarm(Alarm::GiveUp(job)));
     }
 
     /// Sets a deadline's alarm, unless its job has gone already. One that goes later calls [`Timers::unwatch`].
@@ -97,7 +98,7 @@ impl Timers {
         let mut state = self.state.lock();
         if job.header().is_waiting() {
             state.deadlines.insert(timer.number, timer.due);
-            self.insert(&mut state, timer, Item::Alarm(Alarm::Deadline(Arc::downgrade(job))));
+            self.insert(state, timer, Item::Alarm(Alarm::Deadline(Arc::downgrade(job))));
         }
     }
 
@@ -177,7 +178,7 @@ impl Timers {
         state.flushers += 1;
         for timer in timers {
             while state.items.contains_key(&timer) {
-                state = state.wait(None);
+                state = state.wait();
             }
         }
         state.flushers -= 1;

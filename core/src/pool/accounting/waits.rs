@@ -128,7 +128,7 @@ impl Waits {
             if done(&state) {
                 break;
             }
-            state = state.wait(None);
+            state = state.wait();
         }
         state
     }

@@ -7,8 +7,8 @@ use crate::kinds::{KindId, Kinds, WaiterId};
 use crate::ledger::{Ledger, Outcome, Taken};
 use crate::lock::Locking;
 use crate::pool::accounting::{
-    AdmissionQueue, Alarm, Bound, LeftJob, Need, Pending, Submitter, Suspension, Ticket, Timers,
-    Waits,
+    AdmissionQueue, Alarm, Bound, LeftJob, Need, Pending, Request, Submitter, Suspension, Ticket,
+    Timers, Waits,
 };
 use crate::pool::job::{Dismissal, Entry, Job, Receipt, Runnable, Timer};
 use crate::pool::order::Queue;
@@ -93,16 +93,10 @@ impl Jobs {
 
     /// The caller must then queue the job, and call for a worker.
     #[inline(always)]
-    pub fn accept(
-        &self,
-        kind: KindId,
-        need: Need,
-        by: Submitter,
-        cpu: Cpu,
-    ) -> Result<Ticket, SubmitError> {
+    pub fn accept(&self, request: Request) -> Result<Ticket, SubmitError> {
         self.waits.accept(
             #[inline(always)]
-            || self.bound.accept(kind, need, by, cpu),
+            || self.bound.accept(request),
         )
     }
 
@@ -113,7 +107,12 @@ impl Jobs {
     }
 
     pub fn accept_waiter(&self, kind: KindId) -> Result<Ticket, SubmitError> {
-        self.accept(kind, Need::Room, Submitter::Outsider, Cpu::current())
+        self.accept(Request {
+            kind,
+            need: Need::Room,
+            by: Submitter::Outsider,
+            cpu: Cpu::current(),
+        })
     }
 
     /// Serves the admission queue. Returns whether that has queued a job, for which the caller must get a worker.
@@ -133,8 +132,9 @@ impl Jobs {
     pub fn advance(&self, now: Duration, notify: impl FnOnce()) -> Option<(Timer, Alarm)> {
         let mut has_queued = false;
         let alarm = self.timers.advance(now, |pending| {
+            let (kind, cpu) = (pending.kind, Cpu::current());
             let ticket =
-                self.accept(pending.kind, Need::Nothing, Submitter::Worker, Cpu::current());
+                self.accept(Request { kind, need: Need::Nothing, by: Submitter::Worker, cpu });
             self.push_late(pending, ticket.expect("a worker's jobs are always accepted").receipt);
             has_queued = true;
         });
@@ -230,8 +230,10 @@ impl Jobs {
     /// Drops those of them that are outside the queue. Each stays where it is until its turn, so that a destructor
     /// can still cancel it, and a second shutdown finds it.
     pub fn drop_pending(&self, queued: Fate) {
-        for timer in self.timers.delayed().into_iter().filter(|_| queued == Fate::Cancel) {
-            self.cancel_delayed(timer, Dismissal::Cancelled);
+        if queued == Fate::Cancel {
+            for timer in self.timers.delayed() {
+                self.cancel_delayed(timer, Dismissal::Cancelled);
+            }
         }
         while let Some(id) = self.admission.leftover() {
             self.turn_away(id, Dismissal::Rejected(SubmitError::ShutDown));
@@ -295,9 +297,10 @@ impl JobSource for Jobs {
     }
 
     fn report(&self, stats: &mut Stats) {
+        self.ledger.report(self.ledger.queued(), stats);
+        // A job that falls due must count once, so this one sum is made while none can.
         self.timers.read(|delayed, cancelled| {
-            self.ledger.report(self.ledger.queued(), stats);
-            stats.submitted += delayed as u64 + cancelled;
+            stats.submitted = self.ledger.accepted() + delayed as u64 + cancelled;
             (stats.delayed, stats.cancelled) = (delayed, stats.cancelled + cancelled);
         });
         stats.lock_acquisitions += self.bound.lock_acquisitions()

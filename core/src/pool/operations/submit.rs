@@ -3,7 +3,7 @@
 use super::delay::{await_admission, delay};
 use crate::backoff::poll_for;
 use crate::kinds::{Allocation, KindId, Name};
-use crate::pool::accounting::{Need, Submitter, Ticket};
+use crate::pool::accounting::{Need, Request, Submitter, Ticket};
 use crate::pool::engine::{Engine, Fate};
 use crate::pool::job::{Admission, Closure, Dispatch, Entry, Job};
 use crate::pool::threads::{Worker, worker};
@@ -96,16 +96,20 @@ fn enqueue<F>(
 ) -> Result<(), (SubmitError, F)> {
     let worker = worker::current(engine);
     let worker = worker.as_deref();
-    if worker.is_none() && engine.threads().includes_caller() {
-        worker::vacate_if_leaving();
-    }
+    let by = match worker {
+        Some(_) => Submitter::Worker,
+        None if engine.threads().includes_caller() => {
+            worker::vacate_if_leaving();
+            Submitter::OwnThread
+        }
+        None => Submitter::Outsider,
+    };
     // Holding the lanes from the check to the push keeps the free entry free.
     let lanes = how.no_alloc.then(|| engine.jobs().queue().lanes().lock());
     let no_entry = lanes.as_ref().is_some_and(|lanes| {
         !Closure::fits::<F>() || !lanes.has_free_entry(how.position().priority.into())
     });
-    let by = if worker.is_some() { Submitter::Worker } else { Submitter::Outsider };
-    let ticket = match admit(engine, how, (kind, cpu), no_entry, by) {
+    let ticket = match admit(engine, how, kind, cpu, no_entry, by) {
         Ok(ticket) => ticket,
         Err(SubmitError::Full) if how.awaits_admission && lanes.is_none() => {
             return await_admission(engine, how, kind, job, wrap);
@@ -134,7 +138,8 @@ fn enqueue<F>(
 fn admit(
     engine: &Engine,
     how: &Dispatch,
-    (kind, cpu): (KindId, Cpu),
+    kind: KindId,
+    cpu: Cpu,
     no_entry: bool,
     by: Submitter,
 ) -> Result<Ticket, SubmitError> {
@@ -146,14 +151,12 @@ fn admit(
         () if !has_time && engine.induces_failure() => Err(SubmitError::Induced),
         () if how.no_queue => Ok(Need::Thread),
         // In a hook or a destructor, one of the pool's threads might wait for itself.
-        () if how.unbounded || (has_time && engine.threads().includes_caller()) => {
-            Ok(Need::Nothing)
-        }
+        () if how.unbounded || (has_time && by != Submitter::Outsider) => Ok(Need::Nothing),
         () => Ok(Need::Room),
     }?;
     let may_wait = has_time && need == Need::Room;
     let answer = match !may_wait || jobs.is_turn_of(kind, how.awaits_admission) {
-        true => jobs.accept(kind, need, by, cpu),
+        true => jobs.accept(Request { kind, need, by, cpu }),
         false => Err(SubmitError::Full),
     };
     match answer {

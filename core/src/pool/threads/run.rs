@@ -80,7 +80,8 @@ fn dismiss(engine: &Engine, job: Job, receipt: Receipt, cpu: Cpu, why: Dismissal
 #[inline]
 pub(super) fn run_claimed(
     engine: &Engine,
-    (promise, receipt): (&dyn Runnable, Receipt),
+    promise: &dyn Runnable,
+    receipt: Receipt,
     permit: Option<Permit<'_>>,
     holder: &Holder,
     cpu: Cpu,
@@ -103,7 +104,8 @@ pub(super) fn run_claimed(
 /// the pool, or drop it.
 pub(super) fn dismiss_claimed(
     engine: &Engine,
-    (promise, receipt): (&dyn Runnable, Receipt),
+    promise: &dyn Runnable,
+    receipt: Receipt,
     cpu: Cpu,
     why: Dismissal,
 ) {

@@ -46,7 +46,7 @@ pub(crate) fn run_nested(
     let run = || {
         withdraw(engine, Some(worker), child, |receipt, cpu| {
             worker.thread.run_nested(receipt.kind(), || {
-                run_claimed(engine, (child, receipt), permit.take(), &worker.holder, cpu)
+                run_claimed(engine, child, receipt, permit.take(), &worker.holder, cpu)
             });
         });
     };
@@ -76,7 +76,7 @@ pub(crate) fn withdraw_anywhere(
 
 /// The same for a job that is in the queue.
 fn dismiss(engine: &Engine, worker: Option<&Worker>, job: &dyn Runnable, why: Dismissal) -> bool {
-    withdraw(engine, worker, job, |receipt, cpu| dismiss_claimed(engine, (job, receipt), cpu, why))
+    withdraw(engine, worker, job, |receipt, cpu| dismiss_claimed(engine, job, receipt, cpu, why))
 }
 
 /// Lets `end` see to a job, unless it has started, and clears up after such jobs now and then.

@@ -140,9 +140,7 @@ impl Role for Turnstile {
     fn report(&self, config: &Config, stats: &mut Stats) {
         (stats.waiting, stats.quarantined) = (stats.waiting + stats.quarantined, 0);
         self.ledger.report(stats.parked as u64, stats);
-        stats.window = self.window.size();
-        stats.ceiling =
-            self.ledger.kinds().ceiling().min(config.max_threads()).min(self.window.ceiling());
+        self.window.report(config, self.ledger.kinds(), stats);
     }
 
     fn is_steered(&self) -> bool {

@@ -232,9 +232,7 @@ impl Role for Supply {
         stats.waiting = idle.min(config.target().saturating_sub(stats.running));
         // A pool has no need to wake a worker in order to park it.
         (stats.parked, stats.quarantined) = (idle - stats.waiting + stats.stopped, 0);
-        stats.window = self.window.size();
-        stats.ceiling =
-            self.ledger.kinds().ceiling().min(config.max_threads()).min(self.window.ceiling());
+        self.window.report(config, self.ledger.kinds(), stats);
         stats.spawn_failures = self.spawn_failures;
         let failing = |why| format!("threads cannot be started ({why}); still trying");
         let refused = |why| format!("a worker was refused the thread priority ({why})");
